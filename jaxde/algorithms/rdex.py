@@ -1,0 +1,154 @@
+"""RDEx (Tao et al. 2025) as in the authors' program, and its settings RDE26 and L-SRTDE."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Algorithm, Batch, Generation
+from jaxde.core.box import Box
+from jaxde.core.checks import number_within
+from jaxde.core.fitness import Fitness
+from jaxde.core.pool import vacant
+from jaxde.operators import adaptation, crossover, mutation, repair, selection
+from jaxde.operators.adaptation import Memory, Tried
+from jaxde.operators.front import Front
+from jaxde_kernels.draws import truncated_normal
+from jaxde_kernels.indices import exponential_rank, linear_rank, uniform_index
+from jaxde_kernels.lanes import select
+from jaxde_kernels.masked import take
+
+_FIRST_SHARE = 0.7
+
+
+class State(NamedTuple):
+    elite: Array
+    """The best of all that was accepted, best first."""
+    front: Front
+    memory: Memory
+    success_rate: Array
+    ordered_share: Array
+    parents: Array
+    tried: Tried
+
+
+class Move(NamedTuple):
+    """What an operator draws for each trial: F, CR and its donors' ranks."""
+
+    scale: Array
+    rate: Array
+    pbest: Array
+    r1: Array
+    r2: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RDEx(Algorithm[State]):
+    """First in CEC 2025: breeds from the latest successes, as greedily as the success rate allows."""
+
+    perturbation: float = 0.4
+    """The share of trials that get Cauchy noise."""
+
+    least_batches: ClassVar[int] = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "perturbation", number_within("perturbation", self.perturbation, 0, 1))
+
+    def default_population(self, dim: int) -> int:
+        return 18 * dim
+
+    def init(self, size: int, box: Box, worst: Fitness) -> State:
+        memory = Memory.filled(5, scale=1.0, rate=1.0)
+        rates = jnp.float32(0.5), jnp.float32(_FIRST_SHARE)
+        return State(vacant(size), Front.empty(size), memory, *rates, vacant(size), Tried.blank(size))
+
+    def kept(self, state: State) -> tuple[Array, ...]:
+        return state.elite, state.front.slots
+
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, State]:
+        lanes, front = len(batch), state.front
+        is_ordered = self.uses_ordered(state, now, now.random.uniform(lanes))
+        move = select(is_ordered, self.ordered_move(state, now, lanes), self.standard_move(state, now, lanes))
+        r1 = take(front.slots, take(front.order, move.r1))
+        donors = mutation.Donors(take(state.elite, move.pbest), r1, take(state.elite, move.r2))
+        parents = take(front.slots, uniform_index(now.random.uniform(lanes), now.size))
+
+        x = now.pool.x(parents)
+        mutant = mutation.toward(now.pool, x, mutation.ordered(now.pool, donors, is_ordered), move.scale)
+        taken = crossover.binomial(now, move.rate)
+        trial = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
+
+        tried = Tried(move.scale, jnp.mean(taken, axis=1, dtype=jnp.float32), is_ordered)
+        parents, tried = batch.note((state.parents, state.tried), (parents, tried))
+        return repair.redraw(now, trial, x), state._replace(parents=parents, tried=tried)
+
+    def uses_ordered(self, state: State, now: Generation, u: Array) -> Array:
+        return (now.progress >= 0.7) & (u < state.ordered_share)
+
+    def standard_move(self, state: State, now: Generation, lanes: int) -> Move:
+        n, success_rate, u = now.size, state.success_rate, now.random.uniform(5, lanes)
+        scale = truncated_normal(u[0], 0.4 + 0.25 * jnp.tanh(5 * success_rate), 0.02, low=0, high=1)
+        _, rate = state.memory.read(uniform_index(u[1], state.memory.cells))
+        pbest = uniform_index(u[2], mutation.best_few(0.7 * jnp.exp(-7 * success_rate), n))
+        r1, r2 = exponential_rank(u[3], n, pressure=3), uniform_index(u[4], n, avoid=[pbest])
+        return Move(scale, adaptation.draw_rate(now, rate, spread=0.05), pbest, r1, r2)
+
+    def ordered_move(self, state: State, now: Generation, lanes: int) -> Move:
+        n, u = now.size, now.random.uniform(4, lanes)
+        scale, rate = state.memory.read(uniform_index(u[0], state.memory.cells + 1))
+        scale, rate = adaptation.staged(
+            now, adaptation.draw_scale(now, scale), adaptation.draw_rate(now, rate)
+        )
+        pbest = linear_rank(u[1], mutation.best_few(0.17 * (1 - now.progress / 2), n), n)
+        return Move(scale, rate, pbest, linear_rank(u[2], n, n), linear_rank(u[3], n, n, avoid=[pbest]))
+
+    def observe(self, state: State, now: Generation, batch: Batch) -> State:
+        trials, parents = take(now.trials, batch.index), take(state.parents, batch.index)
+        accepted = batch.live & ~now.pool.fitness(parents).beats(now.pool.fitness(trials))
+        return state._replace(front=state.front.pushed(now, trials, accepted | (batch.live & now.first)))
+
+    def update(self, state: State, now: Generation) -> State:
+        outcome = selection.judge(now, jnp.where(now.first, vacant(1), state.parents))
+        candidates = jnp.concatenate([state.elite, now.trials])
+        eligible = jnp.concatenate([now.alive & ~now.first, outcome.accepted])
+        elite = selection.best_first(now.pool, candidates, eligible)[: len(state.elite)]
+
+        memory, tried = state.memory, state.tried
+        scale = adaptation.lehmer_mean(tried.scale, outcome, undefined=1.0)
+        rate = (memory.rate + adaptation.lehmer_mean(tried.rate, outcome, undefined=1.0)) / 2
+        success_rate = jnp.sum(outcome.success, dtype=jnp.float32) / now.size.astype(jnp.float32)
+        return state._replace(
+            elite=elite,
+            front=state.front.shrunk(now),
+            memory=memory.written(outcome, scale, rate),
+            success_rate=jnp.where(now.first, state.success_rate, success_rate),
+            ordered_share=adaptation.operator_share(tried.is_ordered, outcome, _FIRST_SHARE),
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RDE26(RDEx):
+    """First in CEC 2026: RDEx with fewer members, little noise, and an earlier ordered mutation."""
+
+    perturbation: float = 0.02
+
+    def default_population(self, dim: int) -> int:
+        return int(14.5 * dim)
+
+    def uses_ordered(self, state: State, now: Generation, u: Array) -> Array:
+        return jnp.where(now.progress < 0.6, 2, u) * (1 - now.progress) < state.ordered_share
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LSRTDE(RDEx):
+    """First in CEC 2024 (Stanovov and Semenkin): RDEx's ancestor, with no noise or ordered mutation."""
+
+    perturbation: float = 0.0
+
+    def default_population(self, dim: int) -> int:
+        return 20 * dim
+
+    def uses_ordered(self, state: State, now: Generation, u: Array) -> Array:
+        return jnp.zeros(len(u), bool)

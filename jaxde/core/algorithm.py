@@ -1,0 +1,110 @@
+"""What an algorithm must do, and what it is told."""
+
+import abc
+import dataclasses
+from typing import ClassVar, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.box import Box
+from jaxde.core.checks import whole_number
+from jaxde.core.fitness import Fitness
+from jaxde.core.pool import Pool
+from jaxde.core.sizes import Sizes
+from jaxde_kernels.bits import Stream
+from jaxde_kernels.masked import put
+
+State = TypeVar("State")
+Tree = TypeVar("Tree")
+
+FEWEST_MEMBERS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Generation:
+    """The generation under way, as an algorithm sees it."""
+
+    box: Box
+    pool: Pool
+    random: Stream
+    trials: Array
+    """The slot of each of its trials."""
+    size: Array
+    """How many members are alive, and so how many trials it has."""
+    progress: Array
+    """The share of the budget that was spent when it began: the papers' t."""
+    first: Array
+    """Whether its trials are the first population, whatever the algorithm proposes."""
+    next_size: Array
+    next_progress: Array
+
+    @property
+    def alive(self) -> Array:
+        """Which positions of a population, or of the trials, count."""
+        return jnp.arange(len(self.trials), dtype=jnp.int32) < self.size
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """The trials of a generation that are built and evaluated together."""
+
+    index: Array
+    """Each lane's place among the generation's trials. In range for idle lanes too."""
+    live: Array
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def note(self, notes: Tree, values: Tree) -> Tree:
+        """Write a value for each lane into arrays with an entry for each trial."""
+        return jax.tree.map(lambda old, new: put(old, self.index, new, self.live), notes, values)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Algorithm(abc.ABC, Generic[State]):
+    """A method's settings, and pure functions of its state.
+
+    A generation is `propose` and `observe` for each batch, then `update`. The first population takes the
+    same path: it arrives as the trials of a generation whose members are all vacant.
+    """
+
+    population: int | None = None
+    """The size of the first population. By default, the paper's."""
+
+    least_batches: ClassVar[int] = 1
+    """More than 1 if later trials of a generation must see the results of earlier ones."""
+
+    def __post_init__(self) -> None:
+        if self.population is not None:
+            size = whole_number("population", self.population, least=FEWEST_MEMBERS, most=2**22)
+            object.__setattr__(self, "population", size)
+
+    def sizes(self, dim: int, budget: int) -> Sizes:
+        first = self.population or max(self.default_population(dim), FEWEST_MEMBERS)
+        return Sizes(first, FEWEST_MEMBERS, budget)
+
+    @abc.abstractmethod
+    def default_population(self, dim: int) -> int:
+        """The paper's first population."""
+
+    @abc.abstractmethod
+    def init(self, size: int, box: Box, worst: Fitness) -> State:
+        """The state before any evaluation, with room for `size` members."""
+
+    @abc.abstractmethod
+    def kept(self, state: State) -> tuple[Array, ...]:
+        """Every set of slots that outlives a generation. Other rows of the pool are written over."""
+
+    @abc.abstractmethod
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, State]:
+        """A trial point for each lane. Idle lanes must leave the state as it is."""
+
+    def observe(self, state: State, now: Generation, batch: Batch) -> State:
+        """React to a batch that was just evaluated. Idle lanes must leave the state as it is."""
+        return state
+
+    @abc.abstractmethod
+    def update(self, state: State, now: Generation) -> State:
+        """Select, adapt and shrink, once every trial is evaluated."""

@@ -1,0 +1,36 @@
+"""The region that algorithms search, in flat coordinates."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.pytree import pytree
+
+
+@pytree
+class Box:
+    """Finite bounds of shape (D,). The methods take points of shape (n, D)."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def half_width(self) -> Array:
+        """Half of each side, as a whole one may overflow. Of shape (1, D)."""
+        return (0.5 * self.upper - 0.5 * self.lower)[None]
+
+    def at(self, shares: Array) -> Array:
+        """The points that lie these shares of the way across each side."""
+        return self.lower[None] * (1 - shares) + self.upper[None] * shares
+
+    def holds(self, x: Array) -> Array:
+        """Which coordinates are inside. NaN is not."""
+        return (x >= self.lower[None]) & (x <= self.upper[None])
+
+    def clip(self, x: Array) -> Array:
+        """The nearest points inside. NaN goes to the lower bound."""
+        lower, upper = self.lower[None], self.upper[None]
+        return jnp.where(x > upper, upper, jnp.where(x >= lower, x, lower))

@@ -1,0 +1,128 @@
+"""What a search returns."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.pytree import PyTree, is_traced, pytree, static
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. `Status(int(result.status))` gives the name and the message."""
+
+    RUNNING = 0
+    MAX_EVALS = 1
+    TARGET = 2
+    PATIENCE = 3
+    ALL_FAILED = 4
+    INVALID_BOUNDS = 5
+    INVALID_X0 = 6
+    INVALID_TARGET = 7
+    INTERRUPTED = 8
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "still running",
+    Status.MAX_EVALS: "spent its budget, max_evals",
+    Status.TARGET: "reached the target",
+    Status.PATIENCE: "ran out of patience: no improvement",
+    Status.ALL_FAILED: "every evaluation was NaN or infinite",
+    Status.INVALID_BOUNDS: "the bounds are reversed or not finite",
+    Status.INVALID_X0: "x0 is not a point of the box",
+    Status.INVALID_TARGET: "the target is NaN",
+    Status.INTERRUPTED: "interrupted",
+}
+
+
+@pytree
+class History:
+    """The best of the first `nfev` evaluations. After an early stop it repeats the final best."""
+
+    nfev: Array
+    fun: Array
+    violation: Array
+
+
+@pytree
+class Result:
+    """The best point of each run. With `runs`, every field has a leading axis for them."""
+
+    x: PyTree
+    """The best point, shaped like `lower`."""
+    fun: Array
+    """The value at `x`, or inf if every evaluation failed."""
+    violation: Array
+    """The mean violation of the constraints at `x`: 0 where it is feasible."""
+    feasible: Array
+    nfev: Array
+    """The evaluations spent."""
+    nit: Array
+    """The generations completed after the first population."""
+    status: Array
+    """Why the run stopped, as the code of a `Status`."""
+    success: Array
+    """Whether `x` is feasible and `fun` is finite."""
+    history: History
+    _has_runs: bool = static(default=False)
+
+    @property
+    def message(self) -> Any:
+        """Why the run stopped, in words: a string, or nested lists of them shaped like `status`."""
+        return np.array([status.message for status in Status])[np.asarray(self.status)].tolist()
+
+    def best(self) -> "Result":
+        """The run of least violation, then least value. Axes that a caller's `vmap` added remain."""
+        if not self._has_runs or self.fun.ndim == 0:
+            return self
+        axis = self.fun.ndim - 1
+        least_violating = self.violation == jnp.min(self.violation, axis, keepdims=True)
+        run = jnp.argmin(jnp.where(least_violating, self.fun, jnp.inf), axis)
+
+        def pick(leaf: Array) -> Array:
+            index = run.reshape(run.shape + (1,) * (leaf.ndim - axis))
+            return jnp.take_along_axis(leaf, index, axis).squeeze(axis)
+
+        return Result(**vars(jax.tree.map(pick, self)) | {"_has_runs": False})
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray):
+            return f"Result(x={self.x!r}, fun={self.fun!r})"
+        with np.printoptions(precision=6, threshold=12, edgeitems=3):
+            lines = self._describe_run() if self.fun.ndim == 0 else self._describe_runs()
+        return "Result(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+
+    def _describe_run(self) -> list[str]:
+        status = Status(int(self.status))
+        x = jax.tree.map(np.asarray, self.x)
+        return [
+            f"x={x}",
+            f"fun={float(self.fun):.9g}",
+            *([] if self.feasible else [f"violation={float(self.violation):.6g}"]),
+            f"success={self.success}, status={status.name} ({status.message})",
+            f"nfev={self.nfev}, nit={self.nit}",
+        ]
+
+    def _describe_runs(self) -> list[str]:
+        values = np.sort(np.asarray(self.fun)[np.asarray(self.success)])
+        codes, counts = np.unique(self.status, return_counts=True)
+        lines = [f"{' × '.join(map(str, self.fun.shape))} runs, {len(values)} successful"]
+        if len(values):
+            lines.append(f"fun: best {values[0]:.9g}, median {np.median(values):.9g}, worst {values[-1]:.9g}")
+        stops = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        return [*lines, f"status: {stops}"]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `minimize`. `result` holds the best points so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("the best points so far are in this exception's .result")
+        self.result = result

@@ -1,0 +1,1 @@
+"""Running algorithms: `Solver`, and `minimize` on top of it."""

@@ -1,0 +1,119 @@
+"""The loop over generations, for runs that share a compiled program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxde.core.pytree import PyTree, pytree, static
+from jaxde.core.result import Status
+from jaxde.driver.engine import Engine, State
+from jaxde.driver.keys import run_seed
+from jaxde.driver.objective import Objective
+from jaxde.driver.record import Record
+from jaxde_kernels.lanes import any_lane
+
+RUNS_AXIS = "jaxde_runs"
+
+
+@pytree
+class Cohort:
+    """`size` runs, stacked along a first axis and spread over `mesh` if there is one.
+
+    A CPU takes them one after another, so that each stays in cache and stops when it is done. An
+    accelerator takes them in lockstep.
+    """
+
+    engine: Engine
+    objective: Objective
+    key: Array
+    live: int = static()
+    """How many of them count. The rest fill up the last devices, and never start."""
+    size: int = static()
+    chunk_size: int | None = static()
+    mesh: Mesh | None = static()
+
+    def start(self, first_run: Array | int) -> State:
+        """The states of the runs numbered from `first_run`."""
+        return self._spread(Cohort._start, first_run + jnp.arange(self.size, dtype=jnp.int32))
+
+    def advance(self, states: State, steps: Array | int | None) -> State:
+        """Go on for about this many batches, or to the end."""
+        limit = jnp.asarray(jnp.iinfo(jnp.int32).max if steps is None else steps, jnp.int32)
+        return self._spread(Cohort._advance, states, limit)
+
+    def records(self, states: State) -> Record:
+        """The runs' records, whole on every device so that every host can read them."""
+        if self.mesh is None:
+            return states.record
+        return lax.with_sharding_constraint(states.record, NamedSharding(self.mesh, PartitionSpec()))
+
+    def _spread(self, work: Callable[..., State], each_run: PyTree, *shared: Array) -> State:
+        if self.mesh is None:
+            return work(self, each_run, *shared)
+        split, whole = PartitionSpec(RUNS_AXIS), PartitionSpec()
+        specs = (whole, split, *(whole for _ in shared))
+        spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
+        return spread(self, each_run, *shared)
+
+    def _start(self, numbers: Array) -> State:
+        def start(number: Array) -> State:
+            state = self.engine.start(run_seed(self.key, number))
+            if self.live == self.size:
+                return state
+            status = jnp.where(number < self.live, state.record.status, jnp.int32(Status.INTERRUPTED))
+            return state._replace(record=state.record._replace(status=status))
+
+        return jax.vmap(start)(numbers)
+
+    def _advance(self, states: State, limit: Array) -> State:
+        if self.engine.plan.lockstep:
+            return self._advance_together(states, limit)
+        advance = functools.partial(self._advance_alone, limit=limit)
+        if len(states.seed) > 1:
+            return lax.map(advance, states)
+        return jax.tree.map(lambda leaf: leaf[None], advance(jax.tree.map(lambda leaf: leaf[0], states)))
+
+    def _advance_alone(self, state: State, limit: Array) -> State:
+        engine = self.engine
+
+        def batch(carry: tuple[State, Array]) -> tuple[State, Array]:
+            xs, _, asked = engine.ask(carry[0])
+            return engine.tell(asked, self.objective.on_batch(xs, self.chunk_size)), carry[1] - 1
+
+        def has_batch(carry: tuple[State, Array]) -> Array:
+            state, steps_left = carry
+            return any_lane(state.record.running & ~engine.is_complete(state)) & (steps_left > 0)
+
+        def generation(carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, steps_left = lax.while_loop(has_batch, batch, carry)
+            return engine.close(state), steps_left
+
+        return lax.while_loop(_goes_on, generation, (state, limit))[0]
+
+    def _advance_together(self, states: State, limit: Array) -> State:
+        engine, batches = self.engine, self.engine.plan.least_batches
+
+        def batch(_: Any, states: State) -> State:
+            xs, live, asked = jax.vmap(engine.ask)(states)
+            flat = jax.tree.map(lambda leaf: leaf.reshape(live.size, *leaf.shape[2:]), xs)
+            values = self.objective.on_batch(flat, self.chunk_size)
+            return jax.vmap(engine.tell)(asked, values.reshape(live.shape))
+
+        def generation(_: Any, states: State) -> State:
+            return jax.vmap(engine.close)(lax.fori_loop(0, batches, batch, states))
+
+        def block(carry: tuple[State, Array]) -> tuple[State, Array]:
+            generations = engine.plan.generations_per_block
+            return lax.fori_loop(0, generations, generation, carry[0]), carry[1] - generations * batches
+
+        return lax.while_loop(_goes_on, block, (states, limit))[0]
+
+
+def _goes_on(carry: tuple[State, Array]) -> Array:
+    states, steps_left = carry
+    return any_lane(jnp.any(states.record.running)) & (steps_left > 0)

@@ -1,0 +1,109 @@
+"""Running cohorts from Python, in slices short enough for a progress bar and for Ctrl-C."""
+
+import collections
+import dataclasses
+import math
+import os
+import time
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from jaxde.core.result import Status
+from jaxde.driver.cohort import Cohort
+from jaxde.driver.engine import State
+from jaxde.driver.record import Record
+
+_SLICE_SECONDS = 0.4
+_BYTES_UNDER_WAY = 2**29
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@jax.jit
+def _start(cohort: Cohort, first_run: Array) -> tuple[State, Record]:
+    states = cohort.start(first_run)
+    return states, cohort.records(states)
+
+
+@jax.jit(donate_argnums=1)
+def _advance(cohort: Cohort, states: State, steps: Array) -> tuple[State, Record]:
+    states = cohort.advance(states, steps)
+    return states, cohort.records(states)
+
+
+@dataclasses.dataclass
+class _Job:
+    """A cohort's turn at a worker."""
+
+    number: int
+    states: State | None = None
+
+
+class Session:
+    """Takes every cohort of a call to its end, `workers` at a time and in turns."""
+
+    def __init__(self, cohort: Cohort, runs: int, workers: int) -> None:
+        self._cohort, self._runs, self._workers = cohort, runs, workers
+        self._count = math.ceil(runs / cohort.size)
+        self._records: dict[int, Record] = {}
+        self._steps = 1
+        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        # Compiled here, as JAX's settings belong to a thread.
+        self._start = _start.lower(cohort, np.int32(0)).compile()
+        self._first_states, self._blank = self._start(cohort, np.int32(0))
+        self._advance = _advance.lower(cohort, self._first_states, np.int32(1)).compile()
+
+    def _take_turn(self, job: _Job) -> _Job:
+        with jax.enable_x64(self._x64):
+            if job.states is None:
+                job.states, _ = self._start(self._cohort, np.int32(job.number * self._cohort.size))
+            steps, began = self._steps, time.perf_counter()
+            job.states, record = self._advance(self._cohort, job.states, np.int32(steps))
+            record = self._records[job.number] = jax.tree.map(np.array, record)
+        if record.running.any():
+            fitting = steps * min(_SLICE_SECONDS / (time.perf_counter() - began), 32)
+            self._steps = int(min(max(fitting, 1), 2**30))
+        else:
+            job.states = None
+        return job
+
+    def run(self, progress: bool) -> None:
+        """Return when all runs are done. After Ctrl-C, `records` holds all that was found."""
+        state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._first_states))
+        unstarted = collections.deque([_Job(0, self._first_states), *map(_Job, range(1, self._count))])
+        at_once = min(max(_BYTES_UNDER_WAY // state_bytes, self._workers), self._count)
+        budget = self._cohort.engine.recorder.budget
+        spent = np.zeros(self._count, np.int64)
+        bar: Any = tqdm(total=self._runs * budget, unit=" evals", unit_scale=True, disable=not progress)
+        pool = futures.ThreadPoolExecutor(self._workers)
+        try:
+            turns = {pool.submit(self._take_turn, unstarted.popleft()) for _ in range(at_once)}
+            while turns:
+                ended, turns = futures.wait(turns, _SLICE_SECONDS, futures.FIRST_COMPLETED)
+                for job in (turn.result() for turn in ended):
+                    record = self._records[job.number]
+                    done = np.where(record.running, record.nfev, budget)[: self._runs].sum(dtype=np.int64)
+                    bar.update(done - spent[job.number])
+                    spent[job.number] = done
+                    if job.states is not None:
+                        turns.add(pool.submit(self._take_turn, job))
+                    elif unstarted:
+                        turns.add(pool.submit(self._take_turn, unstarted.popleft()))
+        finally:
+            bar.close()
+            pool.shutdown(cancel_futures=True)
+
+    def records(self, unfinished: Status = Status.RUNNING) -> Record:
+        """Every run's latest record, stacked."""
+        blank = jax.device_get(self._blank) if len(self._records) < self._count else None
+        cohorts = [self._records.get(number, blank) for number in range(self._count)]
+        record: Record = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self._runs], *cohorts)
+        return record._replace(status=np.where(record.running, np.int32(unfinished), record.status))

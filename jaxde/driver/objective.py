@@ -1,0 +1,115 @@
+"""The user's function: what is traced in it, how it is batched, and what it may return."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxde.core.pytree import PyTree, pytree, static
+
+_NEEDS_CONCRETE_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    """A leaf that is compiled in. Programs are reused where the identities are equal."""
+
+    value: Any = dataclasses.field(compare=False)
+    identity: Any
+
+    @staticmethod
+    def of(value: Any) -> "_Constant":
+        try:
+            hash(value)
+        except TypeError:
+            return _Constant(value, object())  # it may have changed since the last call
+        return _Constant(value, (type(value), value))
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, jax.Array | float)
+
+
+@pytree
+class Objective:
+    """`fun` and its `args`, split into arrays that are traced and constants that are compiled in."""
+
+    arrays: list[Any]
+    constants: tuple[_Constant | None, ...] = static()
+    tree: Any = static()
+
+    @staticmethod
+    def of(fun: Callable[..., Any], args: Any) -> "Objective":
+        if not callable(fun):
+            raise TypeError(f"fun={fun!r} is not callable: pass a function of one point")
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args is a {type(args).__name__}: pass a tuple, such as args=(data,)")
+        leaves, tree = jax.tree.flatten((fun, tuple(args)))
+        constants = tuple(None if _is_numeric(leaf) else _Constant.of(leaf) for leaf in leaves)
+        return Objective([leaf for leaf in leaves if _is_numeric(leaf)], constants, tree)
+
+    def __call__(self, x: PyTree) -> Array:
+        arrays = iter(self.arrays)
+        fun, args = self.tree.unflatten(next(arrays) if c is None else c.value for c in self.constants)
+        try:
+            return _one_value(fun(x, *args))
+        except (*_NEEDS_CONCRETE_VALUES, TypeError, ValueError) as error:
+            if not _wants_concrete_values(error):
+                raise
+            raise TypeError(
+                f"JAX cannot trace fun ({type(error).__name__}): write it with jax.numpy, wrap it in "
+                "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
+            ) from error
+
+    def on_batch(self, xs: PyTree, chunk_size: int | None = None) -> Array:
+        """The value at each point along the first axis, taking at most `chunk_size` at once."""
+        count = len(jax.tree.leaves(xs)[0])
+        if chunk_size is None or count <= chunk_size:
+            return jax.vmap(evaluate, (None, 0))(self, xs)
+        # A remainder would compile `fun` a second time.
+        chunk = max(size for size in range(1, chunk_size + 1) if count % size == 0)
+        return lax.map(lambda x: evaluate(self, x), xs, batch_size=chunk)
+
+
+# Under `jit`, `fun` is traced once, for its value's shape and for the search alike.
+evaluate = jax.jit(Objective.__call__)
+
+
+def _wants_concrete_values(error: BaseException | None) -> bool:
+    """Whether `error` comes from treating a tracer as a NumPy array, as libraries may wrap JAX's error."""
+    while error is not None:
+        if isinstance(error, _NEEDS_CONCRETE_VALUES) or "JAX arrays are immutable" in str(error):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+def real_array(value: Any) -> Any:
+    """`value` as an array of real numbers, or None if it is not one."""
+    if isinstance(value, bool | int | float):
+        return jnp.asarray(float(value))
+    return value if _is_numeric(value) and not jnp.iscomplexobj(value) else None
+
+
+def describe(value: Any) -> str:
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"a {value.dtype} array of shape {value.shape}"
+    return repr(jax.tree.map(lambda leaf: describe(leaf) if hasattr(leaf, "shape") else leaf, value))
+
+
+def _one_value(value: Any) -> Array:
+    array = real_array(value)
+    if array is None or array.size != 1:
+        raise TypeError(f"fun returned {describe(value)}: it must return one real number for one point")
+    return jnp.reshape(array, ())

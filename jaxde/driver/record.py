@@ -1,0 +1,121 @@
+"""A run's best point, its history and its reason to stop: all that a result is made from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.layout import Layout
+from jaxde.core.pytree import pytree, static
+from jaxde.core.result import History, Result, Status
+from jaxde_kernels.lanes import select
+from jaxde_kernels.masked import put, take
+
+
+class Record(NamedTuple):
+    x: Array
+    best: Fitness
+    nfev: Array
+    generations: Array
+    """Those completed, counting the first population."""
+    improved_at: Array
+    status: Array
+    history: Fitness
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
+
+@pytree
+class Recorder:
+    """Keeps a `Record` up to date."""
+
+    target: Array | None
+    budget: int = static()
+    patience: int | None = static()
+    history: int = static()
+
+    @property
+    def marks(self) -> np.ndarray:
+        """The evaluation counts at which the history is taken."""
+        return (np.arange(1, self.history + 1) * self.budget // max(self.history, 1)).astype(np.int32)
+
+    def start(self, x: Array, worst: Fitness, status: Array) -> Record:
+        history = jax.tree.map(lambda leaf: jnp.full(self.history, leaf), worst)
+        zero = jnp.int32(0)
+        return Record(x, worst, zero, zero, zero, status, history)
+
+    def add(self, record: Record, points: Array, slots: Array, fitness: Fitness, count: Array) -> Record:
+        """Take in a batch, of which the first `count` are live. `points[slots]` are its points."""
+        lanes = jnp.arange(len(slots), dtype=jnp.int32)
+        lane = fitness.argbest(lanes < count)
+        contender = jax.tree.map(lambda column: take(column, lane), fitness)
+        improved = (count > 0) & contender.beats(record.best)
+        x, best = select(improved, (take(points, take(slots, lane)), contender), (record.x, record.best))
+        after = record._replace(x=x, best=best, nfev=record.nfev + count)
+        if self.patience is not None:
+            after = after._replace(
+                improved_at=jnp.where(improved, record.nfev + lane + 1, record.improved_at)
+            )
+        if self.history:
+            after = after._replace(history=self._extend_history(record, fitness, count))
+        return after._replace(status=jnp.where(record.running, self._status(after), record.status))
+
+    def _extend_history(self, record: Record, fitness: Fitness, count: Array) -> Fitness:
+        lanes, spacing = len(fitness.f), self.budget // self.history
+        # The float quotient finds the next mark to within `slack` places; the comparisons below are exact.
+        slack = 1 + self.history // 2**21
+        nearest = (record.nfev.astype(jnp.float32) * (self.history / self.budget)).astype(jnp.int32)
+        places = nearest + jnp.arange(-slack, lanes // spacing + 1 + slack, dtype=jnp.int32)
+        exists = (places >= 0) & (places < self.history)
+        taken = take(jnp.asarray(self.marks), jnp.where(exists, places, 0)) - record.nfev
+        within = jnp.arange(lanes, dtype=jnp.int32)[None] < taken[:, None]
+        best = jax.vmap(fitness.best)(within)
+        best = select(best.beats(record.best), best, record.best)
+        due = exists & (taken > 0) & (taken <= count)
+        return jax.tree.map(lambda old, new: put(old, places, new, due), record.history, best)
+
+    def _status(self, record: Record) -> Array:
+        status = jnp.where(record.nfev >= self.budget, _code(Status.MAX_EVALS), _code(Status.RUNNING))
+        if self.patience is not None:
+            stale = (record.nfev - record.improved_at >= self.patience) & (record.nfev < self.budget)
+            status = jnp.where(stale, _code(Status.PATIENCE), status)
+        if self.target is not None:
+            status = jnp.where(record.best.reaches(self.target), _code(Status.TARGET), status)
+        return jnp.where(
+            record.best.failed & (status != Status.RUNNING.value), _code(Status.ALL_FAILED), status
+        )
+
+    def result(self, record: Record, layout: Layout, has_runs: bool) -> Result:
+        """For one record or stacked ones. It keeps to NumPy if they do, which compiles nothing."""
+        xp = np if isinstance(record.x, np.ndarray) else jnp
+        marks = xp.broadcast_to(self.marks, record.history.f.shape)
+        recorded = marks <= record.nfev[..., None]
+        past = jax.tree.map(
+            lambda seen, last: xp.where(recorded, seen, last[..., None]), record.history, record.best
+        )
+
+        def violation(fitness: Fitness) -> Array:
+            return xp.where(fitness.failed, fitness.f, xp.zeros_like(fitness.f))
+
+        feasible = violation(record.best) == 0
+        return Result(
+            x=layout.unflatten(record.x),
+            fun=record.best.f,
+            violation=violation(record.best),
+            feasible=feasible,
+            nfev=record.nfev,
+            nit=xp.maximum(record.generations - 1, 0),
+            status=record.status,
+            success=feasible,
+            history=History(marks, past.f, violation(past)),
+            _has_runs=has_runs,
+        )
+
+
+def _code(status: Status) -> np.int32:
+    return np.int32(status.value)

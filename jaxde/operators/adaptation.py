@@ -1,0 +1,90 @@
+"""Learning F, CR and an operator's share from the trials that succeeded."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Generation
+from jaxde.operators.selection import Outcome
+from jaxde_kernels.draws import normal, truncated_cauchy
+from jaxde_kernels.masked import take
+
+
+class Memory(NamedTuple):
+    """Centres for F and CR in a ring of cells. A negative CR is terminal: it yields 0."""
+
+    scale: Array
+    rate: Array
+    cursor: Array
+
+    @staticmethod
+    def filled(cells: int, scale: float, rate: float) -> "Memory":
+        return Memory(jnp.full(cells, scale, jnp.float32), jnp.full(cells, rate, jnp.float32), jnp.int32(0))
+
+    @property
+    def cells(self) -> int:
+        return len(self.scale)
+
+    def read(self, cell: Array, fixed: tuple[float, float] = (0.9, 0.9)) -> tuple[Array, Array]:
+        """The centres of F and CR. The cell after the last always reads `fixed`."""
+        stored, within = cell < self.cells, jnp.minimum(cell, self.cells - 1)
+        scale, rate = take(self.scale, within), take(self.rate, within)
+        return jnp.where(stored, scale, fixed[0]), jnp.where(stored, rate, fixed[1])
+
+    def written(self, outcome: Outcome, scale: Array, rate: Array) -> "Memory":
+        """If any trial succeeded, the cell at the cursor takes its new values and the cursor moves on."""
+        learnt = jnp.any(outcome.success)
+        here = learnt & (jnp.arange(self.cells, dtype=jnp.int32) == self.cursor)
+        cursor = (self.cursor + learnt.astype(jnp.int32)) % self.cells
+        return Memory(jnp.where(here, scale, self.scale), jnp.where(here, rate, self.rate), cursor)
+
+
+def lehmer_mean(values: Array, outcome: Outcome, undefined: float) -> Array:
+    """Σ gain·value² / Σ gain·value, which leans toward large values."""
+    total = jnp.sum(outcome.weight * values)
+    return jnp.where(
+        total > 0, jnp.sum(outcome.weight * values**2) / jnp.where(total > 0, total, 1), undefined
+    )
+
+
+def or_terminal(rate: Array, memory: Memory, rates: Array, outcome: Outcome) -> Array:
+    """`rate`, but terminal for good once every successful CR was 0."""
+    return jnp.where((memory.rate < 0) | ~jnp.any(outcome.success & (rates > 0)), -1.0, rate)
+
+
+def operator_share(used: Array, outcome: Outcome, initial: float) -> Array:
+    """The part of the gains made where an operator was `used`; `initial` if either side made none."""
+    own, other = (jnp.sum(jnp.where(side, outcome.weight, 0)) for side in (used, ~used))
+    both = (own > 0) & (other > 0)
+    return jnp.where(both, own / jnp.where(both, own + other, 1), initial)
+
+
+def draw_scale(now: Generation, centre: Array) -> Array:
+    """F: Cauchy, positive, and capped at 1."""
+    return jnp.minimum(truncated_cauchy(now.random.uniform(len(centre)), centre, 0.1, low=0.0), 1)
+
+
+def draw_rate(now: Generation, centre: Array, spread: Array | float = 0.1) -> Array:
+    """CR: normal and clipped to [0, 1], or 0 from a terminal cell."""
+    drawn = jnp.clip(centre + spread * normal(now.random.uniform(len(centre))), 0, 1)
+    return jnp.where(centre < 0, 0, drawn)
+
+
+def staged(now: Generation, scale: Array, rate: Array) -> tuple[Array, Array]:
+    """jSO's limits, which keep F modest and CR high early in a run."""
+    t = now.progress
+    least_rate = jnp.where(t < 0.25, jnp.float32(0.7), jnp.where(t < 0.5, jnp.float32(0.6), 0))
+    return jnp.where(t < 0.6, jnp.minimum(scale, 0.7), scale), jnp.maximum(rate, least_rate)
+
+
+class Tried(NamedTuple):
+    """The F, CR and mutation of each trial of a generation."""
+
+    scale: Array
+    rate: Array
+    is_ordered: Array
+
+    @staticmethod
+    def blank(size: int) -> "Tried":
+        return Tried(jnp.zeros(size, jnp.float32), jnp.zeros(size, jnp.float32), jnp.zeros(size, bool))

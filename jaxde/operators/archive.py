@@ -1,0 +1,43 @@
+"""Parents that lost their place, kept on as donors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Generation
+from jaxde.core.pool import vacant
+from jaxde_kernels.indices import uniform_index
+from jaxde_kernels.masked import count_before, take
+
+
+class Archive(NamedTuple):
+    """The first `size` of `slots`, in no order."""
+
+    slots: Array
+    size: Array
+
+    @staticmethod
+    def empty(capacity: int) -> "Archive":
+        return Archive(vacant(capacity), jnp.int32(0))
+
+    @property
+    def filled(self) -> Array:
+        return jnp.arange(len(self.slots), dtype=jnp.int32) < self.size
+
+    def added(self, now: Generation, slots: Array, where: Array, capacity: Array) -> "Archive":
+        """Append the marked slots, over random entries once there are `capacity`."""
+        end = self.size + count_before(where)
+        place = jnp.where(end < capacity, end, uniform_index(now.random.uniform(len(slots)), capacity))
+        # A maximum settles clashes alike on every backend: the last newcomer stays.
+        newcomers = jnp.where(where, jnp.arange(len(slots), dtype=jnp.int32), -1)
+        last = jnp.full_like(self.slots, -1).at[place].max(newcomers, mode="promise_in_bounds")
+        stored = jnp.where(last >= 0, take(slots, jnp.maximum(last, 0)), self.slots)
+        return Archive(stored, jnp.minimum(end[-1] + where[-1].astype(jnp.int32), capacity))
+
+    def truncated(self, capacity: Array) -> "Archive":
+        return Archive(self.slots, jnp.minimum(self.size, capacity))
+
+    def is_drawn(self, now: Generation, lanes: int) -> Array:
+        """Whether a donor drawn evenly from population and archive together comes from the archive."""
+        return uniform_index(now.random.uniform(lanes), self.size + now.size) < self.size

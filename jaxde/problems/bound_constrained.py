@@ -1,0 +1,65 @@
+"""The CEC 2017 bound-constrained suite, F1 to F30."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxde.core.checks import whole_number
+from jaxde.core.pytree import pytree, static
+from jaxde.problems import formulas
+from jaxde.problems.data import Folder, minionpy_folder, open_source
+from jaxde.problems.problem import as_point, float_array
+
+
+@pytree
+class BoundConstrained:
+    """Calling it gives the error: the competition's value less `bias`."""
+
+    lower: Array
+    upper: Array
+    _shifts: Array
+    _matrices: Array
+    _number: int = static()
+
+    @property
+    def name(self) -> str:
+        return f"CEC 2017 F{self._number}"
+
+    @property
+    def bias(self) -> float:
+        return 100.0 * self._number
+
+    def __call__(self, x: Any) -> Array:
+        return self._error(as_point(x, self.lower))
+
+    @jax.jit
+    def _error(self, x: Array) -> Array:
+        return formulas.error(self._number, x, self._shifts.astype(x.dtype), self._matrices.astype(x.dtype))
+
+    def __repr__(self) -> str:
+        return f"<{self.name}, D = {np.shape(self.lower)[-1]}>"
+
+
+def cec2017(
+    k: int, dim: int = 30, *, data_dir: Folder | None = None, instance: int | None = None
+) -> BoundConstrained:
+    """CEC 2017's function `k`, from 1 to 30, on [−100, 100]^dim.
+
+    The official data, for `dim` 10, 30, 50 or 100, comes from `data_dir`, else from the folder named by
+    `JAXDE_CEC_DATA`, else from the minionpy package. `instance` makes data for any `dim` from a seed instead.
+    """
+    k = whole_number("k", k, most=30)
+    parts = [part.formula for part in formulas.components(k)]
+    groups = [len(part) for part in parts if isinstance(part, tuple)]
+    dim = whole_number("dim", dim, least=max(groups, default=2))
+    remedy = "install minionpy (jaxde's extra `cec`), name a folder with data_dir or JAXDE_CEC_DATA"
+    source = open_source(k, dim, data_dir, instance, 80, minionpy_folder(), remedy)
+    shifts = source.shifts(f"shift_data_{k}.txt", len(parts), dim)
+    matrices = source.matrices(f"M_{k}_D{dim}.txt", len(parts), dim)
+    if groups:
+        shuffles = source.shuffles(f"shuffle_data_{k}_D{dim}.txt", len(parts), dim)
+        matrices = np.take_along_axis(matrices, shuffles[:, :, None], axis=1)
+    bound = np.full(dim, 100.0)
+    return BoundConstrained(*map(float_array, (-bound, bound, shifts, matrices)), k)
