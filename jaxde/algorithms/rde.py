@@ -12,8 +12,10 @@ from jaxde.core.checks import number_within
 from jaxde.core.fitness import Fitness
 from jaxde.core.pool import vacant
 from jaxde.operators import adaptation, crossover, mutation, repair, selection
-from jaxde.operators.adaptation import Memory, Tried
+from jaxde.operators.adaptation import Memory
 from jaxde.operators.archive import Archive
+from jaxde.operators.tally import Tally
+from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import NOBODY, linear_rank, uniform_index
 from jaxde_kernels.masked import take
 
@@ -27,11 +29,17 @@ class State(NamedTuple):
     ranked_archive: Array
     memory: Memory
     ordered_share: Array
-    tried: Tried
+    tally: Tally
+
+
+class Notes(NamedTuple):
+    scale: Array
+    rate: Array
+    is_ordered: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class RDE(Algorithm[State]):
+class RDE(Algorithm[State, Notes]):
     """Reconstructed DE: two mutations that compete for trials, rank pressure and an archive."""
 
     perturbation: float = 0.2
@@ -47,12 +55,12 @@ class RDE(Algorithm[State]):
     def init(self, size: int, box: Box, worst: Fitness) -> State:
         memory = Memory.filled(5, scale=0.3, rate=0.8)
         share = jnp.float32(_FIRST_SHARE)
-        return State(vacant(size), Archive.empty(size), vacant(size), memory, share, Tried.blank(size))
+        return State(vacant(size), Archive.empty(size), vacant(size), memory, share, Tally.empty(worst.f.dtype, *Notes._fields))
 
     def kept(self, state: State) -> tuple[Array, ...]:
         return state.members, state.archive.slots
 
-    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, State]:
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
         lanes = len(batch)
         scale, rate = state.memory.read(uniform_index(now.random.uniform(lanes), state.memory.cells + 1))
         scale, rate = adaptation.staged(
@@ -66,8 +74,7 @@ class RDE(Algorithm[State]):
         trial = jnp.where(
             crossover.binomial(now, rate), mutant, crossover.perturbed(now, x, self.perturbation)
         )
-        tried = batch.note(state.tried, Tried(scale, rate, is_ordered))
-        return repair.midpoint(now, trial, x), state._replace(tried=tried)
+        return repair.midpoint(now, trial, x), Notes(scale, rate, is_ordered)
 
     def _donors(self, state: State, now: Generation, batch: Batch) -> mutation.Donors:
         n, t, u = now.size, now.progress, now.random.uniform(3, len(batch))
@@ -80,10 +87,13 @@ class RDE(Algorithm[State]):
         minus = jnp.where(state.archive.is_drawn(now, len(batch)), archived, take(state.members, r2))
         return mutation.Donors(take(state.members, pbest), take(state.members, r1), minus)
 
+    def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
+        outcome = selection.judge(now, batch.slots, take(state.members, batch.index), batch.live)
+        return state._replace(tally=state.tally.added(outcome, **notes._asdict()))
+
     def update(self, state: State, now: Generation) -> State:
-        outcome = selection.judge(now, state.members)
-        members = selection.best_first(
-            now.pool, jnp.where(outcome.accepted, now.trials, state.members), now.alive
+        outcome = selection.judge(now, now.trials, state.members, now.alive)
+        members = selection.best_first(now, jnp.where(outcome.accepted, now.trials, state.members), now.alive
         )
 
         def capacity(t: Array) -> Array:
@@ -92,11 +102,10 @@ class RDE(Algorithm[State]):
 
         archive = state.archive.added(now, state.members, outcome.success, capacity(now.progress))
         archive = archive.truncated(capacity(now.next_progress))
-        ranked_archive = selection.best_first(now.pool, archive.slots, archive.filled)
+        ranked_archive = selection.best_first(now, archive.slots, archive.filled)
 
-        memory, tried = state.memory, state.tried
-        scale = adaptation.lehmer_mean(tried.scale, outcome, undefined=0.5)
-        rate = (memory.rate + adaptation.lehmer_mean(tried.rate, outcome, undefined=0.5)) / 2
-        memory = memory.written(outcome, scale, adaptation.or_terminal(rate, memory, tried.rate, outcome))
-        share = adaptation.operator_share(tried.is_ordered, outcome, _FIRST_SHARE)
-        return State(members, archive, ranked_archive, memory, share, tried)
+        memory, tally = state.memory, state.tally
+        rate = adaptation.or_terminal((memory.rate + tally.lehmer_mean("rate", undefined=0.5)) / 2, memory, tally)
+        memory = memory.written(tally, tally.lehmer_mean("scale", undefined=0.5), rate)
+        share = adaptation.operator_share(tally, "is_ordered", _FIRST_SHARE)
+        return State(members, archive, ranked_archive, memory, share, tally.cleared())

@@ -12,25 +12,33 @@ from jaxde.core.checks import number_within
 from jaxde.core.fitness import Fitness
 from jaxde.core.pool import vacant
 from jaxde.operators import adaptation, crossover, mutation, repair, selection
-from jaxde.operators.adaptation import Memory, Tried
+from jaxde.operators.adaptation import Memory
 from jaxde.operators.front import Front
-from jaxde_kernels.draws import truncated_normal
+from jaxde.operators.tally import Tally
+from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import exponential_rank, linear_rank, uniform_index
 from jaxde_kernels.lanes import select
-from jaxde_kernels.masked import take
+from jaxde_kernels.masked import count_before, put, take
 
 _FIRST_SHARE = 0.7
 
 
 class State(NamedTuple):
     elite: Array
-    """The best of all that was accepted, best first."""
+    """The best of all that was accepted, best first, and after them this generation's newcomers."""
+    newcomers: Array
     front: Front
     memory: Memory
     success_rate: Array
     ordered_share: Array
+    tally: Tally
+
+
+class Notes(NamedTuple):
     parents: Array
-    tried: Tried
+    scale: Array
+    rate: Array
+    is_ordered: Array
 
 
 class Move(NamedTuple):
@@ -44,7 +52,7 @@ class Move(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class RDEx(Algorithm[State]):
+class RDEx(Algorithm[State, Notes]):
     """First in CEC 2025: breeds from the latest successes, as greedily as the success rate allows."""
 
     perturbation: float = 0.4
@@ -62,15 +70,17 @@ class RDEx(Algorithm[State]):
     def init(self, size: int, box: Box, worst: Fitness) -> State:
         memory = Memory.filled(5, scale=1.0, rate=1.0)
         rates = jnp.float32(0.5), jnp.float32(_FIRST_SHARE)
-        return State(vacant(size), Front.empty(size), memory, *rates, vacant(size), Tried.blank(size))
+        tally = Tally.empty(worst.f.dtype, "scale", "rate", "is_ordered")
+        return State(vacant(2 * size), jnp.int32(0), Front.empty(size), memory, *rates, tally)
 
     def kept(self, state: State) -> tuple[Array, ...]:
-        return state.elite, state.front.slots
+        return state.elite[: len(state.front.slots)], state.front.slots
 
-    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, State]:
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
         lanes, front = len(batch), state.front
         is_ordered = self.uses_ordered(state, now, now.random.uniform(lanes))
         move = select(is_ordered, self.ordered_move(state, now, lanes), self.standard_move(state, now, lanes))
+        move = move._replace(r2=computed_apart(move.r2))
         r1 = take(front.slots, take(front.order, move.r1))
         donors = mutation.Donors(take(state.elite, move.pbest), r1, take(state.elite, move.r2))
         parents = take(front.slots, uniform_index(now.random.uniform(lanes), now.size))
@@ -79,17 +89,16 @@ class RDEx(Algorithm[State]):
         mutant = mutation.toward(now.pool, x, mutation.ordered(now.pool, donors, is_ordered), move.scale)
         taken = crossover.binomial(now, move.rate)
         trial = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
-
-        tried = Tried(move.scale, jnp.mean(taken, axis=1, dtype=jnp.float32), is_ordered)
-        parents, tried = batch.note((state.parents, state.tried), (parents, tried))
-        return repair.redraw(now, trial, x), state._replace(parents=parents, tried=tried)
+        true_rate = jnp.sum(taken, axis=1, dtype=jnp.int32).astype(jnp.float32) / now.box.dim
+        return repair.redraw(now, trial, x), Notes(parents, move.scale, true_rate, is_ordered)
 
     def uses_ordered(self, state: State, now: Generation, u: Array) -> Array:
         return (now.progress >= 0.7) & (u < state.ordered_share)
 
     def standard_move(self, state: State, now: Generation, lanes: int) -> Move:
         n, success_rate, u = now.size, state.success_rate, now.random.uniform(5, lanes)
-        scale = truncated_normal(u[0], 0.4 + 0.25 * jnp.tanh(5 * success_rate), 0.02, low=0, high=1)
+        # F stays 17 deviations inside [0, 1], so it needs no truncation.
+        scale = 0.4 + 0.25 * jnp.tanh(5 * success_rate) + 0.02 * now.random.normal(lanes)
         _, rate = state.memory.read(uniform_index(u[1], state.memory.cells))
         pbest = uniform_index(u[2], mutation.best_few(0.7 * jnp.exp(-7 * success_rate), n))
         r1, r2 = exponential_rank(u[3], n, pressure=3), uniform_index(u[4], n, avoid=[pbest])
@@ -104,27 +113,29 @@ class RDEx(Algorithm[State]):
         pbest = linear_rank(u[1], mutation.best_few(0.17 * (1 - now.progress / 2), n), n)
         return Move(scale, rate, pbest, linear_rank(u[2], n, n), linear_rank(u[3], n, n, avoid=[pbest]))
 
-    def observe(self, state: State, now: Generation, batch: Batch) -> State:
-        trials, parents = take(now.trials, batch.index), take(state.parents, batch.index)
-        accepted = batch.live & ~now.pool.fitness(parents).beats(now.pool.fitness(trials))
-        return state._replace(front=state.front.pushed(now, trials, accepted | (batch.live & now.first)))
+    def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
+        outcome = selection.judge(now, batch.slots, notes.parents, batch.live)
+        end = jnp.where(now.first, 0, now.size) + state.newcomers
+        return state._replace(
+            elite=put(state.elite, end + count_before(outcome.accepted), batch.slots, outcome.accepted),
+            newcomers=state.newcomers + jnp.sum(outcome.accepted, dtype=jnp.int32),
+            front=state.front.pushed(now, batch.slots, outcome.accepted),
+            tally=state.tally.added(outcome, **notes._asdict()),
+        )
 
     def update(self, state: State, now: Generation) -> State:
-        outcome = selection.judge(now, jnp.where(now.first, vacant(1), state.parents))
-        candidates = jnp.concatenate([state.elite, now.trials])
-        eligible = jnp.concatenate([now.alive & ~now.first, outcome.accepted])
-        elite = selection.best_first(now.pool, candidates, eligible)[: len(state.elite)]
-
-        memory, tried = state.memory, state.tried
-        scale = adaptation.lehmer_mean(tried.scale, outcome, undefined=1.0)
-        rate = (memory.rate + adaptation.lehmer_mean(tried.rate, outcome, undefined=1.0)) / 2
-        success_rate = jnp.sum(outcome.success, dtype=jnp.float32) / now.size.astype(jnp.float32)
-        return state._replace(
-            elite=elite,
+        memory, tally = state.memory, state.tally
+        end = jnp.where(now.first, 0, now.size) + state.newcomers
+        scale = tally.lehmer_mean("scale", undefined=1.0)
+        rate = (memory.rate + tally.lehmer_mean("rate", undefined=1.0)) / 2
+        return State(
+            elite=selection.best_first(now, state.elite, jnp.arange(len(state.elite), dtype=jnp.int32) < end),
+            newcomers=jnp.int32(0),
             front=state.front.shrunk(now),
-            memory=memory.written(outcome, scale, rate),
-            success_rate=jnp.where(now.first, state.success_rate, success_rate),
-            ordered_share=adaptation.operator_share(tried.is_ordered, outcome, _FIRST_SHARE),
+            memory=memory.written(tally, scale, rate),
+            success_rate=jnp.where(now.first, state.success_rate, tally.successes / now.size.astype(jnp.float32)),
+            ordered_share=adaptation.operator_share(tally, "is_ordered", _FIRST_SHARE),
+            tally=tally.cleared(),
         )
 
 

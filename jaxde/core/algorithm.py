@@ -4,7 +4,6 @@ import abc
 import dataclasses
 from typing import ClassVar, Generic, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,10 +13,9 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.pool import Pool
 from jaxde.core.sizes import Sizes
 from jaxde_kernels.bits import Stream
-from jaxde_kernels.masked import put
 
 State = TypeVar("State")
-Tree = TypeVar("Tree")
+Notes = TypeVar("Notes")
 
 FEWEST_MEMBERS = 4
 
@@ -29,6 +27,8 @@ class Generation:
     box: Box
     pool: Pool
     random: Stream
+    best: Fitness
+    """The best so far."""
     trials: Array
     """The slot of each of its trials."""
     size: Array
@@ -52,18 +52,15 @@ class Batch:
 
     index: Array
     """Each lane's place among the generation's trials. In range for idle lanes too."""
+    slots: Array
     live: Array
 
     def __len__(self) -> int:
         return len(self.index)
 
-    def note(self, notes: Tree, values: Tree) -> Tree:
-        """Write a value for each lane into arrays with an entry for each trial."""
-        return jax.tree.map(lambda old, new: put(old, self.index, new, self.live), notes, values)
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Algorithm(abc.ABC, Generic[State]):
+class Algorithm(abc.ABC, Generic[State, Notes]):
     """A method's settings, and pure functions of its state.
 
     A generation is `propose` and `observe` for each batch, then `update`. The first population takes the
@@ -98,12 +95,12 @@ class Algorithm(abc.ABC, Generic[State]):
         """Every set of slots that outlives a generation. Other rows of the pool are written over."""
 
     @abc.abstractmethod
-    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, State]:
-        """A trial point for each lane. Idle lanes must leave the state as it is."""
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
+        """A trial point for each lane, and any pytree of notes on how they were made."""
 
-    def observe(self, state: State, now: Generation, batch: Batch) -> State:
-        """React to a batch that was just evaluated. Idle lanes must leave the state as it is."""
-        return state
+    @abc.abstractmethod
+    def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
+        """Learn from a batch that was just evaluated. Idle lanes must leave the state as it is."""
 
     @abc.abstractmethod
     def update(self, state: State, now: Generation) -> State:

@@ -8,6 +8,10 @@ from jaxde.core.pytree import pytree
 from jaxde_kernels.masked import masked_argsort
 
 
+# Small enough that a generation's gains add up without overflowing.
+_GAIN_UNIT = 2.0**-16
+
+
 @pytree
 class Fitness:
     """Objective values, lower being better. A failed evaluation is +inf, and never NaN."""
@@ -30,13 +34,12 @@ class Fitness:
         return self.f < other.f
 
     def gain_over(self, parent: "Fitness") -> Array:
-        """How much better than `parent`, up to a constant factor; 0 if no better, or if either failed."""
-        fall = 0.5 * parent.f - 0.5 * self.f  # halves cannot overflow
-        return jnp.where(self.beats(parent) & ~parent.failed, fall, 0)
+        """How much better than `parent`, up to a constant factor, given that it is no worse."""
+        return _GAIN_UNIT * parent.f - _GAIN_UNIT * self.f
 
-    def order(self, mask: Array) -> Array:
-        """Positions from best to worst, with those outside the mask last."""
-        return masked_argsort(self.f, mask)
+    def order(self, mask: Array, best: "Fitness") -> Array:
+        """Positions from best to worst, with those outside the mask last. None may beat `best`."""
+        return masked_argsort(self.f, mask, floor=best.f)
 
     def reaches(self, target: Array) -> Array:
         return ~self.failed & (self.f <= target)

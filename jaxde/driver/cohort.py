@@ -52,6 +52,13 @@ class Cohort:
             return states.record
         return lax.with_sharding_constraint(states.record, NamedSharding(self.mesh, PartitionSpec()))
 
+    def placed(self, shapes: State) -> State:
+        """The shapes of the states, with the devices that they lie on."""
+        if self.mesh is None:
+            return shapes
+        split = NamedSharding(self.mesh, PartitionSpec(RUNS_AXIS))
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=split), shapes)
+
     def _spread(self, work: Callable[..., State], each_run: PyTree, *shared: Array) -> State:
         if self.mesh is None:
             return work(self, each_run, *shared)
@@ -79,30 +86,22 @@ class Cohort:
         return jax.tree.map(lambda leaf: leaf[None], advance(jax.tree.map(lambda leaf: leaf[0], states)))
 
     def _advance_alone(self, state: State, limit: Array) -> State:
-        engine = self.engine
+        def step(carry: tuple[State, Array]) -> tuple[State, Array]:
+            xs, asked, state = self.engine.ask(carry[0])
+            state = self.engine.tell(state, asked, self.objective.on_batch(xs, self.chunk_size))
+            return self.engine.close(state), carry[1] - 1
 
-        def batch(carry: tuple[State, Array]) -> tuple[State, Array]:
-            xs, _, asked = engine.ask(carry[0])
-            return engine.tell(asked, self.objective.on_batch(xs, self.chunk_size)), carry[1] - 1
-
-        def has_batch(carry: tuple[State, Array]) -> Array:
-            state, steps_left = carry
-            return any_lane(state.record.running & ~engine.is_complete(state)) & (steps_left > 0)
-
-        def generation(carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, steps_left = lax.while_loop(has_batch, batch, carry)
-            return engine.close(state), steps_left
-
-        return lax.while_loop(_goes_on, generation, (state, limit))[0]
+        return lax.while_loop(_goes_on, step, (state, limit))[0]
 
     def _advance_together(self, states: State, limit: Array) -> State:
         engine, batches = self.engine, self.engine.plan.least_batches
 
         def batch(_: Any, states: State) -> State:
-            xs, live, asked = jax.vmap(engine.ask)(states)
-            flat = jax.tree.map(lambda leaf: leaf.reshape(live.size, *leaf.shape[2:]), xs)
+            xs, asked, states = jax.vmap(engine.ask)(states)
+            shape = len(asked.count), engine.plan.lanes
+            flat = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), xs)
             values = self.objective.on_batch(flat, self.chunk_size)
-            return jax.vmap(engine.tell)(asked, values.reshape(live.shape))
+            return jax.vmap(engine.tell)(states, asked, values.reshape(shape))
 
         def generation(_: Any, states: State) -> State:
             return jax.vmap(engine.close)(lax.fori_loop(0, batches, batch, states))

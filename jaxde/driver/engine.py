@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxde.core.algorithm import Algorithm, Batch, Generation
 from jaxde.core.box import Box
@@ -17,17 +17,18 @@ from jaxde.core.result import Status
 from jaxde.driver.plan import Plan
 from jaxde.driver.record import Record, Recorder
 from jaxde_kernels.bits import Stream, fold
-from jaxde_kernels.lanes import select
+from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.masked import put, take
 
 
 class Clock(NamedTuple):
     """Where the generation under way stands."""
 
-    trials: Array
     size: Array
     began_at: Array
     """The evaluations spent before it."""
+    first_free: Array
+    """Where its trials begin among the free slots."""
 
 
 class State(NamedTuple):
@@ -36,11 +37,17 @@ class State(NamedTuple):
     seed: Array
     box: Box
     pool: Pool
+    free: Array
     method: Any
     clock: Clock
-    asked: Array
-    """How many points are waiting for their values."""
     record: Record
+
+
+class Asked(NamedTuple):
+    """A batch that is waiting for its values."""
+
+    count: Array
+    notes: Any
 
 
 @pytree
@@ -65,9 +72,9 @@ class Engine:
         points = box.at(Stream(seed).uniform(rows, box.dim, dtype=self.layout.dtype))
         points = box.clip(points.at[1 : 1 + len(self.x0)].set(self.x0))
         pool = Pool(points, Fitness.worst((rows,), self.value_type))
-        clock = Clock(jnp.arange(1, 1 + size, dtype=jnp.int32), jnp.int32(size), jnp.int32(0))
+        free, zero = jnp.arange(1, 1 + size, dtype=jnp.int32), jnp.int32(0)
         record = self.recorder.start(points[1], worst, status)
-        return State(fold(seed, 0), box, pool, method, clock, jnp.int32(0), record)
+        return State(seed, box, pool, free, method, Clock(jnp.int32(size), zero, zero), record)
 
     def _vetted_box(self) -> tuple[Box, Array]:
         """The status that bad traced inputs call for, and a box that is safe for idle lanes even so."""
@@ -87,11 +94,13 @@ class Engine:
     def _generation(self, state: State, stream: int) -> Generation:
         clock, spent, sizes = state.clock, state.record.nfev, self.plan.sizes
         first = clock.began_at == 0
+        seed = fold(state.seed, spent)
         return Generation(
             box=state.box,
             pool=state.pool,
-            random=Stream(state.seed + np.array([0, stream * 0x9E3779B9 % 2**32], np.uint32)),
-            trials=clock.trials,
+            random=Stream(seed + np.array([0, stream], np.uint32)),
+            best=state.record.best,
+            trials=self._slots(state, jnp.arange(sizes.first, dtype=jnp.int32)),
             size=clock.size,
             progress=clock.began_at.astype(jnp.float32) / sizes.budget,
             first=first,
@@ -99,42 +108,40 @@ class Engine:
             next_progress=spent.astype(jnp.float32) / sizes.budget,
         )
 
+    def _slots(self, state: State, trials: Array) -> Array:
+        return take(state.free, jnp.minimum(state.clock.first_free + trials, len(state.free) - 1))
+
     def _batch(self, state: State, count: Array) -> Batch:
         lanes = jnp.arange(self.plan.lanes, dtype=jnp.int32)
-        index = state.record.nfev - state.clock.began_at + lanes
-        return Batch(jnp.minimum(index, state.clock.size - 1), lanes < count)
+        index = jnp.minimum(state.record.nfev - state.clock.began_at + lanes, state.clock.size - 1)
+        return Batch(index, self._slots(state, index), lanes < count)
 
     def trials_left(self, state: State) -> Array:
         """How many evaluations the generation still needs."""
         return state.clock.size - (state.record.nfev - state.clock.began_at)
 
-    def ask(self, state: State) -> tuple[PyTree, Array, State]:
-        """The next batch, and which of its lanes are live."""
+    def ask(self, state: State) -> tuple[PyTree, Asked, State]:
+        """The next batch, whose first `count` lanes are live."""
         affordable = jnp.minimum(self.trials_left(state), self.plan.sizes.budget - state.record.nfev)
-        count = jnp.where(
-            state.record.running, jnp.minimum(affordable, self.plan.live_lanes(state.clock.size)), 0
-        )
+        count = jnp.minimum(affordable, self.plan.live_lanes(state.clock.size))
+        count = jnp.where(state.record.running, count, 0)
         now, batch = self._generation(state, stream=0), self._batch(state, count)
-        proposed, method = self.algorithm.propose(state.method, now, batch)
-        slots = take(now.trials, batch.index)
+        proposed, notes = self.algorithm.propose(state.method, now, batch)
         fresh = state.box.clip(proposed.astype(self.layout.dtype))
-        points = put(state.pool.points, slots, fresh, batch.live & ~now.first)
+        points = put(state.pool.points, batch.slots, fresh, batch.live & ~now.first)
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
-        xs = jnp.where(batch.live[:, None], take(points, slots), state.record.x[None])
-        asked = state._replace(pool=Pool(points, state.pool.scores), method=method, asked=count)
-        return self.layout.unflatten(xs), batch.live, asked
+        xs = jnp.where(batch.live[:, None], take(points, batch.slots), state.record.x[None])
+        state = state._replace(pool=Pool(points, state.pool.scores))
+        return self.layout.unflatten(xs), Asked(count, notes), state
 
-    def tell(self, state: State, values: Array) -> State:
+    def tell(self, state: State, asked: Asked, values: Array) -> State:
         """Take the values of the last batch."""
-        batch, fitness = self._batch(state, state.asked), Fitness.of(values.astype(self.value_type))
-        slots = take(state.clock.trials, batch.index)
-        scores = jax.tree.map(lambda old, new: put(old, slots, new, batch.live), state.pool.scores, fitness)
+        batch, fitness = self._batch(state, asked.count), Fitness.of(values.astype(self.value_type))
+        scores = jax.tree.map(lambda old, new: put(old, batch.slots, new, batch.live), state.pool.scores, fitness)
         state = state._replace(pool=Pool(state.pool.points, scores))
         return state._replace(
-            seed=jnp.where(state.asked > 0, fold(state.seed, 0), state.seed),
-            method=self.algorithm.observe(state.method, self._generation(state, stream=1), batch),
-            asked=jnp.int32(0),
-            record=self.recorder.add(state.record, state.pool.points, slots, fitness, state.asked),
+            method=self.algorithm.observe(state.method, self._generation(state, stream=1), batch, asked.notes),
+            record=self.recorder.add(state.record, state.pool.points, batch.slots, fitness, asked.count),
         )
 
     def is_complete(self, state: State) -> Array:
@@ -143,12 +150,20 @@ class Engine:
 
     def close(self, state: State) -> State:
         """Update the population and open the next generation, if this one is complete."""
-        now, record = self._generation(state, stream=2), state.record
-        method = self.algorithm.update(state.method, now)
-        trials = state.pool.free_slots(self.algorithm.kept(method), len(now.trials))
-        closed = state._replace(
-            method=method,
-            clock=Clock(trials, now.next_size, record.nfev),
-            record=record._replace(generations=record.generations + 1),
-        )
-        return select(self.is_complete(state), closed, state)
+        record = state.record
+
+        def opened() -> tuple[Any, Array, Clock, Array]:
+            now = self._generation(state, stream=2)
+            method = self.algorithm.update(state.method, now)
+            used = state.clock.first_free + now.size
+            # Small generations share one search for free slots.
+            free, first_free = lax.cond(
+                used + now.next_size > len(state.free),
+                lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
+                lambda: (state.free, used),
+            )
+            return method, free, Clock(now.next_size, record.nfev, first_free), record.generations + 1
+
+        as_it_is = state.method, state.free, state.clock, record.generations
+        method, free, clock, generations = lax.cond(self.is_complete(state), opened, lambda: as_it_is)
+        return state._replace(method=method, free=free, clock=clock, record=record._replace(generations=generations))

@@ -10,33 +10,22 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from tqdm.auto import tqdm
 
 from jaxde.core.result import Status
 from jaxde.driver.cohort import Cohort
 from jaxde.driver.engine import State
+from jaxde.driver.programs import programs_for
 from jaxde.driver.record import Record
 
 _SLICE_SECONDS = 0.4
+_MOST_GROWTH = 64
 _BYTES_UNDER_WAY = 2**29
 
 
 def core_count() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@jax.jit
-def _start(cohort: Cohort, first_run: Array) -> tuple[State, Record]:
-    states = cohort.start(first_run)
-    return states, cohort.records(states)
-
-
-@jax.jit(donate_argnums=1)
-def _advance(cohort: Cohort, states: State, steps: Array) -> tuple[State, Record]:
-    states = cohort.advance(states, steps)
-    return states, cohort.records(states)
 
 
 @dataclasses.dataclass
@@ -56,30 +45,31 @@ class Session:
         self._records: dict[int, Record] = {}
         self._steps = 1
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        # Compiled here, as JAX's settings belong to a thread.
-        self._start = _start.lower(cohort, np.int32(0)).compile()
-        self._first_states, self._blank = self._start(cohort, np.int32(0))
-        self._advance = _advance.lower(cohort, self._first_states, np.int32(1)).compile()
+        self._programs = programs_for(cohort)
+
+    def _start(self, number: int) -> tuple[State, Record]:
+        return self._programs.start(self._cohort, np.int32(number * self._cohort.size))
 
     def _take_turn(self, job: _Job) -> _Job:
         with jax.enable_x64(self._x64):
             if job.states is None:
-                job.states, _ = self._start(self._cohort, np.int32(job.number * self._cohort.size))
-            steps, began = self._steps, time.perf_counter()
-            job.states, record = self._advance(self._cohort, job.states, np.int32(steps))
-            record = self._records[job.number] = jax.tree.map(np.array, record)
-        if record.running.any():
-            fitting = steps * min(_SLICE_SECONDS / (time.perf_counter() - began), 32)
-            self._steps = int(min(max(fitting, 1), 2**30))
-        else:
-            job.states = None
+                job.states, _ = self._start(job.number)
+            turn_ends = time.perf_counter() + _SLICE_SECONDS / 2
+            while job.states is not None and (began := time.perf_counter()) < turn_ends:
+                steps = self._steps
+                job.states, record = self._programs.advance(self._cohort, job.states, np.int32(steps))
+                record = self._records[job.number] = jax.tree.map(np.array, record)
+                if record.running.any():
+                    growth = min(_SLICE_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
+                    self._steps = int(np.clip(steps * growth, 1, 2**30))
+                else:
+                    job.states = None
         return job
 
     def run(self, progress: bool) -> None:
         """Return when all runs are done. After Ctrl-C, `records` holds all that was found."""
-        state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._first_states))
-        unstarted = collections.deque([_Job(0, self._first_states), *map(_Job, range(1, self._count))])
-        at_once = min(max(_BYTES_UNDER_WAY // state_bytes, self._workers), self._count)
+        unstarted = collections.deque(map(_Job, range(self._count)))
+        at_once = min(max(_BYTES_UNDER_WAY // self._programs.state_bytes, self._workers), self._count)
         budget = self._cohort.engine.recorder.budget
         spent = np.zeros(self._count, np.int64)
         bar: Any = tqdm(total=self._runs * budget, unit=" evals", unit_scale=True, disable=not progress)
@@ -103,7 +93,7 @@ class Session:
 
     def records(self, unfinished: Status = Status.RUNNING) -> Record:
         """Every run's latest record, stacked."""
-        blank = jax.device_get(self._blank) if len(self._records) < self._count else None
+        blank = jax.device_get(self._start(0)[1]) if len(self._records) < self._count else None
         cohorts = [self._records.get(number, blank) for number in range(self._count)]
         record: Record = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self._runs], *cohorts)
         return record._replace(status=np.where(record.running, np.int32(unfinished), record.status))

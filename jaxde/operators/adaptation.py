@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.algorithm import Generation
-from jaxde.operators.selection import Outcome
-from jaxde_kernels.draws import normal, truncated_cauchy
+from jaxde.operators.tally import Tally
+from jaxde_kernels.draws import truncated_cauchy
 from jaxde_kernels.masked import take
 
 
@@ -32,32 +32,24 @@ class Memory(NamedTuple):
         scale, rate = take(self.scale, within), take(self.rate, within)
         return jnp.where(stored, scale, fixed[0]), jnp.where(stored, rate, fixed[1])
 
-    def written(self, outcome: Outcome, scale: Array, rate: Array) -> "Memory":
+    def written(self, tally: Tally, scale: Array, rate: Array) -> "Memory":
         """If any trial succeeded, the cell at the cursor takes its new values and the cursor moves on."""
-        learnt = jnp.any(outcome.success)
+        learnt = tally.successes > 0
         here = learnt & (jnp.arange(self.cells, dtype=jnp.int32) == self.cursor)
-        cursor = (self.cursor + learnt.astype(jnp.int32)) % self.cells
-        return Memory(jnp.where(here, scale, self.scale), jnp.where(here, rate, self.rate), cursor)
+        cursor = self.cursor + learnt.astype(jnp.int32)
+        scale, rate = jnp.where(here, scale, self.scale), jnp.where(here, rate, self.rate)
+        return Memory(scale, rate, jnp.where(cursor < self.cells, cursor, 0))
 
 
-def lehmer_mean(values: Array, outcome: Outcome, undefined: float) -> Array:
-    """Σ gain·value² / Σ gain·value, which leans toward large values."""
-    total = jnp.sum(outcome.weight * values)
-    return jnp.where(
-        total > 0, jnp.sum(outcome.weight * values**2) / jnp.where(total > 0, total, 1), undefined
-    )
+def or_terminal(rate: Array, memory: Memory, tally: Tally) -> Array:
+    """`rate`, but terminal for good once every gain was made with a CR of 0."""
+    return jnp.where((memory.rate < 0) | (tally.mean("rate", undefined=1.0) == 0), -1.0, rate)
 
 
-def or_terminal(rate: Array, memory: Memory, rates: Array, outcome: Outcome) -> Array:
-    """`rate`, but terminal for good once every successful CR was 0."""
-    return jnp.where((memory.rate < 0) | ~jnp.any(outcome.success & (rates > 0)), -1.0, rate)
-
-
-def operator_share(used: Array, outcome: Outcome, initial: float) -> Array:
+def operator_share(tally: Tally, used: str, initial: float) -> Array:
     """The part of the gains made where an operator was `used`; `initial` if either side made none."""
-    own, other = (jnp.sum(jnp.where(side, outcome.weight, 0)) for side in (used, ~used))
-    both = (own > 0) & (other > 0)
-    return jnp.where(both, own / jnp.where(both, own + other, 1), initial)
+    share = tally.mean(used, undefined=0.0)
+    return jnp.where((share > 0) & (share < 1), share, initial)
 
 
 def draw_scale(now: Generation, centre: Array) -> Array:
@@ -67,7 +59,7 @@ def draw_scale(now: Generation, centre: Array) -> Array:
 
 def draw_rate(now: Generation, centre: Array, spread: Array | float = 0.1) -> Array:
     """CR: normal and clipped to [0, 1], or 0 from a terminal cell."""
-    drawn = jnp.clip(centre + spread * normal(now.random.uniform(len(centre))), 0, 1)
+    drawn = jnp.clip(centre + spread * now.random.normal(len(centre)), 0, 1)
     return jnp.where(centre < 0, 0, drawn)
 
 
@@ -76,15 +68,3 @@ def staged(now: Generation, scale: Array, rate: Array) -> tuple[Array, Array]:
     t = now.progress
     least_rate = jnp.where(t < 0.25, jnp.float32(0.7), jnp.where(t < 0.5, jnp.float32(0.6), 0))
     return jnp.where(t < 0.6, jnp.minimum(scale, 0.7), scale), jnp.maximum(rate, least_rate)
-
-
-class Tried(NamedTuple):
-    """The F, CR and mutation of each trial of a generation."""
-
-    scale: Array
-    rate: Array
-    is_ordered: Array
-
-    @staticmethod
-    def blank(size: int) -> "Tried":
-        return Tried(jnp.zeros(size, jnp.float32), jnp.zeros(size, jnp.float32), jnp.zeros(size, bool))

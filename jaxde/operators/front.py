@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxde.core.algorithm import Generation
 from jaxde.core.pool import vacant
+from jaxde.operators.selection import ranking
 from jaxde_kernels.masked import count_before, put, take
 
 
@@ -25,16 +26,19 @@ class Front(NamedTuple):
     def pushed(self, now: Generation, slots: Array, where: Array) -> "Front":
         """Write the marked slots over the oldest entries."""
         ahead = self.cursor + count_before(where)
-        place = jnp.where(ahead < now.size, ahead, ahead - now.size)
-        cursor = (ahead[-1] + where[-1].astype(jnp.int32)) % now.size
+        cursor = self.cursor + jnp.sum(where, dtype=jnp.int32)
+        place, cursor = (jnp.where(at < now.size, at, at - now.size) for at in (ahead, cursor))
         return Front(put(self.slots, place, slots, where), cursor, self.order)
 
     def shrunk(self, now: Generation) -> "Front":
-        """Drop the worst and rank the rest. They keep their order, but the first population is sorted."""
-        order = now.pool.fitness(self.slots).order(now.alive)
-        ranks = jnp.arange(len(order), dtype=jnp.int32)
+        """Rank the members and drop the worst. They keep their order, but the first population is sorted."""
+        ranked = self._replace(order=ranking(now, self.slots, now.alive))
+        return lax.cond(now.first | (now.next_size < now.size), lambda: ranked._closed_up(now), lambda: ranked)
+
+    def _closed_up(self, now: Generation) -> "Front":
+        ranks = jnp.arange(len(self.order), dtype=jnp.int32)
         survives = ranks < now.next_size
-        stays = put(jnp.zeros(len(order), bool), order, survives, survives)
-        place = jnp.where(now.first, ranks, take(count_before(stays), order))
-        slots = put(vacant(len(order)), place, take(self.slots, order), survives)
-        return Front(slots, self.cursor % now.next_size, place)
+        stays = put(jnp.zeros(len(ranks), bool), self.order, survives, survives)
+        place = jnp.where(now.first, ranks, take(count_before(stays), self.order))
+        slots = put(vacant(len(ranks)), place, take(self.slots, self.order), survives)
+        return Front(slots, lax.rem(self.cursor, now.next_size), place)

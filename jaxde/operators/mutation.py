@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.pool import Pool
+from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.lanes import select
 
 
@@ -30,7 +31,7 @@ def ordered(pool: Pool, donors: Donors, where: Array) -> Donors:
 def toward(pool: Pool, x: Array, donors: Donors, scale: Array) -> Array:
     """x + F(guide − x) + F(plus − minus): current-to-pbest, or with ordered donors the ordered mutation."""
     guide, plus, minus = map(pool.x, donors)
-    return x + scale.astype(x.dtype)[:, None] * ((guide - x) + (plus - minus))
+    return x + computed_apart(scale).astype(x.dtype)[:, None] * ((guide - x) + (plus - minus))
 
 
 def best_few(share: Array | float, size: Array) -> Array:

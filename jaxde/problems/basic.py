@@ -15,7 +15,7 @@ from jaxde_kernels.trig import cos_turns, sin_squared_turns, sin_turns
 
 def rotate(matrix: Array, z: Array) -> Array:
     # At the default precision, a GPU would round the products to 10 bits.
-    return jnp.matmul(matrix, z, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(z, matrix.T, precision=lax.Precision.HIGHEST)
 
 
 def root(x: Array) -> Array:
@@ -146,10 +146,12 @@ def schaffer7(z: Array) -> Array:
     return (jnp.sum(root(root(q)) * (1 + ripple)) / max(len(q), 1)) ** 2
 
 
-def lunacek(y: Array, shift: Array, matrix: Array | None = None) -> Array:
-    n = len(y)
-    t = 0.2 * jnp.where(shift[:n] < 0, -y, y)
+def lunacek_input(y: Array, shift: Array) -> Array:
+    return 0.2 * jnp.where(shift[: len(y)] < 0, -y, y)
+
+
+def lunacek(t: Array, rotated: Array) -> Array:
+    n = len(t)
     s = 1 - 1 / (2 * math.sqrt(n + 20) - 8.2)
     other_funnel = n + s * jnp.sum((t + 2.5 + math.sqrt(5.25 / s)) ** 2) if s > 0 else jnp.inf
-    ripples = jnp.sum(_versine_turns(t if matrix is None else rotate(matrix, t)))
-    return jnp.minimum(jnp.sum(t * t), other_funnel) + 10 * ripples
+    return jnp.minimum(jnp.sum(t * t), other_funnel) + 10 * jnp.sum(_versine_turns(rotated))

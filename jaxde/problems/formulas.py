@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde.problems.basic import (
-    ackley, cigar, discus, ellipsoid, grie_rosen, griewank, happycat, hgbat, katsuura, levy, lunacek, powers,
+    ackley, cigar, discus, ellipsoid, grie_rosen, griewank, happycat, hgbat, katsuura, levy, lunacek,
+    lunacek_input, powers,
     rastrigin, root, rosenbrock, rotate, schaffer6, schaffer7, schwefel, weierstrass, zakharov,
 )  # fmt: skip
 
@@ -24,7 +26,7 @@ class Component(NamedTuple):
     reach: float = 1
 
 
-_SCALES: dict[Basic, float] = {
+_SCALES: dict[Basic | Hybrid, float] = {
     rosenbrock: 0.02048, rastrigin: 0.0512, schwefel: 10, weierstrass: 0.005, griewank: 6,
     katsuura: 0.05, happycat: 0.05, hgbat: 0.05, grie_rosen: 0.05,
 }  # fmt: skip
@@ -81,31 +83,43 @@ def _hybrid(hybrid: Hybrid, y: Array, shift: Array) -> Array:
     for (basic, _), size in zip(hybrid, group_sizes(hybrid, len(y)), strict=True):
         # The evaluator's schaffer7 reads the first entries instead of its own.
         group = y[:size] if basic is schaffer7 else y[start : start + size]
-        total += lunacek(group, shift) if basic is lunacek else basic(_SCALES.get(basic, 1) * group)
+        prepared = _prepared(basic, group, shift)
+        total += _component(basic, prepared, prepared, shift)
         start += size
     return total
 
 
-def _component(formula: Basic | Hybrid, x: Array, shift: Array, matrix: Array) -> Array:
-    if isinstance(formula, tuple):
-        return _hybrid(formula, rotate(matrix, x - shift), shift)
-    if formula is schaffer7:
-        return schaffer7(x - shift)
+def _prepared(formula: Basic | Hybrid, y: Array, shift: Array) -> Array:
+    """What a component rotates, from y = x − shift."""
     if formula is lunacek:
-        return lunacek(x - shift, shift, matrix)
-    return formula(rotate(matrix, _SCALES.get(formula, 1) * (x - shift)))
+        return lunacek_input(y, shift)
+    return _SCALES.get(formula, 1) * y
+
+
+def _component(formula: Basic | Hybrid, prepared: Array, rotated: Array, shift: Array) -> Array:
+    if isinstance(formula, tuple):
+        return _hybrid(formula, rotated, shift)
+    if formula is lunacek:
+        return lunacek(prepared, rotated)
+    # The evaluator's F6 rotates its input and then reads the unrotated one.
+    return formula(prepared if formula is schaffer7 else rotated)
 
 
 def error(number: int, x: Array, shifts: Array, matrices: Array) -> Array:
     """The function's value less its bias. A hybrid's shuffle is already in the rows of its matrix."""
     parts = components(number)
-    values = [
-        part.height * _component(part.formula, x, shifts[i], matrices[i]) for i, part in enumerate(parts)
-    ]
     if len(parts) == 1:
-        return values[0]
+        prepared = _prepared(parts[0].formula, x - shifts[0], shifts[0])
+        return _component(parts[0].formula, prepared, rotate(matrices[0], prepared), shifts[0])
+    offsets = x[None] - shifts
+    scales = np.array([_SCALES.get(part.formula, 1) for part in parts], x.dtype)
+    prepared = scales[:, None] * offsets
+    rotated = jax.vmap(rotate)(matrices, prepared)
+    values = [
+        part.height * _component(part.formula, prepared[i], rotated[i], shifts[i]) for i, part in enumerate(parts)
+    ]
     reach = np.array([part.reach for part in parts], x.dtype)
-    distance = jnp.sum((x[None] - shifts) ** 2, axis=1)
+    distance = jnp.sum(offsets**2, axis=1)
     nearness = jnp.exp(-distance / (2 * len(x) * reach**2)) / root(jnp.where(distance > 0, distance, 1))
     weights = jnp.where(jnp.any(distance == 0), (distance == 0).astype(x.dtype), nearness)
     weights = jnp.where(jnp.any(weights > 0), weights, 1)

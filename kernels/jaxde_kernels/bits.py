@@ -1,14 +1,20 @@
 """Random bits from a keyed hash of a counter: some twenty times cheaper than Threefry on a CPU."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jaxde_kernels import draws
 
 _GOLDEN_RATIO = 0x9E3779B9
 
 
+@jax.jit
 def _mix(word: Array) -> Array:
     """A bijection of 32-bit words in which every input bit flips every output bit half the time."""
     word = (word ^ (word >> 16)) * 0x21F0AAAD
@@ -16,12 +22,26 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 15)
 
 
+@jax.jit
 def fold(seed: Array, data: ArrayLike) -> Array:
     """A new two-word seed, unrelated to `seed` and to its folds with other data."""
     offset = jnp.array(_GOLDEN_RATIO, jnp.uint32)
     left = _mix(seed[0] + _mix(seed[1] + offset) + jnp.asarray(data).astype(jnp.uint32))
     right = _mix(seed[1] ^ _mix(left + offset))
     return jnp.stack([left + _mix(right), right])
+
+
+# Like the other kernels' `jit`, these are here so that repeated calls are traced once.
+@functools.partial(jax.jit, static_argnums=2)
+def _words(seed: Array, start: Array, count: int) -> Array:
+    return _mix(_mix(lax.iota(jnp.uint32, count) + (seed[0] + start)) ^ seed[1])
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _uniform(seed: Array, start: Array, count: int, dtype: DTypeLike) -> Array:
+    digits = min(jnp.finfo(dtype).nmant, 31)
+    steps = (_words(seed, start, count) >> (32 - digits)).astype(jnp.int32)
+    return (steps.astype(dtype) + 0.5) * 2.0**-digits
 
 
 class Stream:
@@ -34,15 +54,21 @@ class Stream:
         self._seed = seed
         self._drawn = 0
 
+    def _reserve(self, shape: tuple[int, ...]) -> tuple[np.uint32, int]:
+        start, count = self._drawn, math.prod(shape)
+        self._drawn += count
+        return np.uint32(start), count
+
     def bits(self, *shape: int) -> Array:
         """Uniform 32-bit words."""
-        count = math.prod(shape)
-        start = self._seed[0] + jnp.array(self._drawn, jnp.uint32)
-        self._drawn += count
-        return _mix(_mix(lax.iota(jnp.uint32, count).reshape(shape) + start) ^ self._seed[1])
+        return _words(self._seed, *self._reserve(shape)).reshape(shape)
 
     def uniform(self, *shape: int, dtype: DTypeLike = jnp.float32) -> Array:
         """Uniform numbers strictly between 0 and 1, so that every inverse CDF stays finite."""
-        digits = min(jnp.finfo(dtype).nmant, 31)
-        steps = (self.bits(*shape) >> (32 - digits)).astype(jnp.int32)
-        return (steps.astype(dtype) + 0.5) * 2.0**-digits
+        return _uniform(self._seed, *self._reserve(shape), dtype).reshape(shape)
+
+    def normal(self, *shape: int) -> Array:
+        return draws.normal(self.uniform(*shape), self.uniform(*shape))
+
+    def cauchy(self, *shape: int) -> Array:
+        return draws.cauchy(self.uniform(*shape))

@@ -2,10 +2,11 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde_kernels.trig import tan_turns
+from jaxde_kernels.trig import atan_turns, cos_turns, tan_turns
 
 Number = Array | float
 
@@ -19,15 +20,16 @@ def cauchy(u: Array) -> Array:
 
 def truncated_cauchy(u: Array, centre: Array, scale: float, low: float, high: float = math.inf) -> Array:
     """Cauchy(centre, scale), given that it lies between `low` and `high`."""
-    start = jnp.arctan((low - centre) / scale) / math.tau
-    end: Number = 0.25 if high == math.inf else jnp.arctan((high - centre) / scale) / math.tau
+    start = atan_turns((low - centre) / scale)
+    end: Number = 0.25 if high == math.inf else atan_turns((high - centre) / scale)
     turns = jnp.clip(start + u * (end - start), -0.25 * _ALMOST_ONE, 0.25 * _ALMOST_ONE)
     return jnp.clip(centre + scale * tan_turns(turns), low, high)
 
 
-def normal(u: Array) -> Array:
-    """Standard normal."""
-    return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+@jax.jit
+def normal(u: Array, v: Array) -> Array:
+    """Standard normal, by Box and Muller: one kernel, where the inverse CDF takes three."""
+    return jnp.sqrt(-2 * jnp.log(u)) * cos_turns(v)
 
 
 def truncated_normal(u: Array, centre: Array, scale: float, low: float, high: float) -> Array:

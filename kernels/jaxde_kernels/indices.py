@@ -6,6 +6,7 @@ such as `NOBODY`, excludes nothing. The other indices keep their odds, exactly a
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,12 +35,14 @@ def _nth_free(n: Array, free: Array, taken: Sequence[Array]) -> Array:
     return n
 
 
+@jax.jit
 def uniform_index(u: Array, among: Count, avoid: Sequence[Array] = ()) -> Array:
     """Uniform over range(among)."""
     free = _count_free(among, avoid)
     return _nth_free((u * free.astype(u.dtype)).astype(jnp.int32), free, _ascending(avoid))
 
 
+@jax.jit
 def linear_rank(u: Array, among: Count, size: Count, avoid: Sequence[Array] = ()) -> Array:
     """A rank r in range(among), with weight size − r."""
     top = jnp.asarray(size, u.dtype) + 0.5

@@ -3,31 +3,45 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxde_kernels.fusion import computed_apart
+
 _FEWEST_DIGITS = 12
 _BLOCK = 32
 
 
 def take(values: Array, indices: Array) -> Array:
     """`values[indices]` for indices known to be in range, which spares the checks."""
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    rest = tuple(range(indices.ndim, indices.ndim + values.ndim - 1))
+    rows = lax.GatherDimensionNumbers(offset_dims=rest, collapsed_slice_dims=(0,), start_index_map=(0,))
+    at = lax.expand_dims(indices, [indices.ndim])
+    return lax.gather(values, at, rows, (1, *values.shape[1:]), mode="promise_in_bounds")
 
 
 def put(target: Array, indices: Array, values: Array, where: Array) -> Array:
-    """`target` with `values` at `indices`, for the entries marked by `where`."""
-    indices = jnp.where(where, indices, len(target))
-    return target.at[indices].set(values, mode="drop", wrap_negative_indices=False)
+    """`target` with `values` at a vector of distinct `indices`, for the entries marked by `where`."""
+    at = lax.expand_dims(jnp.where(where, indices, len(target)), [1])
+    rows = lax.ScatterDimensionNumbers(tuple(range(1, target.ndim)), (0,), (0,))
+    return lax.scatter(target, at, values, rows, mode="drop")
+
+
+def _sum_before(counts: Array) -> Array:
+    if len(counts) > _BLOCK:
+        return jnp.cumsum(counts, dtype=jnp.int32) - counts
+    earlier = jnp.tri(len(counts), k=-1, dtype=bool)
+    return jnp.sum(jnp.where(earlier, counts[None], 0), axis=1, dtype=jnp.int32)
 
 
 def count_before(mask: Array) -> Array:
     """How many true entries precede each position. Counts bits, as `cumsum` is slow on a CPU."""
-    blocks = jnp.pad(mask, (0, -len(mask) % _BLOCK)).reshape(-1, _BLOCK)
-    bit = (1 << jnp.arange(_BLOCK, dtype=jnp.uint32))[None, :]
+    block = min(len(mask), _BLOCK)
+    blocks = jnp.pad(mask, (0, -len(mask) % block)).reshape(-1, block)
+    bit = (1 << jnp.arange(block, dtype=jnp.uint32))[None, :]
     words = jnp.sum(jnp.where(blocks, bit, 0), axis=1, dtype=jnp.uint32)
-    within = lax.population_count(words[:, None] & (bit - 1)).astype(jnp.int32)
+    counts = lax.population_count(words[:, None] & (bit - 1)).astype(jnp.int32)
     if len(words) > 1:
         totals = lax.population_count(words).astype(jnp.int32)
-        within += (jnp.cumsum(totals, dtype=jnp.int32) - totals)[:, None]
-    return within.reshape(-1)[: len(mask)]
+        counts += _sum_before(totals)[:, None]
+    return counts.reshape(-1)[: len(mask)]
 
 
 def compact(values: Array, keep: Array, length: int) -> Array:
@@ -35,22 +49,20 @@ def compact(values: Array, keep: Array, length: int) -> Array:
     return put(jnp.zeros(length, values.dtype), count_before(keep), values, keep)
 
 
-def _steps_above_least(values: Array, mask: Array) -> Array:
-    """How many floats lie between each value and the least masked one, as an unsigned integer."""
-    signed, unsigned = (jnp.dtype(f"{kind}{values.dtype.itemsize}") for kind in "iu")
+def _ordinal(values: Array) -> Array:
+    """Each float's place among all floats, as an integer."""
+    signed = jnp.dtype(f"i{values.dtype.itemsize}")
     magnitude = lax.bitcast_convert_type(jnp.abs(values), signed)
-    ordinal = jnp.where(lax.bitcast_convert_type(values, signed) < 0, -magnitude, magnitude)
-    least = jnp.min(jnp.where(mask, ordinal, jnp.iinfo(signed).max))
-    return lax.bitcast_convert_type(ordinal - least, unsigned)
+    return jnp.where(lax.bitcast_convert_type(values, signed) < 0, -magnitude, magnitude)
 
 
-def masked_argsort(values: Array, mask: Array, tier: Array | None = None) -> Array:
+def masked_argsort(values: Array, mask: Array, floor: Array, tier: Array | None = None) -> Array:
     """Positions by ascending value, earlier first among ties, with those outside the mask last.
 
-    Entries marked by `tier` follow all the unmarked ones. No value may be NaN.
+    Entries marked by `tier` follow all the unmarked ones. No value may be NaN, or under its `floor`.
 
     One integer key holds both value and position, which sorts six times faster than `argsort`. The key
-    keeps a value's distance from its tier's least, so the least always comes first and a converged
+    keeps a value's distance from `floor`, so with the best value as the floor a converged
     population sorts exactly. Values tie if those distances share their leading bits: with a thousand
     entries, 48 bits in float64 and 17 in float32.
     """
@@ -62,10 +74,7 @@ def masked_argsort(values: Array, mask: Array, tier: Array | None = None) -> Arr
         group = jnp.where(mask, 0 if tier is None else tier.astype(jnp.int32), 2)
         return jnp.lexsort((jnp.where(mask, values, 0), group)).astype(jnp.int32)
 
-    if tier is None:
-        steps = _steps_above_least(values, mask)
-    else:
-        steps = jnp.where(tier, *(_steps_above_least(values, mask & part) for part in (tier, ~tier)))
+    steps = lax.bitcast_convert_type(_ordinal(values) - _ordinal(floor), jnp.dtype(f"uint{width}"))
     word = steps.dtype.type
     # As a float, the distance sheds low bits only where it is large.
     floating = lax.bitcast_convert_type(steps.astype(values.dtype) + 1, word)

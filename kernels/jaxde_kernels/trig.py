@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,6 +40,7 @@ def sin_squared_turns(turns: Array) -> Array:
     return _sin_within_quarter(turns - 0.5 * jnp.rint(2 * turns)) ** 2
 
 
+@jax.jit
 def tan_turns(turns: Array) -> Array:
     """tan(2π·turns) for less than a quarter turn either way, to float32's precision."""
     # The Padé form holds up to an eighth of a turn; past that, tan is the reciprocal of its mirror image.
@@ -47,3 +49,14 @@ def tan_turns(turns: Array) -> Array:
     sine = angle * _polynomial([945.0, -105.0, 1.0], angle * angle)
     cosine = _polynomial([945.0, -420.0, 15.0], angle * angle)
     return jnp.where(steep, cosine, sine) / jnp.where(steep, sine, cosine)
+
+
+def atan_turns(slope: Array) -> Array:
+    """arctan(slope)/2π, to float32's precision."""
+    # Turn the angle to within a sixteenth of a turn of 0, where the series is short.
+    size = jnp.abs(slope)
+    flat, steep = size < math.sqrt(2) - 1, size > math.sqrt(2) + 1
+    rest = jnp.where(flat, size, jnp.where(steep, -1, size - 1)) / jnp.where(flat, 1, jnp.where(steep, size, size + 1))
+    turns = rest * _polynomial([(-1) ** k / (2 * k + 1) / math.tau for k in range(8)], rest * rest)
+    turns = jnp.where(flat, turns, jnp.where(steep, turns + 0.25, turns + 0.125))
+    return jnp.where(slope < 0, -turns, turns)

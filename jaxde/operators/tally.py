@@ -1,0 +1,56 @@
+"""Running sums over a generation's successful trials, weighted by their gains."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxde.core.pytree import pytree, static
+from jaxde.operators.selection import Outcome
+from jaxde_kernels.fusion import computed_apart
+
+
+@pytree
+class Tally:
+    """For each named quantity v, the sums of gain·v and gain·v². One array holds all, so one kernel adds."""
+
+    _sums: Array
+    _names: tuple[str, ...] = static()
+
+    @staticmethod
+    def empty(dtype: DTypeLike, *names: str) -> "Tally":
+        return Tally(jnp.zeros(2 + 2 * len(names), dtype), names)
+
+    def cleared(self) -> "Tally":
+        return Tally(jnp.zeros_like(self._sums), self._names)
+
+    def added(self, outcome: Outcome, **quantities: Array) -> "Tally":
+        gain = outcome.gain
+        terms = [outcome.success.astype(gain.dtype), gain]
+        for name in self._names:
+            value = quantities[name].astype(gain.dtype)
+            terms += [gain * value, gain * value * value]
+        rows = jnp.arange(len(terms))[:, None]
+        table = functools.reduce(lambda rest, k: jnp.where(rows == k, terms[k][None], rest), range(len(terms)), 0)
+        return Tally(self._sums + jnp.sum(table, axis=1), self._names)
+
+    @property
+    def successes(self) -> Array:
+        return self._sums[0].astype(jnp.float32)
+
+    def mean(self, name: str, undefined: float) -> Array:
+        """Σ gain·v / Σ gain."""
+        return _ratio(self._sums[self._row(name)], self._sums[1], undefined)
+
+    def lehmer_mean(self, name: str, undefined: float) -> Array:
+        """Σ gain·v² / Σ gain·v, which leans toward large values."""
+        return _ratio(self._sums[self._row(name) + 1], self._sums[self._row(name)], undefined)
+
+    def _row(self, name: str) -> int:
+        return 2 + 2 * self._names.index(name)
+
+
+def _ratio(above: Array, below: Array, undefined: float) -> Array:
+    defined = (below > 0) & (below < jnp.inf)
+    return (jnp.where(defined, above, undefined) / jnp.where(defined, below, 1)).astype(jnp.float32)

@@ -1,0 +1,26 @@
+"""Steering XLA's fusion on a CPU."""
+
+import numpy as np
+from jax import Array, lax
+
+
+_BY_ELEMENT = lax.ScatterDimensionNumbers((), (0,), (0,))
+_SHORTEST = 20
+
+
+def _stored(vector: Array) -> Array:
+    # XLA fuses nothing into a scatter, even one that writes nowhere. JAX 0.10 sees through
+    # `optimization_barrier` on a CPU.
+    nowhere = np.array([[len(vector) + 3], [len(vector)]], np.int32)
+    return lax.scatter(vector, nowhere, np.array([3, 1], vector.dtype), _BY_ELEMENT, mode="drop")
+
+
+def computed_apart(vector: Array) -> Array:
+    """The same values, but on a CPU made by a loop of their own.
+
+    Arithmetic that is fused into a gather, or into the short rows of a matrix, is not vectorised there.
+    An accelerator is better off with fewer kernels.
+    """
+    if len(vector) < _SHORTEST:
+        return vector
+    return lax.platform_dependent(vector, cpu=_stored, default=lambda same: same)
