@@ -15,7 +15,6 @@ from jaxde.operators import adaptation, crossover, mutation, repair, selection
 from jaxde.operators.adaptation import Memory
 from jaxde.operators.archive import Archive
 from jaxde.operators.tally import Tally
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import NOBODY, linear_rank, uniform_index
 from jaxde_kernels.masked import take
 
@@ -55,7 +54,14 @@ class RDE(Algorithm[State, Notes]):
     def init(self, size: int, box: Box, worst: Fitness) -> State:
         memory = Memory.filled(5, scale=0.3, rate=0.8)
         share = jnp.float32(_FIRST_SHARE)
-        return State(vacant(size), Archive.empty(size), vacant(size), memory, share, Tally.empty(worst.f.dtype, *Notes._fields))
+        return State(
+            vacant(size),
+            Archive.empty(size),
+            vacant(size),
+            memory,
+            share,
+            Tally.empty(worst.f.dtype, *Notes._fields),
+        )
 
     def kept(self, state: State) -> tuple[Array, ...]:
         return state.members, state.archive.slots
@@ -67,10 +73,10 @@ class RDE(Algorithm[State, Notes]):
             now, adaptation.draw_scale(now, scale), adaptation.draw_rate(now, rate)
         )
         is_ordered = now.random.uniform(lanes) < state.ordered_share
-        donors = mutation.ordered(now.pool, self._donors(state, now, batch), is_ordered)
+        donors = mutation.ordered(now, self._donors(state, now, batch), is_ordered)
 
         x = now.pool.x(take(state.members, batch.index))
-        mutant = mutation.toward(now.pool, x, donors, scale)
+        mutant = mutation.toward(now, x, donors, scale)
         trial = jnp.where(
             crossover.binomial(now, rate), mutant, crossover.perturbed(now, x, self.perturbation)
         )
@@ -93,8 +99,7 @@ class RDE(Algorithm[State, Notes]):
 
     def update(self, state: State, now: Generation) -> State:
         outcome = selection.judge(now, now.trials, state.members, now.alive)
-        members = selection.best_first(now, jnp.where(outcome.accepted, now.trials, state.members), now.alive
-        )
+        members = selection.best_first(now, jnp.where(outcome.accepted, now.trials, state.members), now.alive)
 
         def capacity(t: Array) -> Array:
             room = (1 - t) * (len(members) - FEWEST_MEMBERS)
@@ -105,7 +110,9 @@ class RDE(Algorithm[State, Notes]):
         ranked_archive = selection.best_first(now, archive.slots, archive.filled)
 
         memory, tally = state.memory, state.tally
-        rate = adaptation.or_terminal((memory.rate + tally.lehmer_mean("rate", undefined=0.5)) / 2, memory, tally)
+        rate = adaptation.or_terminal(
+            (memory.rate + tally.lehmer_mean("rate", undefined=0.5)) / 2, memory, tally
+        )
         memory = memory.written(tally, tally.lehmer_mean("scale", undefined=0.5), rate)
         share = adaptation.operator_share(tally, "is_ordered", _FIRST_SHARE)
         return State(members, archive, ranked_archive, memory, share, tally.cleared())

@@ -86,7 +86,7 @@ class RDEx(Algorithm[State, Notes]):
         parents = take(front.slots, uniform_index(now.random.uniform(lanes), now.size))
 
         x = now.pool.x(parents)
-        mutant = mutation.toward(now.pool, x, mutation.ordered(now.pool, donors, is_ordered), move.scale)
+        mutant = mutation.toward(now, x, mutation.ordered(now, donors, is_ordered), move.scale)
         taken = crossover.binomial(now, move.rate)
         trial = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
         true_rate = jnp.sum(taken, axis=1, dtype=jnp.int32).astype(jnp.float32) / now.box.dim
@@ -133,7 +133,9 @@ class RDEx(Algorithm[State, Notes]):
             newcomers=jnp.int32(0),
             front=state.front.shrunk(now),
             memory=memory.written(tally, scale, rate),
-            success_rate=jnp.where(now.first, state.success_rate, tally.successes / now.size.astype(jnp.float32)),
+            success_rate=jnp.where(
+                now.first, state.success_rate, tally.successes / now.size.astype(jnp.float32)
+            ),
             ordered_share=adaptation.operator_share(tally, "is_ordered", _FIRST_SHARE),
             tally=tally.cleared(),
         )

@@ -7,7 +7,6 @@ from jax.typing import DTypeLike
 from jaxde.core.pytree import pytree
 from jaxde_kernels.masked import masked_argsort
 
-
 # Small enough that a generation's gains add up without overflowing.
 _GAIN_UNIT = 2.0**-16
 

@@ -60,23 +60,27 @@ def _float_type(*leaves: Any) -> np.dtype:
     """The type of the float arrays among `leaves`, or JAX's default if there are only plain numbers."""
     typed = [item for item in jax.tree.leaves(leaves) if hasattr(item, "dtype")]
     floats = [item for item in typed if jnp.issubdtype(item.dtype, jnp.floating)]
-    firm = [item.dtype for item in floats if not getattr(item, "weak_type", False)]
+    firm = [
+        jax.dtypes.canonicalize_dtype(item.dtype) for item in floats if not getattr(item, "weak_type", False)
+    ]
     return np.dtype(jnp.result_type(*firm, float))
+
+
+def _paths_and_tree(bound: PyTree) -> tuple[list[tuple[str, Any]], Any]:
+    leaves, tree = jax.tree.flatten_with_path(bound, is_leaf=is_numbers)
+    return [(jax.tree_util.keystr(path), leaf) for path, leaf in leaves], tree
 
 
 def _pair_leaves(lower: PyTree, upper: PyTree) -> tuple[Any, list[tuple[str, Any, Any]]]:
     """The common tree, and (path, lower, upper) for each of its leaves."""
-    if is_scalar(lower):
-        lower = jax.tree.map(lambda _, scalar=lower: scalar, upper, is_leaf=is_numbers)
-    elif is_scalar(upper):
-        upper = jax.tree.map(lambda _, scalar=upper: scalar, lower, is_leaf=is_numbers)
-    lows, tree = jax.tree.flatten_with_path(lower, is_leaf=is_numbers)
-    highs, other_tree = jax.tree.flatten(upper, is_leaf=is_numbers)
+    lows, tree = _paths_and_tree(upper if is_scalar(lower) else lower)
+    highs, other_tree = _paths_and_tree(lower if is_scalar(upper) else upper)
+    if is_scalar(lower) or is_scalar(upper):
+        ends = [(lower, leaf) if is_scalar(lower) else (leaf, upper) for _, leaf in lows]
+        return tree, [(path, *pair) for (path, _), pair in zip(lows, ends, strict=True)]
     if tree != other_tree:
         raise ValueError(f"lower is a {tree} but upper is a {other_tree}: give both the same structure")
-    return tree, [
-        (jax.tree_util.keystr(path), low, high) for (path, low), high in zip(lows, highs, strict=True)
-    ]
+    return tree, [(path, low, high) for (path, low), (_, high) in zip(lows, highs, strict=True)]
 
 
 def read_bounds(lower: PyTree, upper: PyTree) -> tuple[Layout, Box]:
@@ -105,11 +109,11 @@ def read_bounds(lower: PyTree, upper: PyTree) -> tuple[Layout, Box]:
 
 def _check_box(layout: Layout, box: Box) -> None:
     for name, bound in (("lower", box.lower), ("upper", box.upper)):
-        for i in np.flatnonzero(~np.isfinite(bound)):
+        for i in np.flatnonzero(~np.isfinite(bound)).tolist():
             raise ValueError(
-                f"{name}{layout.entry(i)} is {bound[i]} as a {layout.dtype}: give every variable finite bounds"
+                f"{name}{layout.entry(i)} is {bound[i]} as a {layout.dtype}: give it finite bounds"
             )
-    for i in np.flatnonzero(box.lower > box.upper):
+    for i in np.flatnonzero(box.lower > box.upper).tolist():
         at = layout.entry(i)
         raise ValueError(f"lower{at} = {box.lower[i]!s} is above upper{at} = {box.upper[i]!s}: swap them")
 
@@ -162,7 +166,7 @@ def warn_if_narrowed(**given: PyTree) -> None:
     narrowed = [
         name
         for name, tree in given.items()
-        if any(getattr(leaf, "dtype", None) == np.dtype(np.float64) for leaf in jax.tree.leaves(tree))
+        if any(str(getattr(leaf, "dtype", "")) == "float64" for leaf in jax.tree.leaves(tree))
     ]
     if narrowed:
         warnings.warn(

@@ -13,9 +13,8 @@ from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.result import Status
 from jaxde.driver.engine import Engine, State
 from jaxde.driver.keys import run_seed
-from jaxde.driver.objective import Objective
-from jaxde.driver.record import Record
-from jaxde_kernels.lanes import any_lane
+from jaxde.driver.objective import Objective, evaluate
+from jaxde_kernels.lanes import any_lane, varying_like
 
 RUNS_AXIS = "jaxde_runs"
 
@@ -46,23 +45,20 @@ class Cohort:
         limit = jnp.asarray(jnp.iinfo(jnp.int32).max if steps is None else steps, jnp.int32)
         return self._spread(Cohort._advance, states, limit)
 
-    def records(self, states: State) -> Record:
-        """The runs' records, whole on every device so that every host can read them."""
-        if self.mesh is None:
-            return states.record
-        return lax.with_sharding_constraint(states.record, NamedSharding(self.mesh, PartitionSpec()))
+    @property
+    def split(self) -> NamedSharding:
+        """Some of the runs on each device."""
+        return NamedSharding(self.mesh, PartitionSpec(RUNS_AXIS))  # type: ignore[arg-type]
 
-    def placed(self, shapes: State) -> State:
-        """The shapes of the states, with the devices that they lie on."""
-        if self.mesh is None:
-            return shapes
-        split = NamedSharding(self.mesh, PartitionSpec(RUNS_AXIS))
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=split), shapes)
+    @property
+    def whole(self) -> NamedSharding:
+        """A copy on each device, so that every host can read it."""
+        return NamedSharding(self.mesh, PartitionSpec())  # type: ignore[arg-type]
 
     def _spread(self, work: Callable[..., State], each_run: PyTree, *shared: Array) -> State:
         if self.mesh is None:
             return work(self, each_run, *shared)
-        split, whole = PartitionSpec(RUNS_AXIS), PartitionSpec()
+        split, whole = self.split.spec, self.whole.spec
         specs = (whole, split, *(whole for _ in shared))
         spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
         return spread(self, each_run, *shared)
@@ -70,6 +66,9 @@ class Cohort:
     def _start(self, numbers: Array) -> State:
         def start(number: Array) -> State:
             state = self.engine.start(run_seed(self.key, number))
+            point = self.engine.layout.unflatten(state.record.x)
+            if self.mesh is None:  # it may be inside a caller's shard_map
+                state = varying_like(lambda: jax.tree.leaves(evaluate(self.objective, point))[0] > 0, state)
             if self.live == self.size:
                 return state
             status = jnp.where(number < self.live, state.record.status, jnp.int32(Status.INTERRUPTED))
@@ -98,7 +97,7 @@ class Cohort:
 
         def batch(_: Any, states: State) -> State:
             xs, asked, states = jax.vmap(engine.ask)(states)
-            shape = len(asked.count), engine.plan.lanes
+            shape = len(asked.live), engine.plan.lanes
             flat = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), xs)
             values = self.objective.on_batch(flat, self.chunk_size)
             return jax.vmap(engine.tell)(states, asked, values.reshape(shape))

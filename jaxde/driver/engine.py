@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.algorithm import Algorithm, Batch, Generation
 from jaxde.core.box import Box
@@ -17,7 +17,7 @@ from jaxde.core.result import Status
 from jaxde.driver.plan import Plan
 from jaxde.driver.record import Record, Recorder
 from jaxde_kernels.bits import Stream, fold
-from jaxde_kernels.fusion import computed_apart
+from jaxde_kernels.lanes import either, select, varying_like, when
 from jaxde_kernels.masked import put, take
 
 
@@ -46,7 +46,8 @@ class State(NamedTuple):
 class Asked(NamedTuple):
     """A batch that is waiting for its values."""
 
-    count: Array
+    live: Array
+    """How many of its first lanes count."""
     notes: Any
 
 
@@ -74,7 +75,8 @@ class Engine:
         pool = Pool(points, Fitness.worst((rows,), self.value_type))
         free, zero = jnp.arange(1, 1 + size, dtype=jnp.int32), jnp.int32(0)
         record = self.recorder.start(points[1], worst, status)
-        return State(seed, box, pool, free, method, Clock(jnp.int32(size), zero, zero), record)
+        state = State(seed, box, pool, free, method, Clock(jnp.int32(size), zero, zero), record)
+        return varying_like(lambda: record.running & (record.x[0] > 0), state)
 
     def _vetted_box(self) -> tuple[Box, Array]:
         """The status that bad traced inputs call for, and a box that is safe for idle lanes even so."""
@@ -121,7 +123,7 @@ class Engine:
         return state.clock.size - (state.record.nfev - state.clock.began_at)
 
     def ask(self, state: State) -> tuple[PyTree, Asked, State]:
-        """The next batch, whose first `count` lanes are live."""
+        """The next batch."""
         affordable = jnp.minimum(self.trials_left(state), self.plan.sizes.budget - state.record.nfev)
         count = jnp.minimum(affordable, self.plan.live_lanes(state.clock.size))
         count = jnp.where(state.record.running, count, 0)
@@ -136,12 +138,16 @@ class Engine:
 
     def tell(self, state: State, asked: Asked, values: Array) -> State:
         """Take the values of the last batch."""
-        batch, fitness = self._batch(state, asked.count), Fitness.of(values.astype(self.value_type))
-        scores = jax.tree.map(lambda old, new: put(old, batch.slots, new, batch.live), state.pool.scores, fitness)
+        batch, fitness = self._batch(state, asked.live), Fitness.of(values.astype(self.value_type))
+        scores = jax.tree.map(
+            lambda old, new: put(old, batch.slots, new, batch.live), state.pool.scores, fitness
+        )
         state = state._replace(pool=Pool(state.pool.points, scores))
         return state._replace(
-            method=self.algorithm.observe(state.method, self._generation(state, stream=1), batch, asked.notes),
-            record=self.recorder.add(state.record, state.pool.points, batch.slots, fitness, asked.count),
+            method=self.algorithm.observe(
+                state.method, self._generation(state, stream=1), batch, asked.notes
+            ),
+            record=self.recorder.add(state.record, state.pool.points, batch.slots, fitness, asked.live),
         )
 
     def is_complete(self, state: State) -> Array:
@@ -157,7 +163,7 @@ class Engine:
             method = self.algorithm.update(state.method, now)
             used = state.clock.first_free + now.size
             # Small generations share one search for free slots.
-            free, first_free = lax.cond(
+            free, first_free = either(
                 used + now.next_size > len(state.free),
                 lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
                 lambda: (state.free, used),
@@ -165,5 +171,12 @@ class Engine:
             return method, free, Clock(now.next_size, record.nfev, first_free), record.generations + 1
 
         as_it_is = state.method, state.free, state.clock, record.generations
-        method, free, clock, generations = lax.cond(self.is_complete(state), opened, lambda: as_it_is)
-        return state._replace(method=method, free=free, clock=clock, record=record._replace(generations=generations))
+        complete = self.is_complete(state)
+        # A branch would make an accelerator wait for the host, and in lockstep it is nearly always taken.
+        after = (
+            select(complete, opened(), as_it_is) if self.plan.lockstep else when(complete, opened, as_it_is)
+        )
+        method, free, clock, generations = after
+        return state._replace(
+            method=method, free=free, clock=clock, record=record._replace(generations=generations)
+        )

@@ -13,6 +13,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxde.core.result import Status
+from jaxde.driver import plan
 from jaxde.driver.cohort import Cohort
 from jaxde.driver.engine import State
 from jaxde.driver.programs import programs_for
@@ -28,6 +29,16 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _on_device(cohort: Cohort) -> Cohort:
+    """Move large inputs once rather than with each slice, and fetch those that lie on other devices."""
+    home = plan.default_device() if cohort.mesh is None else cohort.whole
+
+    def move(leaf: Any) -> Any:
+        return jax.device_put(leaf, home) if isinstance(leaf, jax.Array) or np.size(leaf) > 4096 else leaf
+
+    return jax.tree.map(move, cohort)
+
+
 @dataclasses.dataclass
 class _Job:
     """A cohort's turn at a worker."""
@@ -40,7 +51,7 @@ class Session:
     """Takes every cohort of a call to its end, `workers` at a time and in turns."""
 
     def __init__(self, cohort: Cohort, runs: int, workers: int) -> None:
-        self._cohort, self._runs, self._workers = cohort, runs, workers
+        self._cohort, self._runs, self._workers = _on_device(cohort), runs, workers
         self._count = math.ceil(runs / cohort.size)
         self._records: dict[int, Record] = {}
         self._steps = 1
@@ -95,5 +106,5 @@ class Session:
         """Every run's latest record, stacked."""
         blank = jax.device_get(self._start(0)[1]) if len(self._records) < self._count else None
         cohorts = [self._records.get(number, blank) for number in range(self._count)]
-        record: Record = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self._runs], *cohorts)
+        record = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self._runs], *cohorts)
         return record._replace(status=np.where(record.running, np.int32(unfinished), record.status))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxde_kernels.bits import fold
 
 
-def key_words(key: Any) -> Array | np.ndarray:
+def key_words(key: Any) -> Any:
     """The 32-bit words of an integer, a typed key or a raw one. n has those of `jax.random.key(n)`."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         if not -(2**63) <= int(key) < 2**64:

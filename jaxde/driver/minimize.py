@@ -98,7 +98,7 @@ def minimize(
         if runs is None:
             records = jax.tree.map(lambda leaf: leaf[0, ...], records)
         result = engine.recorder.result(records, engine.layout, has_runs=runs is not None)
-        return result if traced else jax.device_put(result)
+        return result if traced else jax.device_put(result, where.home)
 
     if traced:
         return finish(_run_to_end(cohort))
@@ -112,7 +112,9 @@ def minimize(
 
 @jax.jit
 def _run_to_end(cohort: Cohort) -> Record:
-    records = cohort.records(cohort.advance(cohort.start(0), None))
+    records = cohort.advance(cohort.start(0), None).record
+    if cohort.mesh is not None:
+        records = jax.lax.with_sharding_constraint(records, cohort.whole)
     return jax.tree.map(lambda leaf: leaf[: cohort.live], records)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxde.driver import plan
 from jaxde.driver.cohort import RUNS_AXIS
@@ -21,6 +21,11 @@ class Placement(NamedTuple):
     chunk_size: int | None
     """For each worker."""
     mesh: Mesh | None
+
+    @property
+    def home(self) -> NamedSharding | None:
+        """Where the result goes: a copy on each of this host's devices in the mesh."""
+        return None if self.mesh is None else NamedSharding(self.mesh.local_mesh, PartitionSpec())
 
 
 def inside_transformation() -> bool:
@@ -44,15 +49,15 @@ def read_devices(devices: Any, traced: bool) -> Sequence[Any]:
 
 
 def platform_of(devices: Sequence[Any]) -> str:
-    return devices[0].platform if devices else plan.default_platform()
+    return str((devices[0] if devices else plan.default_device()).platform)
 
 
 def place(
     runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk_size: int | None
 ) -> Placement:
     """Shard the runs over `devices`; or, on a lone CPU, hand them to its cores one at a time."""
-    if not traced and not lockstep and list(devices) == [jax.local_devices(backend="cpu")[0]]:
-        devices = [] if plan.default_platform() == "cpu" else devices
+    if not traced and list(devices) == [plan.default_device()]:
+        devices = []
     if devices:
         size = math.ceil(runs / len(devices)) * len(devices)
         return Placement(size, 1, chunk_size, Mesh(np.array(devices), (RUNS_AXIS,)))

@@ -16,10 +16,10 @@ _MOST_PADDING = 1.15
 _HARMLESS_BATCH = 16
 
 
-def default_platform() -> str:
+def default_device() -> Any:
     """Where JAX puts new arrays."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(chosen, "platform", chosen) or jax.default_backend()
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def wants_lockstep(platform: str) -> bool:

@@ -1,6 +1,7 @@
 """Compiling a cohort's two programs once, for any thread to run."""
 
 import functools
+import itertools
 from concurrent import futures
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jaxde.driver.record import Record
 
 # Under this many coordinates in all, compiling takes far longer than running.
 _SMALL_JOB = 10**6
+# XLA's older code generator takes half as long, for slightly slower code. Newer versions no longer have it.
+_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Programs(NamedTuple):
@@ -25,30 +28,40 @@ class Programs(NamedTuple):
 
 def _start(cohort: Cohort, first_run: Array) -> tuple[State, Record]:
     states = cohort.start(first_run)
-    return states, cohort.records(states)
+    return states, states.record
 
 
 def _advance(cohort: Cohort, states: State, steps: Array) -> tuple[State, Record]:
     states = cohort.advance(states, steps)
-    return states, cohort.records(states)
+    return states, states.record
+
+
+_numbers = itertools.count()
+
+
+@jax.jit
+def _settings_number() -> int:
+    """A number that changes just when `jit` would trace again for a change in JAX's settings."""
+    return next(_numbers)
 
 
 def programs_for(cohort: Cohort) -> Programs:
     """Compiled ahead of time, as `jit` would look at the settings of whichever thread called it."""
     leaves, tree = jax.tree.flatten(cohort)
-    return _compile(tree, tuple(map(jax.typeof, leaves)), repr(jax.config.values))
+    return _compile(tree, tuple(map(jax.typeof, leaves)), int(_settings_number()))
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(tree: Any, types: tuple[Any, ...], settings: str) -> Programs:
+def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
     cohort = tree.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     plan, number = cohort.engine.plan, jax.ShapeDtypeStruct((), np.int32)
     hurry = not plan.lockstep and plan.sizes.budget * cohort.engine.layout.dim < _SMALL_JOB
-    start = jax.jit(_start).lower(cohort, number)
-    states = cohort.placed(start.out_info[0])
+    placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": (cohort.split, cohort.whole)}
+    start = jax.jit(_start, **placed).lower(cohort, number)
+    states = start.out_info[0]
     with futures.ThreadPoolExecutor(1) as pool:
         starting = pool.submit(_build, start, hurry)
-        advance = _build(jax.jit(_advance, donate_argnums=1).lower(cohort, states, number), hurry)
+        advance = _build(jax.jit(_advance, donate_argnums=1, **placed).lower(cohort, states, number), hurry)
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
     return Programs(starting.result(), advance, state_bytes)
 
@@ -56,10 +69,8 @@ def _compile(tree: Any, types: tuple[Any, ...], settings: str) -> Programs:
 def _build(lowered: Lowered, hurry: bool) -> Compiled:
     if hurry:
         try:
-            return lowered.compile(HURRY)
+            return lowered.compile(_QUICK_TO_COMPILE)
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise
     return lowered.compile()
-import os
-HURRY=eval(os.environ.get("HURRY",'{"xla_cpu_use_fusion_emitters": False}'))

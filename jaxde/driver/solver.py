@@ -1,7 +1,7 @@
 """The pure functions that pipelines embed."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,19 @@ from jaxde.core.algorithm import Algorithm
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.result import Result
 from jaxde.driver import plan
-from jaxde.driver.bounds import is_scalar, warn_if_narrowed
-from jaxde.driver.engine import Engine, State
+from jaxde.driver.bounds import warn_if_narrowed
+from jaxde.driver.engine import Asked, Engine, State
 from jaxde.driver.keys import key_words, run_seed
 from jaxde.driver.objective import Objective, describe, real_array
 from jaxde.driver.settings import build_engine
-from jaxde_kernels.lanes import when
+from jaxde_kernels.lanes import select, varying_like
+
+
+class SolverState(NamedTuple):
+    """An immutable pytree of fixed-size arrays. Its fields are not public."""
+
+    run: State
+    asked: Asked
 
 
 class Solver:
@@ -51,7 +58,7 @@ class Solver:
             patience=patience,
             history=history,
             find_like=lambda _: like,
-            platform=plan.default_platform(),
+            platform=plan.default_device().platform,
         )
 
     @property
@@ -59,57 +66,65 @@ class Solver:
         """A number of steps after which any run is done: a length for `lax.scan`."""
         return self._engine.plan.steps
 
-    def init(self, key: Any = 0) -> State:
+    def init(self, key: Any = 0) -> SolverState:
         """The state before any evaluation. `key` is an integer or a JAX key."""
         return _init(self._engine, key_words(key))
 
-    def ask(self, state: State) -> tuple[PyTree, Array, State]:
+    def ask(self, state: SolverState) -> tuple[PyTree, Array, SolverState]:
         """A fixed number of points along a first axis, a mask of those that count, and the state to tell."""
         return _ask(self._engine, state)
 
-    def tell(self, state: State, values: Any) -> State:
+    def tell(self, state: SolverState, values: Any) -> SolverState:
         """Take a value for each point asked. Those outside the mask are ignored."""
-        if not is_traced(state.asked, state.record.status) and np.any(
-            (state.asked == 0) & state.record.running
-        ):
+        waiting, record = state.asked.live, state.run.record
+        if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
             raise ValueError("tell has no points to take values for: pass it the state that ask returned")
         return _tell(self._engine, state, _one_value_each(values, self._engine.plan.lanes))
 
-    def step(self, state: State, fun: Callable[..., Any], *args: Any) -> State:
+    def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
         """Ask, evaluate `fun(x, *args)` at each point, and tell."""
         return _step(self._engine, state, Objective.of(fun, args))
 
-    def done(self, state: State) -> Array:
+    def done(self, state: SolverState) -> Array:
         """Whether the run has stopped. Further steps then change nothing."""
-        return ~state.record.running
+        return ~state.run.record.running
 
-    def result(self, state: State) -> Result:
+    def result(self, state: SolverState) -> Result:
         """The best point so far."""
-        return self._engine.recorder.result(state.record, self._engine.layout, has_runs=False)
+        return self._engine.recorder.result(state.run.record, self._engine.layout, has_runs=False)
+
+
+def _nothing_asked(run: State, like: Asked) -> SolverState:
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+    return SolverState(run, varying_like(lambda: run.record.running, blank))
 
 
 @jax.jit
-def _init(engine: Engine, words: Array) -> State:
-    return engine.start(run_seed(words, 0))
-
-
-_ask = jax.jit(Engine.ask)
-
-
-@jax.jit
-def _tell(engine: Engine, state: State, values: Array) -> State:
-    state = engine.tell(state, values)
-    return when(engine.is_complete(state), engine.close, state)
+def _init(engine: Engine, words: Array) -> SolverState:
+    run = engine.start(run_seed(words, 0))
+    return _nothing_asked(run, jax.eval_shape(engine.ask, run)[1])
 
 
 @jax.jit
-def _step(engine: Engine, state: State, objective: Objective) -> State:
-    xs, _, state = engine.ask(state)
+def _ask(engine: Engine, state: SolverState) -> tuple[PyTree, Array, SolverState]:
+    xs, asked, run = engine.ask(state.run)
+    mask = jnp.arange(engine.plan.lanes, dtype=jnp.int32) < asked.live
+    return xs, mask, SolverState(run, select(asked.live > 0, asked, state.asked))
+
+
+@jax.jit
+def _tell(engine: Engine, state: SolverState, values: Array) -> SolverState:
+    return _nothing_asked(engine.close(engine.tell(state.run, state.asked, values)), state.asked)
+
+
+@jax.jit
+def _step(engine: Engine, state: SolverState, objective: Objective) -> SolverState:
+    xs, _, state = _ask(engine, state)
     return _tell(engine, state, objective.on_batch(xs))
 
 
 def _one_value_each(values: Any, lanes: int) -> Array:
-    if isinstance(values, list | tuple) and all(map(is_scalar, values)):
+    if isinstance(values, list | tuple) and all(np.size(value) == 1 for value in values):
         values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
     array = real_array(values)
     if array is None or array.shape not in ((lanes,), (lanes, 1)):

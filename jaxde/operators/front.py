@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxde.core.algorithm import Generation
 from jaxde.core.pool import vacant
 from jaxde.operators.selection import ranking
+from jaxde_kernels.lanes import either
 from jaxde_kernels.masked import count_before, put, take
 
 
@@ -33,7 +34,7 @@ class Front(NamedTuple):
     def shrunk(self, now: Generation) -> "Front":
         """Rank the members and drop the worst. They keep their order, but the first population is sorted."""
         ranked = self._replace(order=ranking(now, self.slots, now.alive))
-        return lax.cond(now.first | (now.next_size < now.size), lambda: ranked._closed_up(now), lambda: ranked)
+        return either(now.first | (now.next_size < now.size), lambda: ranked._closed_up(now), lambda: ranked)
 
     def _closed_up(self, now: Generation) -> "Front":
         ranks = jnp.arange(len(self.order), dtype=jnp.int32)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.pool import Pool
+from jaxde.core.algorithm import Generation
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.lanes import select
 
@@ -18,9 +18,9 @@ class Donors(NamedTuple):
     minus: Array
 
 
-def ordered(pool: Pool, donors: Donors, where: Array) -> Donors:
+def ordered(now: Generation, donors: Donors, where: Array) -> Donors:
     """The donors as best, middle and worst, in the lanes marked by `where`."""
-    ranked = [(slot, pool.fitness(slot)) for slot in donors]
+    ranked = [(slot, now.pool.fitness(slot)) for slot in donors]
     for i in (0, 1, 0):
         left, right = ranked[i], ranked[i + 1]
         swap = where & right[1].beats(left[1])
@@ -28,9 +28,9 @@ def ordered(pool: Pool, donors: Donors, where: Array) -> Donors:
     return Donors(*(slot for slot, _ in ranked))
 
 
-def toward(pool: Pool, x: Array, donors: Donors, scale: Array) -> Array:
+def toward(now: Generation, x: Array, donors: Donors, scale: Array) -> Array:
     """x + F(guide − x) + F(plus − minus): current-to-pbest, or with ordered donors the ordered mutation."""
-    guide, plus, minus = map(pool.x, donors)
+    guide, plus, minus = map(now.pool.x, donors)
     return x + computed_apart(scale).astype(x.dtype)[:, None] * ((guide - x) + (plus - minus))
 
 

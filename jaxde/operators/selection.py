@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.algorithm import Generation
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.masked import take
 
 

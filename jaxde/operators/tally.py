@@ -1,14 +1,11 @@
 """Running sums over a generation's successful trials, weighted by their gains."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxde.core.pytree import pytree, static
 from jaxde.operators.selection import Outcome
-from jaxde_kernels.fusion import computed_apart
 
 
 @pytree
@@ -31,8 +28,10 @@ class Tally:
         for name in self._names:
             value = quantities[name].astype(gain.dtype)
             terms += [gain * value, gain * value * value]
-        rows = jnp.arange(len(terms))[:, None]
-        table = functools.reduce(lambda rest, k: jnp.where(rows == k, terms[k][None], rest), range(len(terms)), 0)
+        # Selects vectorise on a CPU, where a stack fused into the sum would not.
+        rows, table = jnp.arange(len(terms), dtype=jnp.int32)[:, None], terms[0][None]
+        for row, term in enumerate(terms[1:], 1):
+            table = jnp.where(rows == row, term[None], table)
         return Tally(self._sums + jnp.sum(table, axis=1), self._names)
 
     @property

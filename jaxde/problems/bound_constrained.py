@@ -62,4 +62,6 @@ def cec2017(
         shuffles = source.shuffles(f"shuffle_data_{k}_D{dim}.txt", len(parts), dim)
         matrices = np.take_along_axis(matrices, shuffles[:, :, None], axis=1)
     bound = np.full(dim, 100.0)
-    return BoundConstrained(*map(float_array, (-bound, bound, shifts, matrices)), k)
+    return BoundConstrained(
+        float_array(-bound), float_array(bound), float_array(shifts), float_array(matrices), k
+    )

@@ -10,9 +10,28 @@ import numpy as np
 from jax import Array
 
 from jaxde.problems.basic import (
-    ackley, cigar, discus, ellipsoid, grie_rosen, griewank, happycat, hgbat, katsuura, levy, lunacek,
-    lunacek_input, powers,
-    rastrigin, root, rosenbrock, rotate, schaffer6, schaffer7, schwefel, weierstrass, zakharov,
+    ackley,
+    cigar,
+    discus,
+    ellipsoid,
+    grie_rosen,
+    griewank,
+    happycat,
+    hgbat,
+    katsuura,
+    levy,
+    lunacek,
+    lunacek_input,
+    powers,
+    rastrigin,
+    root,
+    rosenbrock,
+    rotate,
+    schaffer6,
+    schaffer7,
+    schwefel,
+    weierstrass,
+    zakharov,
 )  # fmt: skip
 
 Basic = Callable[..., Array]
@@ -116,7 +135,8 @@ def error(number: int, x: Array, shifts: Array, matrices: Array) -> Array:
     prepared = scales[:, None] * offsets
     rotated = jax.vmap(rotate)(matrices, prepared)
     values = [
-        part.height * _component(part.formula, prepared[i], rotated[i], shifts[i]) for i, part in enumerate(parts)
+        part.height * _component(part.formula, prepared[i], rotated[i], shifts[i])
+        for i, part in enumerate(parts)
     ]
     reach = np.array([part.reach for part in parts], x.dtype)
     distance = jnp.sum(offsets**2, axis=1)

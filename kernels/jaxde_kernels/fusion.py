@@ -3,7 +3,6 @@
 import numpy as np
 from jax import Array, lax
 
-
 _BY_ELEMENT = lax.ScatterDimensionNumbers((), (0,), (0,))
 _SHORTEST = 20
 

@@ -27,6 +27,33 @@ def select(flag: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
-def when(flag: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`change(state)` where `flag` holds, else `state`. Costs nothing unless some lane needs it."""
-    return lax.cond(any_lane(flag), lambda old: select(flag, change(old), old), lambda old: old, state)
+@custom_vmap
+def _own_lane(flag: Array) -> Array:
+    """`flag`, for code that runs only if `any_lane(flag)`: without a `vmap`, it is known to hold."""
+    return jnp.ones_like(flag)
+
+
+@_own_lane.def_vmap
+def _own_lane_batched(axis_size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return flags, batched[0]
+
+
+def varying_like(make_flag: Callable[[], Array], tree: Tree) -> Tree:
+    """The same values, typed to differ between devices wherever the flag does.
+
+    Inside `shard_map`, loops and branches insist that such types match. XLA removes the selects.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    flag = make_flag()
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
+
+
+def either(flag: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+    """One branch or the other. Under `vmap` both run, and nothing waits for the flag."""
+    return lax.cond(flag, *(lambda way=way: varying_like(lambda: flag, way()) for way in (chosen, otherwise)))
+
+
+def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` where `flag` holds, else `otherwise`. Costs nothing unless some lane needs it."""
+    return either(any_lane(flag), lambda: select(_own_lane(flag), compute(), otherwise), lambda: otherwise)

@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde_kernels.fusion import computed_apart
-
 _FEWEST_DIGITS = 12
 _BLOCK = 32
 

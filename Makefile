@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-all test-quick lint bench
+
+demo: $(VENV)/.has-cec
+	$(BIN)/jaxde run cec2017:9 --dim 30 --runs 128
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n auto -m "not wide"
+
+test-all: $(VENV)/.has-test
+	$(BIN)/pytest -n auto
+
+test-quick: $(VENV)/.has-test
+	$(BIN)/pytest -n auto -m "quick and not wide"
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m bench.speed
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

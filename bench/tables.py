@@ -1,0 +1,31 @@
+"""Writing measured tables into the docs."""
+
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+DATA = Path(__file__).parent / "data"
+RESULTS = Path(__file__).parent / "results"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = model[1] if model else platform.processor()
+    return f"{processor}, Python {platform.python_version()}, JAX {version('jax')}"
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Print `text`, and put it between the page's `<!-- name -->` and `<!-- /name -->`."""
+    print(text, end="\n\n", flush=True)
+    path, opening, closing = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, rest = path.read_text().split(opening)
+    path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}")

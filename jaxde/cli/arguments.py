@@ -1,0 +1,47 @@
+"""Arguments that several commands read alike."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+import jax
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line, and takes -1e3 and -1,-2 for numbers rather than for flags."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxde: error: {message} (see {self.prog} --help)\n")
+
+
+def number(text: str) -> int | float:
+    """An int where the text is one, so that errors show the value as it was typed."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def numbers(text: str) -> list[float]:
+    return [float(word) for word in text.split(",")]
+
+
+def add_data_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dim", type=int, help="how many variables (default for built-in problems: 30)")
+    parser.add_argument("--data-dir", help="the folder of the official CEC files")
+    parser.add_argument("--instance", type=int, help="make a CEC problem's data from this seed instead")
+
+
+def add_search_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--max-evals", type=number, help="the budget of each run")
+    parser.add_argument("--key", "--seed", type=int, default=0, help="the random seed (default: 0)")
+    parser.add_argument("--float32", action="store_true", help="work in float32 rather than float64")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def set_precision(options: argparse.Namespace) -> None:
+    jax.config.update("jax_enable_x64", not options.float32)

@@ -1,0 +1,88 @@
+"""What only a process of its own can show: devices, hosts, signals and memory."""
+
+import json
+import signal
+import socket
+import time
+
+import pytest
+
+from tests.support import output_of, python
+
+PRELUDE = """
+import json, sys, jax, jax.numpy as jnp, numpy as np, jaxde
+def search(**settings):
+    ridges = lambda x: jnp.max(jnp.abs(x - 0.3))
+    return jaxde.minimize(ridges, [-1] * 3, 1, algorithm="lsrtde", max_evals=600, **settings)
+"""
+
+
+@pytest.mark.quick
+def test_any_number_of_runs_spreads_over_devices():
+    code = """
+devices = jax.devices()
+alone = search(runs=5, devices=devices[:1])
+spread = search(runs=5)
+inside = jax.jit(lambda key: search(runs=5, key=key, devices=devices[1:]))(0)
+assert spread.fun.devices() == set(devices) and inside.fun.devices() == set(devices[1:])
+assert len(set(alone.fun.tolist())) == 5
+np.testing.assert_allclose(spread.x, alone.x, atol=1e-4)
+np.testing.assert_allclose(inside.x, alone.x, atol=1e-4)
+P, mesh = jax.P, jax.sharding.Mesh(devices, ("outer",))
+each = lambda key: search(key=key[0]).x[None]
+own = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=P("outer"), out_specs=P("outer")))
+np.testing.assert_allclose(own(jnp.arange(3))[0], alone.x[0], atol=1e-4)
+"""
+    output_of(python(PRELUDE + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
+
+
+def test_two_hosts_share_the_runs_and_both_get_them_all():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    code = """
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+shared = search(runs=3, devices=jax.devices())
+np.testing.assert_allclose(shared.x, search(runs=3).x, atol=1e-4)
+print(json.dumps([jax.process_count(), shared.fun.tolist(), float(shared.best().fun)]))
+"""
+    hosts = [python(PRELUDE + code, address, number) for number in range(2)]
+    try:
+        first, second = (json.loads(output_of(host, 120).splitlines()[-1]) for host in hosts)
+    finally:
+        for host in hosts:
+            host.kill()
+    assert first == second and first[0] == 2 and len(set(first[1])) == 3
+
+
+def test_ctrl_c_keeps_the_best_so_far():
+    process = python(
+        """
+        import signal, jax.numpy as jnp, jaxde
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            jaxde.minimize(lambda x: jnp.sum(x**2), [-1] * 3, 1, max_evals=2e9, runs=3, progress=True)
+        except KeyboardInterrupt as stop:
+            best = stop.result.best()
+            print(jaxde.Status(int(best.status)).name, best.fun < 1e-6, 0 < best.nfev < 2e9)
+        """
+    )
+    while process.stderr.read(1) not in ("%", ""):
+        pass
+    time.sleep(2)
+    process.send_signal(signal.SIGINT)
+    assert output_of(process, timeout=20).split() == ["INTERRUPTED", "True", "True"]
+
+
+def test_chunk_size_caps_memory():
+    code = """
+        import jax.numpy as jnp, jaxde
+        def simulate(x):
+            field = jnp.sqrt(jnp.abs(x[0]) + jnp.arange(12_500_000, dtype=jnp.float32))  # 50 MB
+            return jnp.sum(field * field[::-1]) + field[(1e6 * jnp.abs(x[1])).astype(int)]
+        method = jaxde.ALGORITHMS["rde"](population=64)
+        result = jaxde.minimize(simulate, [-1] * 3, 1, algorithm=method, max_evals=64, runs=2, chunk_size=4)
+        assert result.success.all()
+        print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
+        """
+    assert int(output_of(python(code))) < 1.5e6
