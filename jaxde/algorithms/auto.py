@@ -9,7 +9,7 @@ from jaxde.core.algorithm import Algorithm
 from jaxde.core.checks import one_of
 
 
-def choose(algorithm: Any, dim: int, budget: int, given_points: int) -> Algorithm:
+def choose(algorithm: Any, dim: int, budget: int, given_points: int, constraints: int) -> Algorithm:
     """The algorithm that a user's argument stands for."""
     if isinstance(algorithm, Algorithm):
         return algorithm

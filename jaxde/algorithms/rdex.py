@@ -59,6 +59,7 @@ class RDEx(Algorithm[State, Notes]):
     """The share of trials that get Cauchy noise."""
 
     least_batches: ClassVar[int] = 4
+    first_scale: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,13 +69,13 @@ class RDEx(Algorithm[State, Notes]):
         return 18 * dim
 
     def init(self, size: int, box: Box, worst: Fitness) -> State:
-        memory = Memory.filled(5, scale=1.0, rate=1.0)
+        memory = Memory.filled(5, scale=self.first_scale, rate=1.0)
         rates = jnp.float32(0.5), jnp.float32(_FIRST_SHARE)
         tally = Tally.empty(worst.f.dtype, "scale", "rate", "is_ordered")
         return State(vacant(2 * size), jnp.int32(0), Front.empty(size), memory, *rates, tally)
 
     def kept(self, state: State) -> tuple[Array, ...]:
-        return state.elite[: len(state.front.slots)], state.front.slots
+        return state.front.slots, state.elite[: len(state.front.slots)]
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
         lanes, front = len(batch), state.front
@@ -90,7 +91,7 @@ class RDEx(Algorithm[State, Notes]):
         taken = crossover.binomial(now, move.rate)
         trial = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
         true_rate = jnp.sum(taken, axis=1, dtype=jnp.int32).astype(jnp.float32) / now.box.dim
-        return repair.redraw(now, trial, x), Notes(parents, move.scale, true_rate, is_ordered)
+        return self.repaired(now, trial, x), Notes(parents, move.scale, true_rate, is_ordered)
 
     def uses_ordered(self, state: State, now: Generation, u: Array) -> Array:
         return (now.progress >= 0.7) & (u < state.ordered_share)
@@ -106,12 +107,19 @@ class RDEx(Algorithm[State, Notes]):
 
     def ordered_move(self, state: State, now: Generation, lanes: int) -> Move:
         n, u = now.size, now.random.uniform(4, lanes)
-        scale, rate = state.memory.read(uniform_index(u[0], state.memory.cells + 1))
-        scale, rate = adaptation.staged(
-            now, adaptation.draw_scale(now, scale), adaptation.draw_rate(now, rate)
-        )
+        scale, rate = self.ordered_rates(state, now, uniform_index(u[0], state.memory.cells + 1))
         pbest = linear_rank(u[1], mutation.best_few(0.17 * (1 - now.progress / 2), n), n)
         return Move(scale, rate, pbest, linear_rank(u[2], n, n), linear_rank(u[3], n, n, avoid=[pbest]))
+
+    def ordered_rates(self, state: State, now: Generation, cell: Array) -> tuple[Array, Array]:
+        scale, rate = state.memory.read(cell)
+        return adaptation.staged(now, adaptation.draw_scale(now, scale), adaptation.draw_rate(now, rate))
+
+    def repaired(self, now: Generation, trial: Array, parent: Array) -> Array:
+        return repair.redraw(now, trial, parent)
+
+    def learnt_scale(self, old: Array, mean: Array) -> Array:
+        return mean
 
     def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
         outcome = selection.judge(now, batch.slots, notes.parents, batch.live)
@@ -126,7 +134,7 @@ class RDEx(Algorithm[State, Notes]):
     def update(self, state: State, now: Generation) -> State:
         memory, tally = state.memory, state.tally
         end = jnp.where(now.first, 0, now.size) + state.newcomers
-        scale = tally.lehmer_mean("scale", undefined=1.0)
+        scale = self.learnt_scale(memory.scale, tally.lehmer_mean("scale", undefined=1.0))
         rate = (memory.rate + tally.lehmer_mean("rate", undefined=1.0)) / 2
         return State(
             elite=selection.best_first(now, state.elite, jnp.arange(len(state.elite), dtype=jnp.int32) < end),

@@ -32,6 +32,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_search_arguments(parser)
     parser.add_argument("--target", type=float, help="stop a run at this value")
     parser.add_argument("--patience", type=arguments.number, help="stop after this many idle evaluations")
+    parser.add_argument(
+        "--integer", type=int, nargs="+", metavar="I", help="the variables, from 0, that are whole numbers (default: the file's `integer`)"
+    )
     parser.add_argument("--chunk-size", type=int, help="evaluate at most this many points at once")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
 
@@ -55,6 +58,7 @@ def execute(options: argparse.Namespace) -> int:
                 max_evals=options.max_evals,
                 target=options.target,
                 patience=options.patience,
+                integer=_read_integer(options, owners, lower, upper),
                 chunk_size=options.chunk_size,
                 progress=not options.quiet,
             )
@@ -105,6 +109,13 @@ def _read_bounds(options: argparse.Namespace, owners: list[Any]) -> list[Any]:
     elif options.dim is not None and (count := max(map(summary.count_numbers, bounds))) != options.dim:
         raise ValueError(f"--dim is {options.dim} but the bounds have {count} entries: make them agree")
     return bounds
+
+
+def _read_integer(options: argparse.Namespace, owners: list[Any], lower: Any, upper: Any) -> Any:
+    if options.integer is None:
+        return next((owner.integer for owner in owners if hasattr(owner, "integer")), None)
+    dim = max(summary.count_numbers(lower), summary.count_numbers(upper))
+    return np.isin(range(dim), [whole_number("--integer", i, least=0, most=dim - 1) for i in options.integer])
 
 
 def _read_algorithm(options: argparse.Namespace) -> Any:

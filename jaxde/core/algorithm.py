@@ -39,6 +39,13 @@ class Generation:
     """Whether its trials are the first population, whatever the algorithm proposes."""
     next_size: Array
     next_progress: Array
+    level: Array | None
+    """The ε under which a violation counts as none, if there are constraints."""
+    next_level: Array | None
+
+    def fitness(self, slots: Array) -> Fitness:
+        """As this generation judges it."""
+        return self.pool.fitness(slots).relaxed(self.level)
 
     @property
     def alive(self) -> Array:
@@ -92,7 +99,7 @@ class Algorithm(abc.ABC, Generic[State, Notes]):
 
     @abc.abstractmethod
     def kept(self, state: State) -> tuple[Array, ...]:
-        """Every set of slots that outlives a generation. Other rows of the pool are written over."""
+        """Every set of slots that outlives a generation, the population first. Other rows are reused."""
 
     @abc.abstractmethod
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:

@@ -1,52 +1,88 @@
 """How good a point is."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxde.core.pytree import pytree
-from jaxde_kernels.masked import masked_argsort
+from jaxde_kernels.masked import masked_argsort, take
 
 # Small enough that a generation's gains add up without overflowing.
 _GAIN_UNIT = 2.0**-16
 
 
+def _least(values: Array, mask: Array) -> Array:
+    return jnp.min(jnp.where(mask, values, jnp.inf))
+
+
 @pytree
 class Fitness:
-    """Objective values, lower being better. A failed evaluation is +inf, and never NaN."""
+    """Ranked by violation, then by value. A failed evaluation is +inf in both, and never NaN.
+
+    Without constraints the violation is None, so nothing is spent on it.
+    """
 
     f: Array
+    violation: Array | None = None
 
     @staticmethod
-    def of(values: Array) -> "Fitness":
-        return Fitness(jnp.where(jnp.isfinite(values), values, jnp.inf))
+    def of(f: Array, violation: Array | None) -> "Fitness":
+        sound = jnp.isfinite(f) if violation is None else jnp.isfinite(f) & jnp.isfinite(violation)
+        return Fitness(f, violation).map(lambda column: jnp.where(sound, column, jnp.inf))
 
-    @staticmethod
-    def worst(shape: tuple[int, ...], dtype: DTypeLike) -> "Fitness":
-        return Fitness(jnp.full(shape, jnp.inf, dtype))
+    def map(self, change: Any) -> "Fitness":
+        return jax.tree.map(change, self)
+
+    def at(self, indices: Array) -> "Fitness":
+        return self.map(lambda column: take(column, indices))
 
     @property
     def failed(self) -> Array:
         return self.f == jnp.inf
 
+    def relaxed(self, level: Array | None) -> "Fitness":
+        """With violations up to the ε `level` counted as none."""
+        if self.violation is None or level is None:
+            return self
+        return Fitness(self.f, jnp.where(self.violation <= level, 0, self.violation))
+
     def beats(self, other: "Fitness") -> Array:
-        return self.f < other.f
+        if self.violation is None or other.violation is None:
+            return self.f < other.f
+        return jnp.where(self.violation == other.violation, self.f < other.f, self.violation < other.violation)
+
+    def reaches(self, target: Array) -> Array:
+        reached = ~self.failed & (self.f <= target)
+        return reached if self.violation is None else reached & (self.violation == 0)
 
     def gain_over(self, parent: "Fitness") -> Array:
         """How much better than `parent`, up to a constant factor, given that it is no worse."""
-        return _GAIN_UNIT * parent.f - _GAIN_UNIT * self.f
+        fall = _GAIN_UNIT * parent.f - _GAIN_UNIT * self.f
+        if self.violation is None or parent.violation is None:
+            return fall
+        by_value = (self.violation == parent.violation) | ((self.violation == 0) & (fall >= 0))
+        return jnp.where(by_value, fall, _GAIN_UNIT * (parent.violation - self.violation))
 
     def order(self, mask: Array, best: "Fitness") -> Array:
-        """Positions from best to worst, with those outside the mask last. None may beat `best`."""
-        return masked_argsort(self.f, mask, floor=best.f)
+        """Positions from best to worst, with those outside the mask last. `best` is the best so far."""
+        if self.violation is None:
+            return masked_argsort(self.f, mask, floor=best.f)
+        # One key has room for one number: the least violating sort by value, and the others by violation.
+        best = self.best(mask)
+        behind = self.violation != best.violation
+        floor = jnp.where(behind, jnp.asarray(best.violation), best.f)
+        return masked_argsort(jnp.where(behind, self.violation, self.f), mask, floor, tier=behind)
 
-    def reaches(self, target: Array) -> Array:
-        return ~self.failed & (self.f <= target)
+    def _least_violating(self, mask: Array) -> Array:
+        return mask if self.violation is None else mask & (self.violation == _least(self.violation, mask))
 
     def argbest(self, mask: Array) -> Array:
         """The first position of the best among those in the mask."""
-        return lax.argmin(jnp.where(mask, self.f, jnp.inf), 0, jnp.int32)
+        return lax.argmin(jnp.where(self._least_violating(mask), self.f, jnp.inf), 0, jnp.int32)
 
     def best(self, mask: Array) -> "Fitness":
         """The best among those in the mask."""
-        return Fitness(jnp.min(jnp.where(mask, self.f, jnp.inf)))
+        violation = None if self.violation is None else _least(self.violation, mask)
+        return Fitness(_least(self.f, self._least_violating(mask)), violation)

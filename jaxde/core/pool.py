@@ -35,7 +35,7 @@ class Pool:
         return take(self.points, slots)
 
     def fitness(self, slots: Array) -> Fitness:
-        return jax.tree.map(lambda column: take(column, slots), self.scores)
+        return self.scores.at(slots)
 
     def free_slots(self, kept: Sequence[Array], count: int) -> Array:
         """The first `count` slots that none of the `kept` sets refers to."""

@@ -17,6 +17,7 @@ from jax import Array
 from jaxde.core.box import Box
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.space import Space
 
 
 def is_scalar(node: Any) -> bool:
@@ -126,6 +127,25 @@ def _leaves_like(name: str, layout: Layout, point: PyTree) -> list[Any]:
     return [_as_array(name, leaf) for leaf in leaves]
 
 
+def read_integers(layout: Layout, box: Box, integer: PyTree) -> Space:
+    """The box, with the variables that `integer` marks held to whole numbers."""
+    if integer is None:
+        return Space(box)
+    if is_traced(integer):
+        raise TypeError("integer is traced, but it shapes the program: pass plain booleans, static under jax.jit")
+    marks = [np.asarray(integer)] * len(layout.shapes) if is_scalar(integer) else _leaves_like("integer", layout, integer)
+    for mark, shape in zip(marks, layout.shapes, strict=True):
+        if mark.dtype != bool or mark.shape not in (shape, ()):
+            raise ValueError(f"integer holds {mark!r}: pass booleans shaped like lower, here {shape}")
+    whole = np.concatenate([np.broadcast_to(*pair).ravel() for pair in zip(marks, layout.shapes, strict=True)])
+    if not is_traced(box):
+        for i in np.flatnonzero(whole & (np.ceil(box.lower) > box.upper)).tolist():
+            raise ValueError(
+                f"x{layout.entry(i)} is an integer, but [{box.lower[i]!s}, {box.upper[i]!s}] holds none: widen it"
+            )
+    return Space(box, tuple(whole.tolist()) if whole.any() else None)
+
+
 def _stack_points(layout: Layout, x0: PyTree, xp: Any) -> Array:
     leaves = _leaves_like("x0", layout, x0)
     shapes = [leaf.shape for leaf in leaves]
@@ -139,7 +159,7 @@ def _stack_points(layout: Layout, x0: PyTree, xp: Any) -> Array:
     return layout.flatten(rounded, leading or (1,), xp)
 
 
-def read_points(layout: Layout, box: Box, x0: PyTree) -> Array:
+def read_points(layout: Layout, space: Space, x0: PyTree) -> Array:
     """One point, several stacked, or a list of them, as the rows of a matrix."""
     xp: Any = jnp if is_traced(x0) else np
     if x0 is None:
@@ -150,6 +170,10 @@ def read_points(layout: Layout, box: Box, x0: PyTree) -> Array:
         if jax.tree_util.treedef_is_leaf(layout.tree) or not isinstance(x0, list | tuple) or not x0:
             raise
         points = xp.concatenate([_stack_points(layout, point, xp) for point in x0])
+    box = space.box
+    if space.integer is not None and not is_traced(points):
+        for row, i in np.argwhere(np.array(space.integer) & (points != np.rint(points))):
+            raise ValueError(f"x0{layout.entry(i)} = {points[row, i]!s} is not whole, but is an integer: round it")
     if not is_traced(points, box):
         for row, i in np.argwhere(~box.holds(points)):
             raise ValueError(

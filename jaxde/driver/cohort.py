@@ -68,7 +68,7 @@ class Cohort:
             state = self.engine.start(run_seed(self.key, number))
             point = self.engine.layout.unflatten(state.record.x)
             if self.mesh is None:  # it may be inside a caller's shard_map
-                state = varying_like(lambda: jax.tree.leaves(evaluate(self.objective, point))[0] > 0, state)
+                state = varying_like(lambda: evaluate(self.objective, point).f > 0, state)
             if self.live == self.size:
                 return state
             status = jnp.where(number < self.live, state.record.status, jnp.int32(Status.INTERRUPTED))
@@ -100,7 +100,7 @@ class Cohort:
             shape = len(asked.live), engine.plan.lanes
             flat = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), xs)
             values = self.objective.on_batch(flat, self.chunk_size)
-            return jax.vmap(engine.tell)(states, asked, values.reshape(shape))
+            return jax.vmap(engine.tell)(states, asked, jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), values))
 
         def generation(_: Any, states: State) -> State:
             return jax.vmap(engine.close)(lax.fori_loop(0, batches, batch, states))

@@ -19,6 +19,7 @@ from jaxde.driver.keys import key_words
 from jaxde.driver.objective import Objective, evaluate
 from jaxde.driver.record import Record
 from jaxde.driver.settings import build_engine
+from jaxde.driver.values import Value
 
 
 def minimize(
@@ -35,6 +36,7 @@ def minimize(
     target: Any = None,
     patience: float | None = None,
     history: int = 0,
+    integer: PyTree = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
@@ -44,7 +46,7 @@ def minimize(
     It also works inside `jax.jit` and `jax.vmap`, with `key`, `args`, `x0`, `target` and the bounds traced.
 
     Args:
-        fun: A JAX function of one point. NaN or ±inf means that the evaluation failed.
+        fun: A JAX function of one point that returns a number or a `Constrained`. NaN or ±inf is a failure.
         lower: An array, a list of numbers or a pytree of them. Points have its structure and float type.
         upper: Shaped like `lower`. Either may be a scalar.
         args: Passed on to `fun`. New arrays and floats compile nothing; other values are compiled in.
@@ -56,6 +58,7 @@ def minimize(
         target: A run stops once it has a feasible value at or under this.
         patience: A run stops after this many evaluations without improving.
         history: Record the best so far at this many evenly spaced evaluation counts.
+        integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
         devices: The devices to spread the runs over. By default the local ones, or none under `jit`.
         progress: Show a progress bar. Outside `jit` only.
@@ -77,6 +80,7 @@ def minimize(
         algorithm=algorithm,
         max_evals=max_evals,
         x0=x0,
+        integer=integer,
         target=target,
         patience=patience,
         history=history,
@@ -118,7 +122,7 @@ def _run_to_end(cohort: Cohort) -> Record:
     return jax.tree.map(lambda leaf: leaf[: cohort.live], records)
 
 
-def _example_value(objective: Objective, layout: Layout) -> Array:
+def _example_value(objective: Objective, layout: Layout) -> Value:
     leaves = [
         jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)
     ]

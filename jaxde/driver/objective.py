@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from jaxde.core.pytree import PyTree, pytree, static
 
+from jaxde.driver.values import Value, is_array_or_float, read_value
+
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -35,12 +37,6 @@ class _Constant:
         return _Constant(value, (type(value), value))
 
 
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
-    return isinstance(leaf, jax.Array | float)
-
-
 @pytree
 class Objective:
     """`fun` and its `args`, split into arrays that are traced and constants that are compiled in."""
@@ -56,14 +52,14 @@ class Objective:
         if not isinstance(args, tuple | list):
             raise TypeError(f"args is a {type(args).__name__}: pass a tuple, such as args=(data,)")
         leaves, tree = jax.tree.flatten((fun, tuple(args)))
-        constants = tuple(None if _is_numeric(leaf) else _Constant.of(leaf) for leaf in leaves)
-        return Objective([leaf for leaf in leaves if _is_numeric(leaf)], constants, tree)
+        constants = tuple(None if is_array_or_float(leaf) else _Constant.of(leaf) for leaf in leaves)
+        return Objective([leaf for leaf in leaves if is_array_or_float(leaf)], constants, tree)
 
-    def __call__(self, x: PyTree) -> Array:
+    def __call__(self, x: PyTree) -> Value:
         arrays = iter(self.arrays)
         fun, args = self.tree.unflatten(next(arrays) if c is None else c.value for c in self.constants)
         try:
-            return _one_value(fun(x, *args))
+            return read_value(fun(x, *args))
         except (*_NEEDS_CONCRETE_VALUES, TypeError, ValueError) as error:
             if not _wants_concrete_values(error):
                 raise
@@ -72,7 +68,7 @@ class Objective:
                 "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
             ) from error
 
-    def on_batch(self, xs: PyTree, chunk_size: int | None = None) -> Array:
+    def on_batch(self, xs: PyTree, chunk_size: int | None = None) -> Value:
         """The value at each point along the first axis, taking at most `chunk_size` at once."""
         count = len(jax.tree.leaves(xs)[0])
         if chunk_size is None or count <= chunk_size:
@@ -93,23 +89,3 @@ def _wants_concrete_values(error: BaseException | None) -> bool:
             return True
         error = error.__cause__ or error.__context__
     return False
-
-
-def real_array(value: Any) -> Any:
-    """`value` as an array of real numbers, or None if it is not one."""
-    if isinstance(value, bool | int | float):
-        return jnp.asarray(float(value))
-    return value if _is_numeric(value) and not jnp.iscomplexobj(value) else None
-
-
-def describe(value: Any) -> str:
-    if hasattr(value, "shape") and hasattr(value, "dtype"):
-        return f"a {value.dtype} array of shape {value.shape}"
-    return repr(jax.tree.map(lambda leaf: describe(leaf) if hasattr(leaf, "shape") else leaf, value))
-
-
-def _one_value(value: Any) -> Array:
-    array = real_array(value)
-    if array is None or array.size != 1:
-        raise TypeError(f"fun returned {describe(value)}: it must return one real number for one point")
-    return jnp.reshape(array, ())

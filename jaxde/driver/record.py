@@ -1,5 +1,6 @@
 """A run's best point, its history and its reason to stop: all that a result is made from."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -45,17 +46,17 @@ class Recorder:
         return (np.arange(1, self.history + 1) * self.budget // max(self.history, 1)).astype(np.int32)
 
     def start(self, x: Array, worst: Fitness, status: Array) -> Record:
-        history = jax.tree.map(lambda leaf: jnp.full(self.history, leaf), worst)
+        history = worst.map(lambda leaf: jnp.full(self.history, leaf))
         zero = jnp.int32(0)
         return Record(x, worst, zero, zero, zero, status, history)
 
-    def add(self, record: Record, points: Array, slots: Array, fitness: Fitness, count: Array) -> Record:
-        """Take in a batch, of which the first `count` are live. `points[slots]` are its points."""
-        lanes = jnp.arange(len(slots), dtype=jnp.int32)
+    def add(self, record: Record, point_at: Callable[[Array], Array], fitness: Fitness, count: Array) -> Record:
+        """Take in a batch, of which the first `count` are live. `point_at` gives a lane's point."""
+        lanes = jnp.arange(len(fitness.f), dtype=jnp.int32)
         lane = fitness.argbest(lanes < count)
-        contender = jax.tree.map(lambda column: take(column, lane), fitness)
+        contender = fitness.at(lane)
         improved = (count > 0) & contender.beats(record.best)
-        x, best = select(improved, (take(points, take(slots, lane)), contender), (record.x, record.best))
+        x, best = select(improved, (point_at(lane), contender), (record.x, record.best))
         after = record._replace(x=x, best=best, nfev=record.nfev + count)
         if self.patience is not None:
             after = after._replace(
@@ -100,6 +101,8 @@ class Recorder:
         )
 
         def violation(fitness: Fitness) -> Array:
+            if fitness.violation is not None:
+                return fitness.violation
             return xp.where(fitness.failed, fitness.f, xp.zeros_like(fitness.f))
 
         feasible = violation(record.best) == 0

@@ -15,7 +15,8 @@ from jaxde.driver import plan
 from jaxde.driver.bounds import warn_if_narrowed
 from jaxde.driver.engine import Asked, Engine, State
 from jaxde.driver.keys import key_words, run_seed
-from jaxde.driver.objective import Objective, describe, real_array
+from jaxde.driver.objective import Objective
+from jaxde.driver.values import Value, read_told, read_value
 from jaxde.driver.settings import build_engine
 from jaxde_kernels.lanes import select, varying_like
 
@@ -30,8 +31,8 @@ class SolverState(NamedTuple):
 class Solver:
     """One run, a batch at a time. Every method is pure, and works under `jit`, `vmap` and `lax.scan`.
 
-    The arguments are those of `minimize`, and `like`: an example of the objective's value, which sets
-    the float type that values are kept in, if it is wider than the bounds'.
+    The arguments are those of `minimize`, and `like`: an example of the objective's value, such as
+    `fun(lower)`. A `Constrained` needs one, to tell how many constraints there are.
     """
 
     def __init__(
@@ -42,22 +43,25 @@ class Solver:
         algorithm: str | Algorithm = "auto",
         max_evals: float | None = None,
         x0: PyTree = None,
+        integer: PyTree = None,
         target: Any = None,
         patience: float | None = None,
         history: int = 0,
         like: Any = None,
     ) -> None:
         warn_if_narrowed(lower=lower, upper=upper, x0=x0)
+        self._like = like
         self._engine = build_engine(
             lower,
             upper,
             algorithm=algorithm,
             max_evals=max_evals,
             x0=x0,
+            integer=integer,
             target=target,
             patience=patience,
             history=history,
-            find_like=lambda _: like,
+            find_like=lambda _: jax.eval_shape(read_value, 0.0 if like is None else like),
             platform=plan.default_device().platform,
         )
 
@@ -79,7 +83,7 @@ class Solver:
         waiting, record = state.asked.live, state.run.record
         if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
             raise ValueError("tell has no points to take values for: pass it the state that ask returned")
-        return _tell(self._engine, state, _one_value_each(values, self._engine.plan.lanes))
+        return _tell(self._engine, state, read_told(values, self._like, self._engine.plan.lanes))
 
     def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
         """Ask, evaluate `fun(x, *args)` at each point, and tell."""
@@ -113,7 +117,7 @@ def _ask(engine: Engine, state: SolverState) -> tuple[PyTree, Array, SolverState
 
 
 @jax.jit
-def _tell(engine: Engine, state: SolverState, values: Array) -> SolverState:
+def _tell(engine: Engine, state: SolverState, values: Value) -> SolverState:
     return _nothing_asked(engine.close(engine.tell(state.run, state.asked, values)), state.asked)
 
 
@@ -121,15 +125,3 @@ def _tell(engine: Engine, state: SolverState, values: Array) -> SolverState:
 def _step(engine: Engine, state: SolverState, objective: Objective) -> SolverState:
     xs, _, state = _ask(engine, state)
     return _tell(engine, state, objective.on_batch(xs))
-
-
-def _one_value_each(values: Any, lanes: int) -> Array:
-    if isinstance(values, list | tuple) and all(np.size(value) == 1 for value in values):
-        values = jnp.asarray(values) if is_traced(values) else np.asarray(values)
-    array = real_array(values)
-    if array is None or array.shape not in ((lanes,), (lanes, 1)):
-        raise ValueError(
-            f"values is {describe(values)}: pass {lanes} real numbers, one for each point that ask returned, "
-            "those outside the mask too"
-        )
-    return array.reshape(lanes)

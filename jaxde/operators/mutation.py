@@ -20,7 +20,7 @@ class Donors(NamedTuple):
 
 def ordered(now: Generation, donors: Donors, where: Array) -> Donors:
     """The donors as best, middle and worst, in the lanes marked by `where`."""
-    ranked = [(slot, now.pool.fitness(slot)) for slot in donors]
+    ranked = [(slot, now.fitness(slot)) for slot in donors]
     for i in (0, 1, 0):
         left, right = ranked[i], ranked[i + 1]
         swap = where & right[1].beats(left[1])

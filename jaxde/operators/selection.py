@@ -21,15 +21,15 @@ class Outcome(NamedTuple):
 
 def judge(now: Generation, trials: Array, parents: Array, live: Array) -> Outcome:
     """Compare each live trial with its parent. All of the first population is accepted."""
-    trial, parent = now.pool.fitness(trials), now.pool.fitness(parents)
+    trial, parent = now.fitness(trials), now.fitness(parents)
     accepted = live & (now.first | ~parent.beats(trial))
     success = accepted & ~now.first & ~parent.failed
     return Outcome(accepted, success, jnp.where(success, trial.gain_over(parent), 0))
 
 
 def ranking(now: Generation, slots: Array, mask: Array) -> Array:
-    """The positions of the masked slots from best to worst, then the rest."""
-    return now.pool.fitness(slots).order(mask, now.best)
+    """The positions of the masked slots from best to worst for the next generation, then the rest."""
+    return now.pool.fitness(slots).relaxed(now.next_level).order(mask, now.best)
 
 
 def best_first(now: Generation, slots: Array, mask: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxde.problems.bound_constrained import cec2017
+from jaxde.problems.constrained import cec2017_constrained
 from jaxde.problems.data import Folder
 
 
@@ -18,4 +19,4 @@ def _cec(build: Callable[..., Any]) -> Callable[[int, int | None, Folder | None,
     )
 
 
-SUITES = {"cec2017": Suite(_cec(cec2017))}
+SUITES = {"cec2017": Suite(_cec(cec2017)), "cec2017-constrained": Suite(_cec(cec2017_constrained))}

@@ -84,3 +84,8 @@ def masked_argsort(values: Array, mask: Array, floor: Array, tier: Array | None 
     key = jnp.where(mask, key, word(2 ** (width - position_bits) - 1))
     packed = lax.sort((key << position_bits) | lax.iota(word, count), is_stable=False)
     return (packed & word(2**position_bits - 1)).astype(jnp.int32)
+
+
+def nth_smallest(values: Array, n: Array) -> Array:
+    """Counting from 0, among values that are not negative. As integers, they sort on XLA's fast path."""
+    return lax.bitcast_convert_type(take(lax.sort(_ordinal(values), is_stable=False), n), values.dtype)

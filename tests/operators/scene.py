@@ -23,7 +23,7 @@ def scene(
     first=False,
     trials=None,
     dim=4,
-    violations=None,
+    violations=None, level=None,
 ):
     """Slot i has the i-th value. The box is [−100, 100]^dim."""
     values = jnp.array(values, float)
@@ -31,7 +31,7 @@ def scene(
     bound = jnp.full(points.shape[1], 100.0)
     return Generation(
         box=Box(-bound, bound),
-        pool=Pool(points, Fitness(values)),
+        pool=Pool(points, Fitness(values, None if violations is None else jnp.array(violations, float))),
         random=Stream(jnp.array([1, 2], jnp.uint32)),
         best=Fitness(values.min()),
         trials=jnp.zeros(size, jnp.int32) if trials is None else trials,
@@ -40,4 +40,4 @@ def scene(
         first=jnp.array(first),
         next_size=jnp.int32(next_size or size),
         next_progress=jnp.float32(progress),
-    )
+ level=level, next_level=level,    )

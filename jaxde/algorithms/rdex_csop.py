@@ -1,0 +1,47 @@
+"""RDEx-CSOP: Tao et al. (2026). Its ε level and ranking are in the operators, for all methods to use."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.rdex import Move, RDEx, State
+from jaxde.core.algorithm import Generation
+from jaxde.operators import adaptation, mutation, repair
+from jaxde_kernels.draws import truncated_cauchy, truncated_normal
+from jaxde_kernels.indices import exponential_rank, uniform_index
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RDExCSOP(RDEx):
+    """First in CEC 2025's constrained track."""
+
+    perturbation: float = 0.2
+
+    first_scale: ClassVar[float] = 0.3
+
+    def default_population(self, dim: int) -> int:
+        return 20 * dim
+
+    def uses_ordered(self, state: State, now: Generation, u: Array) -> Array:
+        return (now.progress >= 0.9) & (u < state.ordered_share)
+
+    def standard_move(self, state: State, now: Generation, lanes: int) -> Move:
+        n, u = now.size, now.random.uniform(5, lanes)
+        scale = truncated_normal(u[0], jnp.cbrt(state.success_rate), 0.05, low=0, high=1)
+        _, rate = state.memory.read(uniform_index(u[1], state.memory.cells))
+        pbest = uniform_index(u[2], mutation.best_few(0.3, n))
+        r1, r2 = exponential_rank(u[3], n, pressure=7), uniform_index(u[4], n, avoid=[pbest])
+        return Move(scale, adaptation.draw_rate(now, rate), pbest, r1, r2)
+
+    def ordered_rates(self, state: State, now: Generation, cell: Array) -> tuple[Array, Array]:
+        scale, rate = state.memory.read(cell, fixed=(0.4, 0.9))
+        scale = truncated_cauchy(now.random.uniform(len(cell)), scale, 0.1, low=0, high=1)
+        return scale, adaptation.draw_rate(now, rate)
+
+    def repaired(self, now: Generation, trial: Array, parent: Array) -> Array:
+        return repair.midpoint(now, trial, parent)
+
+    def learnt_scale(self, old: Array, mean: Array) -> Array:
+        return (old + mean) / 2

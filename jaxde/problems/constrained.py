@@ -1,0 +1,66 @@
+"""The CEC 2017 constrained suite, C1 to C28."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.checks import whole_number
+from jaxde.core.constrained import Constrained
+from jaxde.core.pytree import pytree, static
+from jaxde.problems.basic import rotate
+from jaxde.problems.constrained_formulas import FORMULAS
+from jaxde.problems.data import Folder, open_source
+from jaxde.problems.problem import as_point, float_array
+
+_BOUNDS = {4: 10, 5: 10, 6: 20, 7: 50, 9: 10, 19: 50, 28: 50}
+
+
+@pytree
+class ConstrainedProblem:
+    """Calling it gives a `Constrained`, whose `ineq` and `eq` are vectors."""
+
+    lower: Array
+    upper: Array
+    _shift: Array
+    _matrices: Array
+    _number: int = static()
+
+    @property
+    def name(self) -> str:
+        return f"CEC 2017 C{self._number}"
+
+    def __call__(self, x: Any) -> Constrained:
+        return Constrained(*self._values(as_point(x, self.lower)))
+
+    @jax.jit
+    def _values(self, x: Array) -> tuple[Array, Array, Array]:
+        z, matrices = x - self._shift.astype(x.dtype), self._matrices.astype(x.dtype)
+        if self._number > len(FORMULAS):  # C21 to C28 are C12 to C19, rotated
+            value = FORMULAS[self._number - 10](rotate(matrices[0], z), matrices)
+        else:
+            value = FORMULAS[self._number - 1](z, matrices)
+        return value.f, jnp.array(value.ineq or [], x.dtype), jnp.array(value.eq or [], x.dtype)
+
+    def __repr__(self) -> str:
+        return f"<{self.name}, D = {np.shape(self.lower)[-1]}>"
+
+
+def cec2017_constrained(
+    k: int, dim: int = 30, *, data_dir: Folder | None = None, instance: int | None = None
+) -> ConstrainedProblem:
+    """CEC 2017's constrained problem `k`, from 1 to 28.
+
+    The official data, for `dim` 10, 30, 50 or 100, comes from `data_dir`, else from the folder named by
+    `JAXDE_CEC_DATA`. `instance` makes data for any `dim` from a seed instead.
+    """
+    k, dim = whole_number("k", k, most=28), whole_number("dim", dim, least=2)
+    bound = np.full(dim, _BOUNDS.get(k, 100))
+    remedy = "download them, name their folder with data_dir or JAXDE_CEC_DATA"
+    source = open_source(k, dim, data_dir, instance, bound[0] / 2, None, remedy)
+    shift = source.shifts(f"shift_data_{k}.txt", 1, dim)[0]
+    names = ["M1", "M2"] if k == 5 else ["M"] if k == 2 or k > len(FORMULAS) else []
+    matrices = [source.matrices(f"{name}_{k}_D{dim}.txt", 1, dim)[0] for name in names]
+    return ConstrainedProblem(float_array(-bound), float_array(bound), float_array(shift), float_array(matrices), k)
