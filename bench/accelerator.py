@@ -44,8 +44,7 @@ def main() -> None:
             with mock.patch("jaxde_kernels.fusion._SHORTEST", np.inf):
                 counts = {name: count(name, options.runs) for name in names}
             rows = [
-                (f"`{name}`", kernels, f"{moved / options.runs / 1e6:.1f}")
-                for name, (kernels, moved) in counts.items()
+                (f"`{name}`", kernels, f"{moved / options.runs / 1e6:.1f}") for name, (kernels, moved) in counts.items()
             ]
             publish(
                 "speed.md",
@@ -56,9 +55,7 @@ def main() -> None:
         for name in names:
 
             def search(name: str = name) -> Any:
-                return jaxde.minimize(
-                    problem, problem.lower, problem.upper, algorithm=name, runs=options.runs
-                )
+                return jaxde.minimize(problem, problem.lower, problem.upper, algorithm=name, runs=options.runs)
 
             timing = cold_and_warm(search, options.runs * BUDGET, 1)
             print(

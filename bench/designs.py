@@ -118,7 +118,17 @@ def g15(xp, a, b, c):
 
 
 def g18(xp, a, b, c, d, e, f, g, h, i):
-    sides = [(c, d), (i, 0), (e, f), (a, b - i), (a - e, b - f), (a - g, b - h), (c - e, d - f), (c - g, d - h), (g, h - i)]
+    sides = [
+        (c, d),
+        (i, 0),
+        (e, f),
+        (a, b - i),
+        (a - e, b - f),
+        (a - g, b - h),
+        (c - e, d - f),
+        (c - g, d - h),
+        (g, h - i),
+    ]
     areas = [a * d - b * c, c * i, -e * i, e * h - f * g]
     return Constrained(-sum(areas) / 2, [u**2 + v**2 - 1 for u, v in sides] + [-area for area in areas])
 
@@ -148,7 +158,11 @@ def g24(xp, a, b):
 DESIGNS = {
     "welded beam": Design(welded_beam, [0.1] * 4, [2, 10, 10, 2], 1.724852),
     "speed reducer": Design(
-        speed_reducer, [2.6, 0.7, 17, 7.3, 7.3, 2.9, 5], [3.6, 0.8, 28, 8.3, 8.3, 3.9, 5.5], 2994.471066, (np.arange(7) == 2).tolist()
+        speed_reducer,
+        [2.6, 0.7, 17, 7.3, 7.3, 2.9, 5],
+        [3.6, 0.8, 28, 8.3, 8.3, 3.9, 5.5],
+        2994.471066,
+        (np.arange(7) == 2).tolist(),
     ),
     "g01": Design(g01, [0] * 13, [1] * 9 + [100] * 3 + [1], -15),
     "g03": Design(g03, [0] * 10, [1] * 10, -1.0005001),

@@ -44,9 +44,7 @@ def scipy_de() -> dict[str, float]:
         return np.sum(z * z - 10 * np.cos(2 * np.pi * z) + 10, axis=0)
 
     settings = {"tol": 0, "polish": False, "vectorized": True, "updating": "deferred", "rng": 0}
-    took = seconds(
-        lambda: differential_evolution(rastrigin, BOUNDS, maxiter=BUDGET // 450 - 1, **settings).fun
-    )
+    took = seconds(lambda: differential_evolution(rastrigin, BOUNDS, maxiter=BUDGET // 450 - 1, **settings).fun)
     return {"ns": took / sum(counted) * 1e9, "compile": 0}
 
 

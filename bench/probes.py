@@ -83,9 +83,7 @@ def ripples(x: jax.Array) -> jax.Array:
 
 def own_time(dim: int) -> dict[str, float]:
     timing = cold_and_warm(
-        lambda: jaxde.minimize(ripples, [-100] * dim, 100, algorithm="rdex"),
-        10_000 * dim,
-        1 if dim > 30 else 5,
+        lambda: jaxde.minimize(ripples, [-100] * dim, 100, algorithm="rdex"), 10_000 * dim, 1 if dim > 30 else 5
     )
     return {"ns": (timing["ns"] - floor_ns(ripples, dim)) / dim}
 
@@ -122,16 +120,7 @@ def simulator(whole_search: bool) -> dict[str, float]:
         control, times = diffrax.PIDController(1e-6, 1e-8), diffrax.SaveAt(ts=np.linspace(0, 5, 20))
         term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
         solution = diffrax.diffeqsolve(
-            term,
-            solver,
-            0,
-            5,
-            None,
-            jnp.ones(2),
-            rates,
-            saveat=times,
-            stepsize_controller=control,
-            throw=False,
+            term, solver, 0, 5, None, jnp.ones(2), rates, saveat=times, stepsize_controller=control, throw=False
         )
         return jnp.sum((solution.ys - 1.5) ** 2)
 

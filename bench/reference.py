@@ -18,9 +18,7 @@ def final_errors(algorithm: str) -> dict[str, list[float]]:
         errors = {}
         for k in FUNCTIONS:
             problem = jaxde.problems.cec2017(k)
-            errors[k] = jaxde.minimize(
-                problem, problem.lower, problem.upper, algorithm=algorithm, runs=25
-            ).fun.tolist()
+            errors[k] = jaxde.minimize(problem, problem.lower, problem.upper, algorithm=algorithm, runs=25).fun.tolist()
         RESULTS.mkdir(exist_ok=True)
         path.write_text(json.dumps(errors))
     return json.loads(path.read_text())
@@ -34,9 +32,7 @@ def main() -> None:
         ours, theirs = final_errors(name), json.loads((DATA / f"{name}-D30.json").read_text())
         worse = holm_rejects({k: p_worse(ours[str(k)], theirs[str(k)]) for k in FUNCTIONS})
         verdicts.append(
-            f"- `{name}` is significantly worse on {len(worse)} of 29"
-            + "".join(f", F{k}" for k in worse)
-            + "."
+            f"- `{name}` is significantly worse on {len(worse)} of 29" + "".join(f", F{k}" for k in worse) + "."
         )
         columns[f"`{name}`"] = [f"{rounded(ours[str(k)]).mean():.4g}" for k in FUNCTIONS]
         means = [runs["mean"] if isinstance(runs, dict) else np.mean(runs) for runs in theirs.values()]

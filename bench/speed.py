@@ -15,12 +15,7 @@ Target = tuple[str, float, str, float]
 
 def _verdicts(targets: list[Target]) -> str:
     rows = [
-        (
-            what,
-            f"{figure:.2f}",
-            f"{side} {bound:g}",
-            "yes" if (figure <= bound) == (side == "≤") else "**no**",
-        )
+        (what, f"{figure:.2f}", f"{side} {bound:g}", "yes" if (figure <= bound) == (side == "≤") else "**no**")
         for what, figure, side, bound in targets
     ]
     return markdown(["What", "Measured", "Target", "Met"], rows)
@@ -28,11 +23,7 @@ def _verdicts(targets: list[Target]) -> str:
 
 def libraries() -> str:
     ours, rde = measure(on_cec, floor=True, repeats=5), measure(on_cec, algorithm="rde", repeats=5)
-    minion, scipy, evosax = (
-        measure(peers.minion, repeats=2),
-        measure(peers.scipy_de),
-        measure(peers.evosax_de),
-    )
+    minion, scipy, evosax = (measure(peers.minion, repeats=2), measure(peers.scipy_de), measure(peers.evosax_de))
     entrants = {
         "jaxde `rdex`": ours,
         "jaxde `rdex`, float32": measure(on_cec, x64=False, repeats=5),
@@ -41,9 +32,7 @@ def libraries() -> str:
         f"SciPy {version('scipy')}, vectorised, 450 members": scipy,
         f"evosax {version('evosax')} DE, 100 members": evosax,
     }
-    rows = [
-        (name, f"{it['ns']:,.0f}", f"{it['compile']:.1f}", f"{it['MB']:.0f}") for name, it in entrants.items()
-    ]
+    rows = [(name, f"{it['ns']:,.0f}", f"{it['compile']:.1f}", f"{it['MB']:.0f}") for name, it in entrants.items()]
     rows.append(("The floor: F5 alone", f"{ours['floor']:.0f}", "", ""))
     targets = [
         ("minionpy's time over `rdex`'s", minion["ns"] / ours["ns"], "≥", 2.5),
@@ -51,23 +40,14 @@ def libraries() -> str:
         ("evosax's time over `rdex`'s", evosax["ns"] / ours["ns"], "≥", 15),
         ("`rde`'s time over `rdex`'s", rde["ns"] / ours["ns"], "≤", 1.3),
     ]
-    return (
-        markdown(["", "ns per evaluation", "Compiling, s", "Peak memory, MB"], rows)
-        + "\n\n"
-        + _verdicts(targets)
-    )
+    return markdown(["", "ns per evaluation", "Compiling, s", "Peak memory, MB"], rows) + "\n\n" + _verdicts(targets)
 
 
 def suite() -> str:
     timings = {k: measure(peers.beside_minion, k=k) for k in (1, *range(3, 31))}
     ratios = {k: it["minion"] / it["ns"] for k, it in timings.items()}
     rows = [
-        (
-            k,
-            *(f"{it[name]:,.0f}" for name in ("floor", "ns", "minion")),
-            f"{ratios[k]:.1f}",
-            f"{it['compile']:.1f}",
-        )
+        (k, *(f"{it[name]:,.0f}" for name in ("floor", "ns", "minion")), f"{ratios[k]:.1f}", f"{it['compile']:.1f}")
         for k, it in timings.items()
     ]
     targets = [
@@ -81,9 +61,7 @@ def suite() -> str:
 
 def latency() -> str:
     small = measure(probes.small_job, cores=2)
-    alone, whole = (
-        measure(probes.simulator, cores=2, whole_search=flag)["compile"] for flag in (False, True)
-    )
+    alone, whole = (measure(probes.simulator, cores=2, whole_search=flag)["compile"] for flag in (False, True))
     return _verdicts(
         [
             ("D = 3 and 2,000 evaluations, cold, s", small["cold"], "≤", 3),
@@ -94,39 +72,23 @@ def latency() -> str:
                 "≤",
                 2,
             ),
-            (
-                "Points evaluated for each one counted, at most",
-                measure(probes.points_seen)["most"],
-                "≤",
-                1.15,
-            ),
+            ("Points evaluated for each one counted, at most", measure(probes.points_seen)["most"], "≤", 1.15),
         ]
     )
 
 
 def scaling() -> str:
     few, many = (
-        measure(on_cec, cores=2, runs=runs, budget=30_000, repeats=1 if runs > 16 else 3)
-        for runs in (16, 1024)
+        measure(on_cec, cores=2, runs=runs, budget=30_000, repeats=1 if runs > 16 else 3) for runs in (16, 1024)
     )
     one, two = (measure(on_cec, cores=cores, runs=8) for cores in (1, 2))
     narrow, wide = (measure(probes.own_time, dim=dim) for dim in (30, 300))
     short, long = measure(on_cec, repeats=5), measure(on_cec, budget=10 * BUDGET)
     return _verdicts(
         [
-            (
-                "Time per run, 1,024 runs over 16 (two cores, 30,000 evaluations)",
-                many["ns"] / few["ns"],
-                "≤",
-                1.2,
-            ),
+            ("Time per run, 1,024 runs over 16 (two cores, 30,000 evaluations)", many["ns"] / few["ns"], "≤", 1.2),
             ("One core's time over two cores' (8 runs)", one["ns"] / two["ns"], "≥", 1.7),
-            (
-                "The optimiser's own time per coordinate, D = 300 over D = 30",
-                wide["ns"] / narrow["ns"],
-                "≤",
-                1.5,
-            ),
+            ("The optimiser's own time per coordinate, D = 300 over D = 30", wide["ns"] / narrow["ns"], "≤", 1.5),
             ("Time with ten times the budget", long["warm"] / short["warm"], "≤", 11),
             (
                 "Peak memory with ten times the budget (the process's, to within its noise)",

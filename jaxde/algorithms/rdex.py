@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.algorithm import Algorithm, Batch, Generation
+from jaxde.core.algorithm import Algorithm, Batch, Generation, setting
 from jaxde.core.box import Box
-from jaxde.core.checks import number_within
 from jaxde.core.fitness import Fitness
 from jaxde.core.pool import vacant
+from jaxde.core.sizes import Sizes
 from jaxde.operators import adaptation, crossover, mutation, repair, selection
 from jaxde.operators.adaptation import Memory
 from jaxde.operators.front import Front
@@ -55,20 +55,17 @@ class Move(NamedTuple):
 class RDEx(Algorithm[State, Notes]):
     """First in CEC 2025: breeds from the latest successes, as greedily as the success rate allows."""
 
-    perturbation: float = 0.4
+    perturbation: float = setting(0.4, 0, 1)
     """The share of trials that get Cauchy noise."""
 
     least_batches: ClassVar[int] = 4
     first_scale: ClassVar[float] = 1.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "perturbation", number_within("perturbation", self.perturbation, 0, 1))
-
     def default_population(self, dim: int) -> int:
         return 18 * dim
 
-    def init(self, size: int, box: Box, worst: Fitness) -> State:
+    def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
+        size = sizes.first
         memory = Memory.filled(5, scale=self.first_scale, rate=1.0)
         rates = jnp.float32(0.5), jnp.float32(_FIRST_SHARE)
         tally = Tally.empty(worst.f.dtype, "scale", "rate", "is_ordered")
@@ -141,9 +138,7 @@ class RDEx(Algorithm[State, Notes]):
             newcomers=jnp.int32(0),
             front=state.front.shrunk(now),
             memory=memory.written(tally, scale, rate),
-            success_rate=jnp.where(
-                now.first, state.success_rate, tally.successes / now.size.astype(jnp.float32)
-            ),
+            success_rate=jnp.where(now.first, state.success_rate, tally.successes / now.size.astype(jnp.float32)),
             ordered_share=adaptation.operator_share(tally, "is_ordered", _FIRST_SHARE),
             tally=tally.cleared(),
         )
@@ -153,7 +148,7 @@ class RDEx(Algorithm[State, Notes]):
 class RDE26(RDEx):
     """First in CEC 2026: RDEx with fewer members, little noise, and an earlier ordered mutation."""
 
-    perturbation: float = 0.02
+    perturbation: float = setting(0.02, 0, 1)
 
     def default_population(self, dim: int) -> int:
         return int(14.5 * dim)
@@ -166,7 +161,7 @@ class RDE26(RDEx):
 class LSRTDE(RDEx):
     """First in CEC 2024 (Stanovov and Semenkin): RDEx's ancestor, with no noise or ordered mutation."""
 
-    perturbation: float = 0.0
+    perturbation: float = setting(0.0, 0, 1)
 
     def default_population(self, dim: int) -> int:
         return 20 * dim

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.rdex import Move, RDEx, State
-from jaxde.core.algorithm import Generation
+from jaxde.core.algorithm import Generation, setting
 from jaxde.operators import adaptation, mutation, repair
 from jaxde_kernels.draws import truncated_cauchy, truncated_normal
 from jaxde_kernels.indices import exponential_rank, uniform_index
@@ -17,7 +17,7 @@ from jaxde_kernels.indices import exponential_rank, uniform_index
 class RDExCSOP(RDEx):
     """First in CEC 2025's constrained track."""
 
-    perturbation: float = 0.2
+    perturbation: float = setting(0.2, 0, 1)
 
     first_scale: ClassVar[float] = 0.3
 

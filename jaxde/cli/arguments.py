@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 
 import jax
 
+from jaxde.cli import user_code
+
 
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line, and takes -1e3 and -1,-2 for numbers rather than for flags."""
@@ -28,6 +30,20 @@ def number(text: str) -> int | float:
 
 def numbers(text: str) -> list[float]:
     return [float(word) for word in text.split(",")]
+
+
+def ranges(text: str) -> list[int]:
+    """1,3-5 as 1, 3, 4, 5."""
+    ends = [part.split("-", 1) for part in text.split(",")]
+    return [k for pair in ends for k in range(int(pair[0]), int(pair[-1]) + 1)]
+
+
+def algorithm(text: str) -> Any:
+    """A name as it is, or the algorithm that `file.py:name` holds or builds."""
+    if not user_code.names_a_file(text):
+        return text
+    found, _ = user_code.load(text)
+    return found() if callable(found) else found
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,18 +2,19 @@
 
 import argparse
 import contextlib
+import dataclasses
 import sys
 import time
 from typing import Any
 
 import numpy as np
 
-from jaxde.algorithms import ALGORITHMS
+from jaxde.algorithms.auto import named
 from jaxde.cli import arguments, summary, user_code
-from jaxde.core.checks import one_of, whole_number
+from jaxde.core.checks import whole_number
 from jaxde.core.result import Interrupted
 from jaxde.driver.minimize import minimize
-from jaxde.problems.catalogue import SUITES
+from jaxde.problems.catalogue import make_problem
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,14 +27,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
             help=f"the {bound} bounds, or one for all (default: the problem's or the file's own `{bound}`)",
         )
     arguments.add_data_arguments(parser)
-    parser.add_argument("--algorithm", default="auto", help="the method (default: auto)")
+    parser.add_argument("--algorithm", default="auto", help="a name, or FILE.py:NAME for your own (default: auto)")
     parser.add_argument("--population", type=int, help="a named method's first population")
     parser.add_argument("--runs", type=arguments.number, default=1, help="independent runs (default: 1)")
     arguments.add_search_arguments(parser)
     parser.add_argument("--target", type=float, help="stop a run at this value")
     parser.add_argument("--patience", type=arguments.number, help="stop after this many idle evaluations")
     parser.add_argument(
-        "--integer", type=int, nargs="+", metavar="I", help="the variables, from 0, that are whole numbers (default: the file's `integer`)"
+        "--integer",
+        type=int,
+        nargs="+",
+        metavar="I",
+        help="the variables, from 0, that are whole numbers (default: the file's `integer`)",
     )
     parser.add_argument("--chunk-size", type=int, help="evaluate at most this many points at once")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
@@ -59,6 +64,7 @@ def execute(options: argparse.Namespace) -> int:
                 target=options.target,
                 patience=options.patience,
                 integer=_read_integer(options, owners, lower, upper),
+                stochastic=any(getattr(owner, "stochastic", False) for owner in owners),
                 chunk_size=options.chunk_size,
                 progress=not options.quiet,
             )
@@ -81,11 +87,8 @@ def _load_problem(options: argparse.Namespace) -> tuple[Any, list[Any]]:
     suite, _, label = options.problem.partition(":")
     number = label.lstrip("FfCc")
     if not number.isdecimal():
-        raise ValueError(
-            f"{options.problem!r} is not a problem: write one like cec2017:5, or FILE.py:FUNCTION"
-        )
-    make = SUITES[one_of("suite", suite, SUITES)].make
-    problem = make(int(number), options.dim, options.data_dir, options.instance)
+        raise ValueError(f"{options.problem!r} is not a problem: write one like cec2017:5, or FILE.py:FUNCTION")
+    problem = make_problem(suite, int(number), options.dim, options.data_dir, options.instance)
     return problem, [problem]
 
 
@@ -98,9 +101,7 @@ def _read_bounds(options: argparse.Namespace, owners: list[Any]) -> list[Any]:
         elif known := [getattr(owner, name) for owner in owners if hasattr(owner, name)]:
             bounds.append(known[0])
         else:
-            raise ValueError(
-                f"{options.problem} has no {name} bounds: pass --{name}, or define `{name}` there"
-            )
+            raise ValueError(f"{options.problem} has no {name} bounds: pass --{name}, or define `{name}` there")
     if all(isinstance(bound, int | float) for bound in bounds):
         own_dim = [np.size(owner.lower) for owner in owners if np.ndim(getattr(owner, "lower", 0))]
         if options.dim is None and not own_dim:
@@ -119,8 +120,9 @@ def _read_integer(options: argparse.Namespace, owners: list[Any], lower: Any, up
 
 
 def _read_algorithm(options: argparse.Namespace) -> Any:
+    method = arguments.algorithm(options.algorithm)
     if options.population is None:
-        return options.algorithm
-    if options.algorithm == "auto":
+        return method
+    if method == "auto":
         raise ValueError("--population needs a named method, as auto chooses its own: pass --algorithm")
-    return ALGORITHMS[one_of("algorithm", options.algorithm, ALGORITHMS)](population=options.population)
+    return dataclasses.replace(named(method), population=options.population)

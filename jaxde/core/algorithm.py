@@ -2,13 +2,13 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.box import Box
-from jaxde.core.checks import whole_number
+from jaxde.core.checks import number_within, whole_number
 from jaxde.core.fitness import Fitness
 from jaxde.core.pool import Pool
 from jaxde.core.sizes import Sizes
@@ -31,8 +31,10 @@ class Generation:
     """The best so far."""
     trials: Array
     """The slot of each of its trials."""
+    room: int
+    """The length of a population's array: the size of the first one."""
     size: Array
-    """How many members are alive, and so how many trials it has."""
+    """How many members are alive."""
     progress: Array
     """The share of the budget that was spent when it began: the papers' t."""
     first: Array
@@ -49,8 +51,13 @@ class Generation:
 
     @property
     def alive(self) -> Array:
-        """Which positions of a population, or of the trials, count."""
-        return jnp.arange(len(self.trials), dtype=jnp.int32) < self.size
+        """Which positions of a population count."""
+        return jnp.arange(self.room, dtype=jnp.int32) < self.size
+
+    @property
+    def offspring(self) -> Array:
+        """The trials, one for each position of a population."""
+        return self.trials[: self.room]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +73,11 @@ class Batch:
         return len(self.index)
 
 
+def setting(default: float, least: float, most: float) -> Any:
+    """Declare a number that users may set, and its range."""
+    return dataclasses.field(default=default, metadata={"range": (least, most)})
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Algorithm(abc.ABC, Generic[State, Notes]):
     """A method's settings, and pure functions of its state.
@@ -79,23 +91,34 @@ class Algorithm(abc.ABC, Generic[State, Notes]):
 
     least_batches: ClassVar[int] = 1
     """More than 1 if later trials of a generation must see the results of earlier ones."""
+    shrinks: ClassVar[bool] = True
+    rounds_sizes: ClassVar[bool] = False
+    """Whether sizes are rounded to the nearest, rather than down."""
+    starts_over: ClassVar[bool] = False
+    """Whether the run begins anew once `has_converged`."""
+    balances_constraints: ClassVar[bool] = False
+    """Whether the search weighs each constraint by its typical size. Results report the plain mean."""
 
     def __post_init__(self) -> None:
         if self.population is not None:
             size = whole_number("population", self.population, least=FEWEST_MEMBERS, most=2**22)
             object.__setattr__(self, "population", size)
+        for field in dataclasses.fields(self):
+            if "range" in field.metadata:
+                value = number_within(field.name, getattr(self, field.name), *field.metadata["range"])
+                object.__setattr__(self, field.name, value)
 
     def sizes(self, dim: int, budget: int) -> Sizes:
         first = self.population or max(self.default_population(dim), FEWEST_MEMBERS)
-        return Sizes(first, FEWEST_MEMBERS, budget)
+        return Sizes(first, FEWEST_MEMBERS if self.shrinks else first, budget, self.rounds_sizes)
 
     @abc.abstractmethod
     def default_population(self, dim: int) -> int:
         """The paper's first population."""
 
     @abc.abstractmethod
-    def init(self, size: int, box: Box, worst: Fitness) -> State:
-        """The state before any evaluation, with room for `size` members."""
+    def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
+        """The state before any evaluation, with room for `sizes.first` members."""
 
     @abc.abstractmethod
     def kept(self, state: State) -> tuple[Array, ...]:
@@ -105,10 +128,30 @@ class Algorithm(abc.ABC, Generic[State, Notes]):
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
         """A trial point for each lane, and any pytree of notes on how they were made."""
 
-    @abc.abstractmethod
     def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
         """Learn from a batch that was just evaluated. Idle lanes must leave the state as it is."""
+        return state
 
     @abc.abstractmethod
     def update(self, state: State, now: Generation) -> State:
         """Select, adapt and shrink, once every trial is evaluated."""
+
+    def tightened(self, level: Array, progress: Array) -> Array:
+        """The ε to use, given RDEx-CSOP's."""
+        return level
+
+    def has_converged(self, state: State, now: Generation) -> Array:
+        """After `update`: whether nothing more is to be had from this population."""
+        return jnp.array(False)
+
+    def detour(self, state: State) -> Array | None:
+        """The trials of a round that comes before the next generation, or 0. None if there never is one."""
+        return None
+
+    def most_trials(self, sizes: Sizes, dim: int) -> int:
+        """In any one round."""
+        return sizes.first * sizes.brood
+
+    def most_steps(self, sizes: Sizes, generation_steps: int) -> int:
+        """A bound on the batches of a run, given how many it takes with no detour."""
+        return generation_steps

@@ -26,6 +26,14 @@ class Box:
         """The points that lie these shares of the way across each side."""
         return self.lower[None] * (1 - shares) + self.upper[None] * shares
 
+    def centred(self, x: Array) -> Array:
+        """Points measured from the centre in half sides, so that the box is ±1."""
+        centre = (0.5 * self.lower + 0.5 * self.upper)[None]
+        return (x - centre) / jnp.where(self.half_width > 0, self.half_width, 1)
+
+    def uncentred(self, z: Array) -> Array:
+        return (0.5 * self.lower + 0.5 * self.upper)[None] + z * self.half_width
+
     def holds(self, x: Array) -> Array:
         """Which coordinates are inside. NaN is not."""
         return (x >= self.lower[None]) & (x <= self.upper[None])

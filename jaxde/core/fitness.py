@@ -71,8 +71,9 @@ class Fitness:
             return masked_argsort(self.f, mask, floor=best.f)
         # One key has room for one number: the least violating sort by value, and the others by violation.
         best = self.best(mask)
-        behind = self.violation != best.violation
-        floor = jnp.where(behind, jnp.asarray(best.violation), best.f)
+        least = jnp.asarray(best.violation)
+        behind = self.violation > least
+        floor = jnp.where(behind, least, best.f)
         return masked_argsort(jnp.where(behind, self.violation, self.f), mask, floor, tier=behind)
 
     def _least_violating(self, mask: Array) -> Array:

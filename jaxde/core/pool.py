@@ -7,7 +7,6 @@ rather than rows, and stay cheap at the arrays' full width however few members a
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 

@@ -49,6 +49,12 @@ class History:
     nfev: Array
     fun: Array
     violation: Array
+    # The competitions also record the first population's best.
+    _first_fun: Array | None = None
+    _first_violation: Array | None = None
+
+    def __repr__(self) -> str:
+        return f"History(nfev={self.nfev}, fun={self.fun}, violation={self.violation})"
 
 
 @pytree

@@ -44,9 +44,7 @@ def _as_array(name: str, leaf: Any) -> Any:
     try:
         array = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} holds {leaf!r}: pass real numbers, or evenly nested lists of them"
-        ) from error
+        raise TypeError(f"{name} holds {leaf!r}: pass real numbers, or evenly nested lists of them") from error
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise TypeError(f"{name} holds {leaf!r}: pass real numbers, or arrays of them")
     return array
@@ -61,9 +59,7 @@ def _float_type(*leaves: Any) -> np.dtype:
     """The type of the float arrays among `leaves`, or JAX's default if there are only plain numbers."""
     typed = [item for item in jax.tree.leaves(leaves) if hasattr(item, "dtype")]
     floats = [item for item in typed if jnp.issubdtype(item.dtype, jnp.floating)]
-    firm = [
-        jax.dtypes.canonicalize_dtype(item.dtype) for item in floats if not getattr(item, "weak_type", False)
-    ]
+    firm = [jax.dtypes.canonicalize_dtype(item.dtype) for item in floats if not getattr(item, "weak_type", False)]
     return np.dtype(jnp.result_type(*firm, float))
 
 
@@ -111,9 +107,7 @@ def read_bounds(lower: PyTree, upper: PyTree) -> tuple[Layout, Box]:
 def _check_box(layout: Layout, box: Box) -> None:
     for name, bound in (("lower", box.lower), ("upper", box.upper)):
         for i in np.flatnonzero(~np.isfinite(bound)).tolist():
-            raise ValueError(
-                f"{name}{layout.entry(i)} is {bound[i]} as a {layout.dtype}: give it finite bounds"
-            )
+            raise ValueError(f"{name}{layout.entry(i)} is {bound[i]} as a {layout.dtype}: give it finite bounds")
     for i in np.flatnonzero(box.lower > box.upper).tolist():
         at = layout.entry(i)
         raise ValueError(f"lower{at} = {box.lower[i]!s} is above upper{at} = {box.upper[i]!s}: swap them")
@@ -133,7 +127,9 @@ def read_integers(layout: Layout, box: Box, integer: PyTree) -> Space:
         return Space(box)
     if is_traced(integer):
         raise TypeError("integer is traced, but it shapes the program: pass plain booleans, static under jax.jit")
-    marks = [np.asarray(integer)] * len(layout.shapes) if is_scalar(integer) else _leaves_like("integer", layout, integer)
+    marks = (
+        [np.asarray(integer)] * len(layout.shapes) if is_scalar(integer) else _leaves_like("integer", layout, integer)
+    )
     for mark, shape in zip(marks, layout.shapes, strict=True):
         if mark.dtype != bool or mark.shape not in (shape, ()):
             raise ValueError(f"integer holds {mark!r}: pass booleans shaped like lower, here {shape}")

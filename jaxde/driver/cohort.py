@@ -11,9 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.result import Status
-from jaxde.driver.engine import Engine, State
+from jaxde.driver.engine import Engine
 from jaxde.driver.keys import run_seed
 from jaxde.driver.objective import Objective, evaluate
+from jaxde.driver.state import State
 from jaxde_kernels.lanes import any_lane, varying_like
 
 RUNS_AXIS = "jaxde_runs"
@@ -35,6 +36,7 @@ class Cohort:
     size: int = static()
     chunk_size: int | None = static()
     mesh: Mesh | None = static()
+    stochastic: bool = static()
 
     def start(self, first_run: Array | int) -> State:
         """The states of the runs numbered from `first_run`."""
@@ -68,7 +70,8 @@ class Cohort:
             state = self.engine.start(run_seed(self.key, number))
             point = self.engine.layout.unflatten(state.record.x)
             if self.mesh is None:  # it may be inside a caller's shard_map
-                state = varying_like(lambda: evaluate(self.objective, point).f > 0, state)
+                key = jax.random.key(0) if self.stochastic else None
+                state = varying_like(lambda: evaluate(self.objective, point, key).f > 0, state)
             if self.live == self.size:
                 return state
             status = jnp.where(number < self.live, state.record.status, jnp.int32(Status.INTERRUPTED))
@@ -84,10 +87,13 @@ class Cohort:
             return lax.map(advance, states)
         return jax.tree.map(lambda leaf: leaf[None], advance(jax.tree.map(lambda leaf: leaf[0], states)))
 
+    def _keys(self, state: State) -> Array | None:
+        return self.engine.noise_keys(state) if self.stochastic else None
+
     def _advance_alone(self, state: State, limit: Array) -> State:
         def step(carry: tuple[State, Array]) -> tuple[State, Array]:
             xs, asked, state = self.engine.ask(carry[0])
-            state = self.engine.tell(state, asked, self.objective.on_batch(xs, self.chunk_size))
+            state = self.engine.tell(state, asked, self.objective.on_batch(xs, self._keys(state), self.chunk_size))
             return self.engine.close(state), carry[1] - 1
 
         return lax.while_loop(_goes_on, step, (state, limit))[0]
@@ -98,9 +104,13 @@ class Cohort:
         def batch(_: Any, states: State) -> State:
             xs, asked, states = jax.vmap(engine.ask)(states)
             shape = len(asked.live), engine.plan.lanes
-            flat = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), xs)
-            values = self.objective.on_batch(flat, self.chunk_size)
-            return jax.vmap(engine.tell)(states, asked, jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), values))
+            xs, keys = jax.tree.map(
+                lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), (xs, jax.vmap(self._keys)(states))
+            )
+            values = self.objective.on_batch(xs, keys, self.chunk_size)
+            return jax.vmap(engine.tell)(
+                states, asked, jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), values)
+            )
 
         def generation(_: Any, states: State) -> State:
             return jax.vmap(engine.close)(lax.fori_loop(0, batches, batch, states))

@@ -1,6 +1,8 @@
-"""One run as a state machine, on flat vectors: hand out a batch, take its values, close the generation."""
+"""One run as a state machine, on flat vectors: hand out a batch, take its values, close the round."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,52 +10,24 @@ import numpy as np
 from jax import Array
 
 from jaxde.core.algorithm import Algorithm, Batch, Generation
-from jaxde.core.space import Space
-from jaxde.driver.values import Value
-from jaxde.operators.epsilon import epsilon_level
-import dataclasses
 from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.pool import Pool
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.result import Status
+from jaxde.core.space import Space
 from jaxde.driver.plan import Plan
-from jaxde.driver.record import Record, Recorder
+from jaxde.driver.record import Recorder
+from jaxde.driver.state import Asked, Clock, State
+from jaxde.driver.values import Value
+from jaxde.operators.balance import Balance
+from jaxde.operators.epsilon import epsilon_level
 from jaxde_kernels.bits import Stream, fold
 from jaxde_kernels.lanes import either, select, varying_like, when
 from jaxde_kernels.masked import put, take
 
-
-class Clock(NamedTuple):
-    """Where the generation under way stands."""
-
-    size: Array
-    began_at: Array
-    """The evaluations spent before it."""
-    first_free: Array
-    """Where its trials begin among the free slots."""
-    level: Array | None
-    """Its ε, if there are constraints."""
-
-
-class State(NamedTuple):
-    """All that a run knows. Its arrays keep their shapes and types from step to step."""
-
-    seed: Array
-    space: Space
-    pool: Pool
-    free: Array
-    method: Any
-    clock: Clock
-    record: Record
-
-
-class Asked(NamedTuple):
-    """A batch that is waiting for its values."""
-
-    live: Array
-    """How many of its first lanes count."""
-    notes: Any
+# Each use of a batch's random numbers has a stream of its own.
+_PROPOSING, _OBSERVING, _UPDATING, _NOISE = range(4)
 
 
 @pytree
@@ -70,21 +44,34 @@ class Engine:
     constraints: int = static()
 
     def start(self, seed: Array) -> State:
-        size = self.plan.sizes.first
+        sizes = self.plan.sizes
         space, status = self._vetted_space()
-        box, infinity = space.searched, jnp.array(jnp.inf, self.value_type)
-        worst = Fitness(infinity, infinity if self.constraints else None)
-        method = self.algorithm.init(size, box, worst)
-        rows = 1 + size + sum(len(slots) for slots in self.algorithm.kept(method))
+        box, worst = space.searched, self._worst()
+        method = self.algorithm.init(sizes, box, worst)
+        width = self.algorithm.most_trials(sizes, box.dim)
+        rows = 1 + width + sum(len(slots) for slots in self.algorithm.kept(method))
         # The first population waits in the slots of the first trials, which follow the vacant one.
         points = box.at(Stream(seed).uniform(rows, box.dim, dtype=self.layout.dtype))
         points = box.clip(points.at[1 : 1 + len(self.x0)].set(self.x0))
         pool = Pool(points, worst.map(lambda leaf: jnp.full(rows, leaf)))
-        free, zero = jnp.arange(1, 1 + size, dtype=jnp.int32), jnp.int32(0)
-        clock = Clock(jnp.int32(size), zero, zero, jnp.zeros_like(infinity) if self.constraints else None)
+        size, zero = jnp.int32(sizes.first), jnp.int32(0)
+        clock = Clock(
+            size=size,
+            trials=None if self.algorithm.detour(method) is None and sizes.brood == 1 else size,
+            began_at=zero,
+            restarted_at=zero if self.algorithm.starts_over else None,
+            first_free=zero,
+            level=jnp.zeros((), self.value_type) if self.constraints else None,
+        )
         record = self.recorder.start(space.rounded(points[1:2])[0], worst, status)
-        state = State(seed, space, pool, free, method, clock, record)
+        balances = self.constraints and self.algorithm.balances_constraints
+        balance = Balance.empty(self.constraints, self.value_type) if balances else None
+        state = State(seed, space, pool, jnp.arange(1, 1 + width, dtype=jnp.int32), method, clock, record, balance)
         return varying_like(lambda: record.running & (record.x[0] > 0), state)
+
+    def _worst(self) -> Fitness:
+        infinity = jnp.array(jnp.inf, self.value_type)
+        return Fitness(infinity, infinity if self.constraints else None)
 
     def _vetted_space(self) -> tuple[Space, Array]:
         """A safe space, and the status that bad traced inputs call for."""
@@ -98,64 +85,76 @@ class Engine:
             status = jnp.where(fine, status, jnp.int32(fault))
         return space, status
 
-    def _generation(self, state: State, stream: int) -> Generation:
+    def _random(self, state: State, use: int) -> Stream:
+        return Stream(fold(state.seed, state.record.nfev) + np.array([0, use], np.uint32))
+
+    def _generation(self, state: State, use: int) -> Generation:
         clock, spent, sizes = state.clock, state.record.nfev, self.plan.sizes
-        first = clock.began_at == 0
-        seed = fold(state.seed, spent)
+        detour = self.algorithm.detour(state.method)
+        keeps_size = clock.began_at == 0 if detour is None else (clock.began_at == 0) | (detour > 0)
+
+        def progress(evaluations: Array) -> Array:
+            return (evaluations - clock.origin).astype(jnp.float32) / jnp.float32(sizes.budget - clock.origin)
+
         return Generation(
             box=state.space.searched,
             pool=state.pool,
-            random=Stream(seed + np.array([0, stream], np.uint32)),
+            random=self._random(state, use),
             best=state.record.best,
-            trials=self._slots(state, jnp.arange(sizes.first, dtype=jnp.int32)),
+            trials=self._slots(state, jnp.arange(len(state.free), dtype=jnp.int32)),
+            room=sizes.first,
             size=clock.size,
-            progress=clock.began_at.astype(jnp.float32) / sizes.budget,
-            first=first,
-            next_size=jnp.where(first, clock.size, sizes.after(spent)),
-            next_progress=spent.astype(jnp.float32) / sizes.budget,
- level=clock.level, next_level=clock.level,       )
+            progress=progress(clock.began_at),
+            first=clock.began_at == clock.origin,
+            next_size=jnp.where(keeps_size, clock.size, sizes.after(spent)),
+            next_progress=progress(spent),
+            level=clock.level,
+            next_level=clock.level,
+        )
 
     def _slots(self, state: State, trials: Array) -> Array:
         return take(state.free, jnp.minimum(state.clock.first_free + trials, len(state.free) - 1))
 
-    def _batch(self, state: State, count: Array) -> Batch:
+    def _batch(self, state: State, live: Array) -> Batch:
         lanes = jnp.arange(self.plan.lanes, dtype=jnp.int32)
-        index = jnp.minimum(state.record.nfev - state.clock.began_at + lanes, state.clock.size - 1)
-        return Batch(index, self._slots(state, index), lanes < count)
+        index = jnp.minimum(state.record.nfev - state.clock.began_at + lanes, state.clock.length - 1)
+        return Batch(index, self._slots(state, index), lanes < live)
 
-    def trials_left(self, state: State) -> Array:
-        """How many evaluations the generation still needs."""
-        return state.clock.size - (state.record.nfev - state.clock.began_at)
+    def _trials_left(self, state: State) -> Array:
+        return state.clock.length - (state.record.nfev - state.clock.began_at)
 
     def ask(self, state: State) -> tuple[PyTree, Asked, State]:
         """The next batch."""
-        affordable = jnp.minimum(self.trials_left(state), self.plan.sizes.budget - state.record.nfev)
-        count = jnp.minimum(affordable, self.plan.live_lanes(state.clock.size))
-        count = jnp.where(state.record.running, count, 0)
-        now, batch = self._generation(state, stream=0), self._batch(state, count)
+        affordable = jnp.minimum(self._trials_left(state), self.plan.sizes.budget - state.record.nfev)
+        live = jnp.where(state.record.running, jnp.minimum(affordable, self.plan.live_lanes(state.clock.length)), 0)
+        now, batch = self._generation(state, _PROPOSING), self._batch(state, live)
         proposed, notes = self.algorithm.propose(state.method, now, batch)
+        if self.algorithm.starts_over:
+            anywhere = now.box.at(now.random.uniform(*proposed.shape).astype(proposed.dtype))
+            proposed = either(now.first, lambda: anywhere, lambda: proposed)
         fresh = now.box.clip(proposed.astype(self.layout.dtype))
-        points = put(state.pool.points, batch.slots, fresh, batch.live & ~now.first)
+        points = put(state.pool.points, batch.slots, fresh, batch.live & (state.clock.began_at > 0))
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
         xs = jnp.where(batch.live[:, None], state.space.rounded(take(points, batch.slots)), state.record.x[None])
-        state = state._replace(pool=Pool(points, state.pool.scores))
-        return self.layout.unflatten(xs), Asked(count, notes), state
+        return (self.layout.unflatten(xs), Asked(live, notes), state._replace(pool=Pool(points, state.pool.scores)))
+
+    def noise_keys(self, state: State) -> Array:
+        """A fresh JAX key for each lane of the next batch."""
+        words = self._random(state, _NOISE).bits(self.plan.lanes, 2)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def tell(self, state: State, asked: Asked, values: Value) -> State:
         """Take the values of the last batch."""
         batch, fitness = self._batch(state, asked.live), self._fitness(values)
-        scores = jax.tree.map(
-            lambda old, new: put(old, batch.slots, new, batch.live), state.pool.scores, fitness
-        )
+        state, judged = self._balanced(state, batch, values, fitness)
+        scores = jax.tree.map(lambda old, new: put(old, batch.slots, new, batch.live), state.pool.scores, judged)
         state = state._replace(pool=Pool(state.pool.points, scores))
 
         def point_at(lane: Array) -> Array:
             return state.space.rounded(state.pool.x(take(batch.slots, lane))[None])[0]
 
         return state._replace(
-            method=self.algorithm.observe(
-                state.method, self._generation(state, stream=1), batch, asked.notes
-            ),
+            method=self.algorithm.observe(state.method, self._generation(state, _OBSERVING), batch, asked.notes),
             record=self.recorder.add(state.record, point_at, fitness, asked.live),
         )
 
@@ -168,39 +167,55 @@ class Engine:
         violation = jnp.mean(values.excess.astype(self.value_type), axis=1) if self.constraints else None
         return Fitness.of(values.f.astype(self.value_type), violation)
 
-    def _next_level(self, state: State, now: Generation) -> Array | None:
-        population = self.algorithm.kept(state.method)[0]
-        violations = state.pool.fitness(jnp.where(now.first, now.trials, population)).violation
-        return None if violations is None else epsilon_level(violations, now.size, now.next_progress)
-
-    def is_complete(self, state: State) -> Array:
-        """Whether every trial of the generation has its value."""
-        return self.trials_left(state) == 0
+    def _balanced(self, state: State, batch: Batch, values: Value, fitness: Fitness) -> tuple[State, Fitness]:
+        """The fitness as the search sees it."""
+        if state.balance is None:
+            return state, fitness
+        sizes = jnp.concatenate([values.ineq, values.eq], axis=1).astype(self.value_type)
+        balance = when(state.clock.began_at == 0, partial(state.balance.added, sizes, batch.live), state.balance)
+        return state._replace(balance=balance), Fitness.of(
+            fitness.f, balance.violation(values.excess.astype(self.value_type))
+        )
 
     def close(self, state: State) -> State:
-        """Update the population and open the next generation, if this one is complete."""
-        record = state.record
+        """Update the population and open the next round, if every trial of this one has its value."""
+        as_it_is = state.method, state.free, state.clock, state.record.generations
+        complete = self._trials_left(state) == 0
+        if self.plan.lockstep:  # a branch would make the device wait for the host, and is nearly always taken
+            method, free, clock, generations = select(complete, self._next_round(state), as_it_is)
+        else:
+            method, free, clock, generations = when(complete, lambda: self._next_round(state), as_it_is)
+        record = state.record._replace(generations=generations)
+        return state._replace(method=method, free=free, clock=clock, record=record)
 
-        def opened() -> tuple[Any, Array, Clock, Array]:
-            now = self._generation(state, stream=2)
-            now = dataclasses.replace(now, next_level=self._next_level(state, now))
-            method = self.algorithm.update(state.method, now)
-            used = state.clock.first_free + now.size
-            # Small generations share one search for free slots.
-            free, first_free = either(
-                used + now.next_size > len(state.free),
-                lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
-                lambda: (state.free, used),
-            )
-            return method, free, Clock(now.next_size, record.nfev, first_free, now.next_level), record.generations + 1
+    def _next_round(self, state: State) -> tuple[Any, Array, Clock, Array]:
+        algorithm, sizes, spent = self.algorithm, self.plan.sizes, state.record.nfev
+        now = self._generation(state, _UPDATING)
+        now = dataclasses.replace(now, next_level=self._next_level(state, now))
+        method = algorithm.update(state.method, now)
+        clock = state.clock._replace(size=now.next_size, began_at=spent, level=now.next_level)
+        if clock.trials is not None:
+            clock = clock._replace(trials=sizes.brood * now.next_size)
+        if (detour := algorithm.detour(method)) is not None:
+            clock = clock._replace(trials=jnp.where(detour > 0, detour, clock.length))
+        if algorithm.starts_over:
+            # The sizes go on falling as planned, so a new start's population suits the budget that is left.
+            anew = algorithm.init(sizes, now.box, self._worst()), clock._replace(restarted_at=spent)
+            method, clock = select(algorithm.has_converged(method, now), anew, (method, clock))
+        # Small rounds share one search for free slots.
+        used = state.clock.first_free + state.clock.length
+        free, first_free = either(
+            used + clock.length > len(state.free),
+            lambda: (state.pool.free_slots(algorithm.kept(method), len(state.free)), jnp.int32(0)),
+            lambda: (state.free, used),
+        )
+        detour = algorithm.detour(state.method)
+        generations = state.record.generations + (1 if detour is None else (detour == 0).astype(jnp.int32))
+        return method, free, clock._replace(first_free=first_free), generations
 
-        as_it_is = state.method, state.free, state.clock, record.generations
-        complete = self.is_complete(state)
-        # A branch would make an accelerator wait for the host, and in lockstep it is nearly always taken.
-        after = (
-            select(complete, opened(), as_it_is) if self.plan.lockstep else when(complete, opened, as_it_is)
-        )
-        method, free, clock, generations = after
-        return state._replace(
-            method=method, free=free, clock=clock, record=record._replace(generations=generations)
-        )
+    def _next_level(self, state: State, now: Generation) -> Array | None:
+        population = self.algorithm.kept(state.method)[0]
+        violations = state.pool.fitness(jnp.where(now.first, now.offspring, population)).violation
+        if violations is None:
+            return None
+        return self.algorithm.tightened(epsilon_level(violations, now.size, now.next_progress), now.next_progress)

@@ -15,9 +15,9 @@ from tqdm.auto import tqdm
 from jaxde.core.result import Status
 from jaxde.driver import plan
 from jaxde.driver.cohort import Cohort
-from jaxde.driver.engine import State
 from jaxde.driver.programs import programs_for
 from jaxde.driver.record import Record
+from jaxde.driver.state import State
 
 _SLICE_SECONDS = 0.4
 _MOST_GROWTH = 64

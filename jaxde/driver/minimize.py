@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxde.core.algorithm import Algorithm
 from jaxde.core.checks import whole_number
@@ -37,6 +36,7 @@ def minimize(
     patience: float | None = None,
     history: int = 0,
     integer: PyTree = None,
+    stochastic: bool = False,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
@@ -59,6 +59,7 @@ def minimize(
         patience: A run stops after this many evaluations without improving.
         history: Record the best so far at this many evenly spaced evaluation counts.
         integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
+        stochastic: Call `fun(x, key, *args)`, with a fresh key for each evaluation.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
         devices: The devices to spread the runs over. By default the local ones, or none under `jit`.
         progress: Show a progress bar. Outside `jit` only.
@@ -84,7 +85,7 @@ def minimize(
         target=target,
         patience=patience,
         history=history,
-        find_like=lambda layout: _example_value(objective, layout),
+        find_like=lambda layout: _example_value(objective, layout, stochastic),
         platform=placement.platform_of(devices),
     )
     where = placement.place(count, devices, engine.plan.lockstep, traced, chunk_size)
@@ -96,6 +97,7 @@ def minimize(
         where.cohort_size,
         where.chunk_size,
         where.mesh,
+        bool(stochastic),
     )
 
     def finish(records: Record) -> Result:
@@ -122,8 +124,7 @@ def _run_to_end(cohort: Cohort) -> Record:
     return jax.tree.map(lambda leaf: leaf[: cohort.live], records)
 
 
-def _example_value(objective: Objective, layout: Layout) -> Value:
-    leaves = [
-        jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)
-    ]
-    return evaluate.eval_shape(objective, layout.tree.unflatten(leaves))
+def _example_value(objective: Objective, layout: Layout, stochastic: bool) -> Value:
+    leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)]
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if stochastic else None
+    return evaluate.eval_shape(objective, layout.tree.unflatten(leaves), key)

@@ -5,12 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxde.core.pytree import PyTree, pytree, static
-
 from jaxde.driver.values import Value, is_array_or_float, read_value
 
 _NEEDS_CONCRETE_VALUES = (
@@ -55,11 +52,11 @@ class Objective:
         constants = tuple(None if is_array_or_float(leaf) else _Constant.of(leaf) for leaf in leaves)
         return Objective([leaf for leaf in leaves if is_array_or_float(leaf)], constants, tree)
 
-    def __call__(self, x: PyTree) -> Value:
+    def __call__(self, x: PyTree, key: Array | None = None) -> Value:
         arrays = iter(self.arrays)
         fun, args = self.tree.unflatten(next(arrays) if c is None else c.value for c in self.constants)
         try:
-            return read_value(fun(x, *args))
+            return read_value(fun(x, *args) if key is None else fun(x, key, *args))
         except (*_NEEDS_CONCRETE_VALUES, TypeError, ValueError) as error:
             if not _wants_concrete_values(error):
                 raise
@@ -68,14 +65,14 @@ class Objective:
                 "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
             ) from error
 
-    def on_batch(self, xs: PyTree, chunk_size: int | None = None) -> Value:
+    def on_batch(self, xs: PyTree, keys: Array | None = None, chunk_size: int | None = None) -> Value:
         """The value at each point along the first axis, taking at most `chunk_size` at once."""
         count = len(jax.tree.leaves(xs)[0])
         if chunk_size is None or count <= chunk_size:
-            return jax.vmap(evaluate, (None, 0))(self, xs)
+            return jax.vmap(evaluate, (None, 0, 0))(self, xs, keys)
         # A remainder would compile `fun` a second time.
         chunk = max(size for size in range(1, chunk_size + 1) if count % size == 0)
-        return lax.map(lambda x: evaluate(self, x), xs, batch_size=chunk)
+        return lax.map(lambda lane: evaluate(self, *lane), (xs, keys), batch_size=chunk)
 
 
 # Under `jit`, `fun` is traced once, for its value's shape and for the search alike.

@@ -52,9 +52,7 @@ def platform_of(devices: Sequence[Any]) -> str:
     return str((devices[0] if devices else plan.default_device()).platform)
 
 
-def place(
-    runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk_size: int | None
-) -> Placement:
+def place(runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk_size: int | None) -> Placement:
     """Shard the runs over `devices`; or, on a lone CPU, hand them to its cores one at a time."""
     if not traced and list(devices) == [plan.default_device()]:
         devices = []

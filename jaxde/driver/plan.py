@@ -65,7 +65,7 @@ class Plan:
 @functools.lru_cache(maxsize=256)
 def make_plan(sizes: Sizes, least_batches: int, lockstep: bool) -> Plan:
     """An accelerator takes the widest batch that the method allows; a CPU, the widest that wastes little."""
-    widest = -(-sizes.first // least_batches)
+    widest = -(-sizes.first * sizes.brood // least_batches)
     if lockstep:
         return Plan(sizes, widest, least_batches, lockstep)
     plans = (Plan(sizes, lanes, least_batches, lockstep) for lanes in _CPU_BATCHES if lanes <= widest)

@@ -11,8 +11,8 @@ from jax import Array
 from jax.stages import Compiled, Lowered
 
 from jaxde.driver.cohort import Cohort
-from jaxde.driver.engine import State
 from jaxde.driver.record import Record
+from jaxde.driver.state import State
 
 # Under this many coordinates in all, compiling takes far longer than running.
 _SMALL_JOB = 10**6

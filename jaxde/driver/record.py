@@ -25,6 +25,8 @@ class Record(NamedTuple):
     improved_at: Array
     status: Array
     history: Fitness
+    first: Fitness | None
+    """The best of the first population, if there is a history."""
 
     @property
     def running(self) -> Array:
@@ -48,7 +50,7 @@ class Recorder:
     def start(self, x: Array, worst: Fitness, status: Array) -> Record:
         history = worst.map(lambda leaf: jnp.full(self.history, leaf))
         zero = jnp.int32(0)
-        return Record(x, worst, zero, zero, zero, status, history)
+        return Record(x, worst, zero, zero, zero, status, history, worst if self.history else None)
 
     def add(self, record: Record, point_at: Callable[[Array], Array], fitness: Fitness, count: Array) -> Record:
         """Take in a batch, of which the first `count` are live. `point_at` gives a lane's point."""
@@ -59,11 +61,12 @@ class Recorder:
         x, best = select(improved, (point_at(lane), contender), (record.x, record.best))
         after = record._replace(x=x, best=best, nfev=record.nfev + count)
         if self.patience is not None:
-            after = after._replace(
-                improved_at=jnp.where(improved, record.nfev + lane + 1, record.improved_at)
-            )
+            after = after._replace(improved_at=jnp.where(improved, record.nfev + lane + 1, record.improved_at))
         if self.history:
-            after = after._replace(history=self._extend_history(record, fitness, count))
+            after = after._replace(
+                history=self._extend_history(record, fitness, count),
+                first=select(record.generations == 0, best, record.first),
+            )
         return after._replace(status=jnp.where(record.running, self._status(after), record.status))
 
     def _extend_history(self, record: Record, fitness: Fitness, count: Array) -> Fitness:
@@ -87,24 +90,21 @@ class Recorder:
             status = jnp.where(stale, _code(Status.PATIENCE), status)
         if self.target is not None:
             status = jnp.where(record.best.reaches(self.target), _code(Status.TARGET), status)
-        return jnp.where(
-            record.best.failed & (status != Status.RUNNING.value), _code(Status.ALL_FAILED), status
-        )
+        return jnp.where(record.best.failed & (status != Status.RUNNING.value), _code(Status.ALL_FAILED), status)
 
     def result(self, record: Record, layout: Layout, has_runs: bool) -> Result:
         """For one record or stacked ones. It keeps to NumPy if they do, which compiles nothing."""
         xp = np if isinstance(record.x, np.ndarray) else jnp
         marks = xp.broadcast_to(self.marks, record.history.f.shape)
         recorded = marks <= record.nfev[..., None]
-        past = jax.tree.map(
-            lambda seen, last: xp.where(recorded, seen, last[..., None]), record.history, record.best
-        )
+        past = jax.tree.map(lambda seen, last: xp.where(recorded, seen, last[..., None]), record.history, record.best)
 
         def violation(fitness: Fitness) -> Array:
             if fitness.violation is not None:
                 return fitness.violation
             return xp.where(fitness.failed, fitness.f, xp.zeros_like(fitness.f))
 
+        first = () if record.first is None else (record.first.f, violation(record.first))
         feasible = violation(record.best) == 0
         return Result(
             x=layout.unflatten(record.x),
@@ -115,7 +115,7 @@ class Recorder:
             nit=xp.maximum(record.generations - 1, 0),
             status=record.status,
             success=feasible,
-            history=History(marks, past.f, violation(past)),
+            history=History(marks, past.f, violation(past), *first),
             _has_runs=has_runs,
         )
 

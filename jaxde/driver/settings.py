@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxde.algorithms.auto import choose
@@ -13,8 +12,8 @@ from jaxde.core.pytree import PyTree, is_traced
 from jaxde.driver import plan
 from jaxde.driver.bounds import is_scalar, read_bounds, read_integers, read_points
 from jaxde.driver.engine import Engine
-from jaxde.driver.values import Value, describe, is_real
 from jaxde.driver.record import Recorder
+from jaxde.driver.values import Value, describe, is_real
 
 
 def build_engine(
@@ -39,7 +38,7 @@ def build_engine(
     patience = None if patience is None else whole_number("patience", patience)
     history = whole_number("history", history, least=0, most=budget)
     like = find_like(layout)
-    method = choose(algorithm, layout.dim, budget, len(points), like.constraints)
+    method = choose(algorithm, layout.dim, budget, len(points))
     sizes = method.sizes(layout.dim, budget)
     for name, room in (("max_evals", budget), ("the algorithm's population", sizes.first)):
         if len(points) > room:

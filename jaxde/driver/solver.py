@@ -13,11 +13,12 @@ from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.result import Result
 from jaxde.driver import plan
 from jaxde.driver.bounds import warn_if_narrowed
-from jaxde.driver.engine import Asked, Engine, State
+from jaxde.driver.engine import Engine
 from jaxde.driver.keys import key_words, run_seed
 from jaxde.driver.objective import Objective
-from jaxde.driver.values import Value, read_told, read_value
 from jaxde.driver.settings import build_engine
+from jaxde.driver.state import Asked, State
+from jaxde.driver.values import Value, read_told, read_value
 from jaxde_kernels.lanes import select, varying_like
 
 
@@ -68,7 +69,8 @@ class Solver:
     @property
     def max_steps(self) -> int:
         """A number of steps after which any run is done: a length for `lax.scan`."""
-        return self._engine.plan.steps
+        batches = self._engine.plan
+        return min(self._engine.algorithm.most_steps(batches.sizes, batches.steps), batches.sizes.budget)
 
     def init(self, key: Any = 0) -> SolverState:
         """The state before any evaluation. `key` is an integer or a JAX key."""

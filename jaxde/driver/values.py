@@ -60,7 +60,7 @@ def _as_floats(value: Any) -> Array:
 def _vector(name: str, tree: PyTree) -> Array:
     leaves = jax.tree.leaves(tree)
     # A test such as `x < 1` would be read the wrong way round, as True is a violation of 1.
-    if not all(is_real(leaf) and jnp.result_type(leaf) != bool for leaf in leaves):
+    if not all(is_real(leaf) and jnp.result_type(leaf).kind != "b" for leaf in leaves):
         raise TypeError(f"Constrained's {name} is {describe(tree)}: it must hold real numbers, such as x - limit")
     return jnp.concatenate([_as_floats(leaf).ravel() for leaf in leaves]) if leaves else jnp.zeros(0, jnp.float32)
 
@@ -77,7 +77,9 @@ def read_value(returned: Any) -> Value:
     negative = any(np.any(~(np.asarray(leaf) >= 0)) for leaf in jax.tree.leaves(given.eq_tol) if not is_traced(leaf))
     if negative or len(tolerance) not in (1, len(eq)):
         raise ValueError(f"eq_tol is {describe(given.eq_tol)}: pass a number from 0 up, or one for each equality")
-    return Value(_as_floats(given.f).reshape(()), _vector("ineq", given.ineq), eq, jnp.broadcast_to(tolerance, eq.shape))
+    return Value(
+        _as_floats(given.f).reshape(()), _vector("ineq", given.ineq), eq, jnp.broadcast_to(tolerance, eq.shape)
+    )
 
 
 def _array(value: Any) -> Any:
@@ -98,7 +100,9 @@ def read_told(values: Any, like: Any, lanes: int) -> Value:
         values = jax.tree.map(lambda *leaves: _array(leaves), *values)
     example = like if isinstance(like, Constrained) else Constrained(0.0)
     told = values if isinstance(values, Constrained) else Constrained(values)
-    shared_tolerance = sum(map(np.size, jax.tree.leaves(told.eq_tol))) == sum(map(np.size, jax.tree.leaves(example.eq_tol)))
+    shared_tolerance = sum(map(np.size, jax.tree.leaves(told.eq_tol))) == sum(
+        map(np.size, jax.tree.leaves(example.eq_tol))
+    )
     f = _array(told.f)
     ineq, eq = _told_constraints(told.ineq, example.ineq), _told_constraints(told.eq, example.eq)
     for part in (f, *jax.tree.leaves((ineq, eq))):

@@ -32,11 +32,13 @@ class Memory(NamedTuple):
         scale, rate = take(self.scale, within), take(self.rate, within)
         return jnp.where(stored, scale, fixed[0]), jnp.where(stored, rate, fixed[1])
 
+    def is_written(self, tally: Tally) -> Array:
+        """Which cell learns from this generation: the one at the cursor, if any trial succeeded."""
+        return (tally.successes > 0) & (jnp.arange(self.cells, dtype=jnp.int32) == self.cursor)
+
     def written(self, tally: Tally, scale: Array, rate: Array) -> "Memory":
-        """If any trial succeeded, the cell at the cursor takes its new values and the cursor moves on."""
-        learnt = tally.successes > 0
-        here = learnt & (jnp.arange(self.cells, dtype=jnp.int32) == self.cursor)
-        cursor = self.cursor + learnt.astype(jnp.int32)
+        """With new values in that cell, and the cursor moved on."""
+        here, cursor = self.is_written(tally), self.cursor + (tally.successes > 0).astype(jnp.int32)
         scale, rate = jnp.where(here, scale, self.scale), jnp.where(here, rate, self.rate)
         return Memory(scale, rate, jnp.where(cursor < self.cells, cursor, 0))
 
@@ -68,3 +70,8 @@ def staged(now: Generation, scale: Array, rate: Array) -> tuple[Array, Array]:
     t = now.progress
     least_rate = jnp.where(t < 0.25, jnp.float32(0.7), jnp.where(t < 0.5, jnp.float32(0.6), 0))
     return jnp.where(t < 0.6, jnp.minimum(scale, 0.7), scale), jnp.maximum(rate, least_rate)
+
+
+def staged_pull(now: Generation) -> Array:
+    """jSO's factor on the F that pulls toward pbest: weak at first, then strong."""
+    return jnp.where(now.progress < 0.2, jnp.float32(0.7), jnp.where(now.progress < 0.4, jnp.float32(0.8), 1.2))

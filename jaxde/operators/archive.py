@@ -25,13 +25,18 @@ class Archive(NamedTuple):
     def filled(self) -> Array:
         return jnp.arange(len(self.slots), dtype=jnp.int32) < self.size
 
-    def added(self, now: Generation, slots: Array, where: Array, capacity: Array) -> "Archive":
-        """Append the marked slots, over random entries once there are `capacity`."""
+    def at(self, positions: Array) -> Array:
+        return take(self.slots, jnp.clip(positions, 0, len(self.slots) - 1))
+
+    def added(self, now: Generation, slots: Array, where: Array, capacity: Array, overwrites: bool = True) -> "Archive":
+        """Append the marked slots. Past `capacity` each overwrites a random entry, or else old and new
+        entries have the same chance to stay."""
         end = self.size + count_before(where)
-        place = jnp.where(end < capacity, end, uniform_index(now.random.uniform(len(slots)), capacity))
+        drawn = uniform_index(now.random.uniform(len(slots)), capacity if overwrites else end + 1)
+        place = jnp.where(end < capacity, end, drawn)
         # A maximum settles clashes alike on every backend: the last newcomer stays.
-        newcomers = jnp.where(where, jnp.arange(len(slots), dtype=jnp.int32), -1)
-        last = jnp.full_like(self.slots, -1).at[place].max(newcomers, mode="promise_in_bounds")
+        newcomers = jnp.where(where & (place < capacity), jnp.arange(len(slots), dtype=jnp.int32), -1)
+        last = jnp.full_like(self.slots, -1).at[place].max(newcomers, mode="drop", wrap_negative_indices=False)
         stored = jnp.where(last >= 0, take(slots, jnp.maximum(last, 0)), self.slots)
         return Archive(stored, jnp.minimum(end[-1] + where[-1].astype(jnp.int32), capacity))
 

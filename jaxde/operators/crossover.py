@@ -19,6 +19,14 @@ def binomial(now: Generation, rate: Array) -> Array:
     return (u < computed_apart(rate)[:, None]) | (jnp.arange(dim, dtype=jnp.int32)[None] == certain[:, None])
 
 
+def exponential(now: Generation, rate: Array) -> Array:
+    """A stretch of coordinates from a random one, wrapping round, that goes on with probability `rate`."""
+    lanes, dim = len(rate), now.box.dim
+    ahead = jnp.arange(dim, dtype=jnp.int32)[None] - uniform_index(now.random.uniform(lanes, 1), dim)
+    ahead = jnp.where(ahead < 0, ahead + dim, ahead).astype(jnp.float32)
+    return (ahead == 0) | (ahead * jnp.log(rate)[:, None] > jnp.log(now.random.uniform(lanes, 1)))
+
+
 def perturbed(now: Generation, x: Array, probability: float) -> Array:
     """`x`, where each point has this probability of Cauchy noise on all of its coordinates."""
     if probability == 0:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.algorithm import Generation
+from jaxde.core.algorithm import Batch, Generation
+from jaxde.operators.population import Population
 from jaxde_kernels.fusion import computed_apart
+from jaxde_kernels.indices import distinct_indices, uniform_index
 from jaxde_kernels.lanes import select
 
 
@@ -28,12 +30,25 @@ def ordered(now: Generation, donors: Donors, where: Array) -> Donors:
     return Donors(*(slot for slot, _ in ranked))
 
 
-def toward(now: Generation, x: Array, donors: Donors, scale: Array) -> Array:
-    """x + F(guide − x) + F(plus − minus): current-to-pbest, or with ordered donors the ordered mutation."""
+def peers(now: Generation, population: Population, batch: Batch, share: float) -> Donors:
+    """One of the best `share`, and two other members than the parent, all drawn evenly."""
+    u = now.random.uniform(3, len(batch))
+    pbest = uniform_index(u[0], best_few(share, now.size, nearest=True))
+    return Donors(*map(population.at, (pbest, *distinct_indices(u[1:], now.size, avoid=[batch.index]))))
+
+
+def toward(now: Generation, x: Array, donors: Donors, scale: Array, pull: Array | None = None) -> Array:
+    """x + F(guide − x) + F(plus − minus): current-to-pbest, or with ordered donors the ordered mutation.
+
+    `pull` replaces the first F.
+    """
     guide, plus, minus = map(now.pool.x, donors)
-    return x + computed_apart(scale).astype(x.dtype)[:, None] * ((guide - x) + (plus - minus))
+    scale = computed_apart(scale).astype(x.dtype)[:, None]
+    if pull is None:
+        return x + scale * ((guide - x) + (plus - minus))
+    return x + computed_apart(pull).astype(x.dtype)[:, None] * (guide - x) + scale * (plus - minus)
 
 
-def best_few(share: Array | float, size: Array) -> Array:
-    """How many members the best `share` of `size` is, rounded down but at least two."""
-    return jnp.maximum((share * size.astype(jnp.float32)).astype(jnp.int32), 2)
+def best_few(share: Array | float, size: Array, nearest: bool = False) -> Array:
+    """How many members the best `share` of `size` is, rounded down or to the `nearest`, but at least two."""
+    return jnp.maximum((share * size.astype(jnp.float32) + 0.5 * nearest).astype(jnp.int32), 2)

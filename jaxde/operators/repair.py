@@ -14,7 +14,5 @@ def midpoint(now: Generation, trial: Array, parent: Array) -> Array:
 
 def redraw(now: Generation, trial: Array, parent: Array) -> Array:
     """Anywhere between the bounds."""
-    anywhere = now.box.at(
-        computed_apart(now.random.uniform(trial.size)).reshape(trial.shape).astype(trial.dtype)
-    )
+    anywhere = now.box.at(computed_apart(now.random.uniform(trial.size)).reshape(trial.shape).astype(trial.dtype))
     return jnp.where(now.box.holds(trial), trial, anywhere)

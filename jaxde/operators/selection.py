@@ -1,6 +1,6 @@
 """Judging trials, and keeping the best of a set."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,22 +8,26 @@ from jax import Array
 from jaxde.core.algorithm import Generation
 from jaxde_kernels.masked import take
 
+Ties = Literal["succeed", "replace", "lose"]
+"""A trial as good as its parent counts as a success, or merely replaces it, or is dropped."""
+
 
 class Outcome(NamedTuple):
     """What each trial achieved."""
 
     accepted: Array
-    """No worse than its parent."""
+    """It takes its parent's place."""
     success: Array
     """Accepted, and something to learn from: neither it nor its parent failed."""
     gain: Array
 
 
-def judge(now: Generation, trials: Array, parents: Array, live: Array) -> Outcome:
-    """Compare each live trial with its parent. All of the first population is accepted."""
+def judge(now: Generation, trials: Array, parents: Array, live: Array, ties: Ties = "succeed") -> Outcome:
+    """Compare each live trial with its parent. The first population is accepted, as is any heir to a failure."""
     trial, parent = now.fitness(trials), now.fitness(parents)
-    accepted = live & (now.first | ~parent.beats(trial))
-    success = accepted & ~now.first & ~parent.failed
+    no_worse, better, unopposed = ~parent.beats(trial), trial.beats(parent), now.first | parent.failed
+    accepted = live & (unopposed | (better if ties == "lose" else no_worse))
+    success = live & ~unopposed & (no_worse if ties == "succeed" else better)
     return Outcome(accepted, success, jnp.where(success, trial.gain_over(parent), 0))
 
 

@@ -38,11 +38,11 @@ class Tally:
     def successes(self) -> Array:
         return self._sums[0].astype(jnp.float32)
 
-    def mean(self, name: str, undefined: float) -> Array:
+    def mean(self, name: str, undefined: Array | float) -> Array:
         """Σ gain·v / Σ gain."""
         return _ratio(self._sums[self._row(name)], self._sums[1], undefined)
 
-    def lehmer_mean(self, name: str, undefined: float) -> Array:
+    def lehmer_mean(self, name: str, undefined: Array | float) -> Array:
         """Σ gain·v² / Σ gain·v, which leans toward large values."""
         return _ratio(self._sums[self._row(name) + 1], self._sums[self._row(name)], undefined)
 
@@ -50,6 +50,6 @@ class Tally:
         return 2 + 2 * self._names.index(name)
 
 
-def _ratio(above: Array, below: Array, undefined: float) -> Array:
+def _ratio(above: Array, below: Array, undefined: Array | float) -> Array:
     defined = (below > 0) & (below < jnp.inf)
     return (jnp.where(defined, above, undefined) / jnp.where(defined, below, 1)).astype(jnp.float32)

@@ -40,7 +40,7 @@ def _versine_turns(turns: Array) -> Array:
     return 2 * sin_squared_turns(0.5 * turns)
 
 
-def counting(z: Array) -> np.ndarray:
+def counting(z: Array | np.ndarray) -> np.ndarray:
     """1, 2, …, n."""
     return np.arange(1, len(z) + 1, dtype=z.dtype)
 
@@ -63,6 +63,10 @@ def ellipsoid(z: Array) -> Array:
 
 def powers(z: Array) -> Array:
     return jnp.sum(jnp.abs(z) ** counting(z))
+
+
+def prefix_squares(z: Array) -> Array:
+    return jnp.sum(rotate(jnp.tri(len(z), dtype=z.dtype), z) ** 2)
 
 
 def zakharov(z: Array) -> Array:

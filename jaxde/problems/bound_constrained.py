@@ -10,15 +10,13 @@ from jaxde.core.checks import whole_number
 from jaxde.core.pytree import pytree, static
 from jaxde.problems import formulas
 from jaxde.problems.data import Folder, minionpy_folder, open_source
-from jaxde.problems.problem import as_point, float_array
+from jaxde.problems.problem import Problem, float_array
 
 
 @pytree
-class BoundConstrained:
+class BoundConstrained(Problem):
     """Calling it gives the error: the competition's value less `bias`."""
 
-    lower: Array
-    upper: Array
     _shifts: Array
     _matrices: Array
     _number: int = static()
@@ -32,19 +30,14 @@ class BoundConstrained:
         return 100.0 * self._number
 
     def __call__(self, x: Any) -> Array:
-        return self._error(as_point(x, self.lower))
+        return self._error(self._point(x))
 
     @jax.jit
     def _error(self, x: Array) -> Array:
         return formulas.error(self._number, x, self._shifts.astype(x.dtype), self._matrices.astype(x.dtype))
 
-    def __repr__(self) -> str:
-        return f"<{self.name}, D = {np.shape(self.lower)[-1]}>"
 
-
-def cec2017(
-    k: int, dim: int = 30, *, data_dir: Folder | None = None, instance: int | None = None
-) -> BoundConstrained:
+def cec2017(k: int, dim: int = 30, *, data_dir: Folder | None = None, instance: int | None = None) -> BoundConstrained:
     """CEC 2017's function `k`, from 1 to 30, on [−100, 100]^dim.
 
     The official data, for `dim` 10, 30, 50 or 100, comes from `data_dir`, else from the folder named by
@@ -62,6 +55,4 @@ def cec2017(
         shuffles = source.shuffles(f"shuffle_data_{k}_D{dim}.txt", len(parts), dim)
         matrices = np.take_along_axis(matrices, shuffles[:, :, None], axis=1)
     bound = np.full(dim, 100.0)
-    return BoundConstrained(
-        float_array(-bound), float_array(bound), float_array(shifts), float_array(matrices), k
-    )
+    return BoundConstrained(float_array(-bound), float_array(bound), float_array(shifts), float_array(matrices), k)

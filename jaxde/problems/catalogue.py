@@ -1,22 +1,37 @@
 """The suites by name, for the command line and for studies."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from jaxde.core.checks import one_of
 from jaxde.problems.bound_constrained import cec2017
+from jaxde.problems.classic_suite import classic
 from jaxde.problems.constrained import cec2017_constrained
 from jaxde.problems.data import Folder
 
 
 class Suite(NamedTuple):
-    make: Callable[[int, int | None, Folder | None, int | None], Any]
-    """A problem from its number, dimension, data folder and instance."""
+    summary: str
+    functions: Sequence[int]
+    """Those that a study runs."""
+    evaluations_per_variable: int = 10_000
+    constrained: bool = False
 
 
-def _cec(build: Callable[..., Any]) -> Callable[[int, int | None, Folder | None, int | None], Any]:
-    return lambda k, dim, folder, instance: build(
-        k, 30 if dim is None else dim, data_dir=folder, instance=instance
-    )
+SUITES = {
+    "cec2017": Suite("CEC 2017, bound-constrained: 1 to 30", (1, *range(3, 31))),
+    "cec2017-constrained": Suite("CEC 2017, constrained: 1 to 28", range(1, 29), 20_000, constrained=True),
+    "classic": Suite("Yao, Liu and Lin's functions: 1 to 23", range(1, 24)),
+    "classic-shifted": Suite("the same, off the centre: 1 to 13", range(1, 14)),
+}
 
 
-SUITES = {"cec2017": Suite(_cec(cec2017)), "cec2017-constrained": Suite(_cec(cec2017_constrained))}
+def make_problem(
+    suite: str, k: int, dim: int | None, data_dir: Folder | None = None, instance: int | None = None
+) -> Any:
+    if one_of("suite", suite, SUITES).startswith("classic"):
+        if data_dir is not None or instance is not None:
+            raise ValueError("the classic functions have no data folder and no instances: leave them out")
+        return classic(k, dim, shifted=suite == "classic-shifted")
+    build = cec2017_constrained if SUITES[suite].constrained else cec2017
+    return build(k, 30 if dim is None else dim, data_dir=data_dir, instance=instance)

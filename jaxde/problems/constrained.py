@@ -13,17 +13,15 @@ from jaxde.core.pytree import pytree, static
 from jaxde.problems.basic import rotate
 from jaxde.problems.constrained_formulas import FORMULAS
 from jaxde.problems.data import Folder, open_source
-from jaxde.problems.problem import as_point, float_array
+from jaxde.problems.problem import Problem, float_array
 
 _BOUNDS = {4: 10, 5: 10, 6: 20, 7: 50, 9: 10, 19: 50, 28: 50}
 
 
 @pytree
-class ConstrainedProblem:
+class ConstrainedProblem(Problem):
     """Calling it gives a `Constrained`, whose `ineq` and `eq` are vectors."""
 
-    lower: Array
-    upper: Array
     _shift: Array
     _matrices: Array
     _number: int = static()
@@ -33,7 +31,7 @@ class ConstrainedProblem:
         return f"CEC 2017 C{self._number}"
 
     def __call__(self, x: Any) -> Constrained:
-        return Constrained(*self._values(as_point(x, self.lower)))
+        return Constrained(*self._values(self._point(x)))
 
     @jax.jit
     def _values(self, x: Array) -> tuple[Array, Array, Array]:
@@ -43,9 +41,6 @@ class ConstrainedProblem:
         else:
             value = FORMULAS[self._number - 1](z, matrices)
         return value.f, jnp.array(value.ineq or [], x.dtype), jnp.array(value.eq or [], x.dtype)
-
-    def __repr__(self) -> str:
-        return f"<{self.name}, D = {np.shape(self.lower)[-1]}>"
 
 
 def cec2017_constrained(

@@ -7,12 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.constrained import Constrained
-from jaxde.problems.basic import ackley, cos, griewank, rastrigin, root, rosenbrock, rotate, sin, sin_squared
+from jaxde.problems.basic import (
+    ackley,
+    cos,
+    griewank,
+    prefix_squares,
+    rastrigin,
+    root,
+    rosenbrock,
+    rotate,
+    sin,
+    sin_squared,
+)
 from jaxde_kernels.trig import cos_turns, sin_squared_turns, sin_turns
-
-
-def _prefix_squares(z: Array) -> Array:
-    return jnp.sum(rotate(jnp.tri(len(z), dtype=z.dtype), z) ** 2)
 
 
 def _steps(z: Array) -> Array:
@@ -36,15 +43,15 @@ def _narrow_ripples(z: Array) -> Array:
 
 
 def _c1(z: Array, matrices: Array) -> Constrained:
-    return Constrained(_prefix_squares(z), [_wide_ripples(z)])
+    return Constrained(prefix_squares(z), [_wide_ripples(z)])
 
 
 def _c2(z: Array, matrices: Array) -> Constrained:
-    return Constrained(_prefix_squares(z), [_wide_ripples(rotate(matrices[0], z))])
+    return Constrained(prefix_squares(z), [_wide_ripples(rotate(matrices[0], z))])
 
 
 def _c3(z: Array, matrices: Array) -> Constrained:
-    return Constrained(_prefix_squares(z), [_wide_ripples(z)], [-jnp.sum(z * sin_turns(0.05 * z))])
+    return Constrained(prefix_squares(z), [_wide_ripples(z)], [-jnp.sum(z * sin_turns(0.05 * z))])
 
 
 def _c4(z: Array, matrices: Array) -> Constrained:
@@ -67,7 +74,7 @@ def _c7(z: Array, matrices: Array) -> Constrained:
 
 
 def _c8(z: Array, matrices: Array) -> Constrained:
-    return Constrained(jnp.max(z), eq=[_prefix_squares(z[::2]), _prefix_squares(z[1::2])])
+    return Constrained(jnp.max(z), eq=[prefix_squares(z[::2]), prefix_squares(z[1::2])])
 
 
 def _c9(z: Array, matrices: Array) -> Constrained:
@@ -76,7 +83,7 @@ def _c9(z: Array, matrices: Array) -> Constrained:
 
 
 def _c10(z: Array, matrices: Array) -> Constrained:
-    return Constrained(jnp.max(z), eq=[_prefix_squares(z), _steps(z)])
+    return Constrained(jnp.max(z), eq=[prefix_squares(z), _steps(z)])
 
 
 def _c11(z: Array, matrices: Array) -> Constrained:

@@ -1,6 +1,5 @@
 """The organisers' data files, and stand-ins for them made from a seed."""
 
-import codecs
 import dataclasses
 import importlib.util
 import os
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxde.core.checks import whole_number
+from jaxde.core.files import decoded
 
 OFFICIAL_DIMS = (10, 30, 50, 100)
 _SOURCE = "The official files come from github.com/P-N-Suganthan/CEC2017"
@@ -43,21 +43,15 @@ class Files:
     def _blocks(self, name: str, count: int, length: int) -> np.ndarray:
         numbers = np.array([number for row in self._rows(name) for number in row])
         if len(numbers) < count * length or len(numbers) % length:
-            raise self._damaged(
-                name, f"it has {len(numbers)} numbers, not {count} whole block(s) of {length}"
-            )
+            raise self._damaged(name, f"it has {len(numbers)} numbers, not {count} whole block(s) of {length}")
         return numbers[: count * length].reshape(count, length)
 
     def _rows(self, name: str) -> list[list[float]]:
         path = self.folder / name
         if not path.is_file():
             raise FileNotFoundError(f"{path} is missing. {_SOURCE}: name their folder with data_dir")
-        raw = path.read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         rows = []
-        for number, line in enumerate(
-            raw.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines(), 1
-        ):
+        for number, line in enumerate(decoded(path.read_bytes()).splitlines(), 1):
             try:
                 row = [float(word) for word in line.split()]
             except ValueError as error:
@@ -110,9 +104,7 @@ def open_source(
     if instance is not None:
         if data_dir is not None:
             raise ValueError("data_dir names official data and instance makes its own: pass only one")
-        return Generated(
-            np.random.RandomState([whole_number("instance", instance, least=0), number, dim]), reach
-        )
+        return Generated(np.random.RandomState([whole_number("instance", instance, least=0), number, dim]), reach)
     if dim not in OFFICIAL_DIMS:
         raise ValueError(f"dim={dim} has no official data: use one of {OFFICIAL_DIMS}, or pass an instance")
     folder = data_dir if data_dir is not None else os.environ.get("JAXDE_CEC_DATA") or fallback

@@ -89,6 +89,14 @@ def components(number: int) -> list[Component]:
     return [Component(_HYBRIDS.get(number) or _SIMPLE[number - 1])]
 
 
+def summary(number: int) -> str:
+    parts = [part.formula for part in components(number)]
+    names = ["hybrid" if isinstance(part, tuple) else part.__name__ for part in parts]
+    if number in _HYBRIDS:
+        return "hybrid of " + ", ".join(basic.__name__ for basic, _ in _HYBRIDS[number])
+    return ("composition of " if len(parts) > 1 else "") + ", ".join(names)
+
+
 def group_sizes(hybrid: Hybrid, dim: int) -> list[int]:
     """Shares rounded up, the last taking the rest. Where that would leave it nothing, rounded down."""
     sizes = [math.ceil(tenths * dim / 10) for _, tenths in hybrid[:-1]]
@@ -135,8 +143,7 @@ def error(number: int, x: Array, shifts: Array, matrices: Array) -> Array:
     prepared = scales[:, None] * offsets
     rotated = jax.vmap(rotate)(matrices, prepared)
     values = [
-        part.height * _component(part.formula, prepared[i], rotated[i], shifts[i])
-        for i, part in enumerate(parts)
+        part.height * _component(part.formula, prepared[i], rotated[i], shifts[i]) for i, part in enumerate(parts)
     ]
     reach = np.array([part.reach for part in parts], x.dtype)
     distance = jnp.sum(offsets**2, axis=1)

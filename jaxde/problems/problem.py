@@ -1,5 +1,6 @@
 """What the test problems have in common."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,11 +14,25 @@ def float_array(values: Any) -> Array:
     return jax.device_put(np.asarray(values, jnp.result_type(float)))
 
 
-def as_point(x: Any, lower: Array) -> Array:
-    """`x` as a float vector of the problem's dimension."""
-    point = jnp.asarray(x)
-    if point.shape != lower.shape:
-        raise ValueError(
-            f"x has shape {point.shape}, not {lower.shape}: pass one point, and vmap over several"
-        )
-    return point if jnp.issubdtype(point.dtype, jnp.floating) else point.astype(lower.dtype)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    lower: Array
+    upper: Array
+
+    @property
+    def name(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def stochastic(self) -> bool:
+        return False
+
+    def _point(self, x: Any) -> Array:
+        """`x` as a float vector of the problem's dimension."""
+        point, shape = jnp.asarray(x), self.lower.shape
+        if point.shape != shape:
+            raise ValueError(f"x has shape {point.shape}, not {shape}: pass one point, and vmap over several")
+        return point if jnp.issubdtype(point.dtype, jnp.floating) else point.astype(self.lower.dtype)
+
+    def __repr__(self) -> str:
+        return f"<{self.name}, D = {np.shape(self.lower)[-1]}>"

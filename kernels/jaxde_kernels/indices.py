@@ -42,6 +42,14 @@ def uniform_index(u: Array, among: Count, avoid: Sequence[Array] = ()) -> Array:
     return _nth_free((u * free.astype(u.dtype)).astype(jnp.int32), free, _ascending(avoid))
 
 
+def distinct_indices(u: Array, among: Count, avoid: Sequence[Array] = ()) -> list[Array]:
+    """One uniform index for each row of `u`, all different."""
+    taken = list(avoid)
+    for row in u:
+        taken.append(uniform_index(row, among, taken))
+    return taken[len(avoid) :]
+
+
 @jax.jit
 def linear_rank(u: Array, among: Count, size: Count, avoid: Sequence[Array] = ()) -> Array:
     """A rank r in range(among), with weight size − r."""

@@ -56,9 +56,7 @@ def atan_turns(slope: Array) -> Array:
     # Turn the angle to within a sixteenth of a turn of 0, where the series is short.
     size = jnp.abs(slope)
     flat, steep = size < math.sqrt(2) - 1, size > math.sqrt(2) + 1
-    rest = jnp.where(flat, size, jnp.where(steep, -1, size - 1)) / jnp.where(
-        flat, 1, jnp.where(steep, size, size + 1)
-    )
+    rest = jnp.where(flat, size, jnp.where(steep, -1, size - 1)) / jnp.where(flat, 1, jnp.where(steep, size, size + 1))
     turns = rest * _polynomial([(-1) ** k / (2 * k + 1) / math.tau for k in range(8)], rest * rest)
     turns = jnp.where(flat, turns, jnp.where(steep, turns + 0.25, turns + 0.125))
     return jnp.where(slope < 0, -turns, turns)

@@ -11,10 +11,7 @@ from tests.support import host_sphere, spy
 KINDS = ("auto", "rde", "rdex")
 pytestmark = pytest.mark.parametrize(
     "algorithm",
-    [
-        name if name in KINDS else pytest.param(name, marks=pytest.mark.wide)
-        for name in ("auto", *jaxde.ALGORITHMS)
-    ],
+    [name if name in KINDS else pytest.param(name, marks=pytest.mark.wide) for name in ("auto", *jaxde.ALGORITHMS)],
 )
 LARGEST = np.finfo(float).max
 
@@ -40,9 +37,7 @@ def test_failures_rank_last(algorithm):
 @pytest.mark.parametrize(("scale", "units"), [(2.0**-600, [1, 1, 1]), (2.0**600, [2.0**-40, 1, 2.0**90])])
 def test_the_search_is_the_same_in_other_units(algorithm, scale, units):
     plain = spy.minimize(host_sphere, algorithm=algorithm)
-    scaled = spy.minimize(
-        lambda x: scale * host_sphere(x / units), -np.array(units, float), units, algorithm=algorithm
-    )
+    scaled = spy.minimize(lambda x: scale * host_sphere(x / units), -np.array(units, float), units, algorithm=algorithm)
     np.testing.assert_allclose(scaled.x / np.array(units), plain.x, rtol=1e-6)
 
 

@@ -35,9 +35,7 @@ def test_a_built_in_problem(capsys):
 
 
 def test_a_function_with_its_own_bounds_as_json(capsys):
-    assert (
-        main("run model.py:named --runs 2 --algorithm rde --population 20 --target 1e-9 --json".split()) == 0
-    )
+    assert main("run model.py:named --runs 2 --algorithm rde --population 20 --target 1e-9 --json".split()) == 0
     report = json.loads(capsys.readouterr().out)
     assert solved(report["best"]["x"]["b"]) and np.shape(report["x"]["b"]) == (2, 2)
     assert report["status"] == ["TARGET"] * 2 and report["summary"]["best"] == min(report["fun"])

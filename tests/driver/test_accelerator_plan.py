@@ -35,8 +35,7 @@ def test_runs_stop_one_by_one_and_chunks_span_them(lockstep):
 
 
 @pytest.mark.parametrize(
-    "algorithm",
-    [pytest.param(name, marks=[pytest.mark.wide] * (name not in ("rde", "rdex"))) for name in RDE_FAMILY],
+    "algorithm", [pytest.param(name, marks=[pytest.mark.wide] * (name not in ("rde", "rdex"))) for name in RDE_FAMILY]
 )
 def test_both_plans_search_equally_well(algorithm, request):
     def errors():

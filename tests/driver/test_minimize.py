@@ -16,11 +16,7 @@ def test_a_run_depends_on_the_key_and_its_number_alone():
     five, two, one = (spy.minimize(host_sphere, key=7, runs=runs) for runs in (5, 2, None))
     np.testing.assert_array_equal(five.x[:2], two.x)
     np.testing.assert_array_equal(five.x[0], one.x)
-    firsts = {
-        tuple(spy.minimize(lambda x: 0.0, key=key, runs=3).x[run].tolist())
-        for key in (0, 1)
-        for run in range(3)
-    }
+    firsts = {tuple(spy.minimize(lambda x: 0.0, key=key, runs=3).x[run].tolist()) for key in (0, 1) for run in range(3)}
     assert len(firsts) == 6
     assert all(leaf.shape[0] == 5 for leaf in jax.tree.leaves(five))
 
@@ -113,9 +109,7 @@ def test_float32_with_one_warning_for_narrowed_input(float32):
         warnings.simplefilter("always")
         result = jaxde.minimize(sphere, np.array([-1, 0.7]), np.array([1, 0.7]), runs=3, max_evals=2000)
         jaxde.Solver(LOWER, UPPER)
-    assert [(warning.filename, "lower and upper" in str(warning.message)) for warning in caught] == [
-        (__file__, True)
-    ]
+    assert [(warning.filename, "lower and upper" in str(warning.message)) for warning in caught] == [(__file__, True)]
     assert result.x.dtype == result.fun.dtype == np.float32 and not jax.config.jax_enable_x64
     assert solved(result.x[:, 0]) and (result.x[:, 1] == np.float32(0.7)).all()
 

@@ -66,9 +66,7 @@ def test_the_plan_follows_the_papers_size_rule(first, budget):
         expected.append(min(size, budget - spent))
         spent += expected[-1]
         size = first + (4 - first) * spent // budget
-    planned = [
-        trials for trials, repeats in generation_counts(Sizes(first, 4, budget)) for _ in range(repeats)
-    ]
+    planned = [trials for trials, repeats in generation_counts(Sizes(first, 4, budget)) for _ in range(repeats)]
     assert planned == expected
 
 

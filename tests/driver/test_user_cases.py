@@ -46,8 +46,7 @@ def test_an_integer_value_of_shape_one_for_a_variable_of_shape_one(algorithm):
 
 
 @pytest.mark.parametrize(
-    ("fun", "shown"),
-    [(lambda x: x[:2], r"shape \(2,\)"), (lambda x: x[0] * 1j, "complex"), (lambda x: None, "None")],
+    ("fun", "shown"), [(lambda x: x[:2], r"shape \(2,\)"), (lambda x: x[0] * 1j, "complex"), (lambda x: None, "None")]
 )
 def test_a_wrong_value_is_shown(algorithm, fun, shown):
     with pytest.raises(TypeError, match=f"fun returned .*{shown}"):
@@ -142,9 +141,7 @@ def test_x0_with_the_smallest_budget(algorithm):
 
 def test_history_under_jit(algorithm):
     search = jax.jit(
-        lambda key: jaxde.minimize(
-            sphere, LOWER, UPPER, key=key, algorithm=algorithm, max_evals=1003, history=7
-        )
+        lambda key: jaxde.minimize(sphere, LOWER, UPPER, key=key, algorithm=algorithm, max_evals=1003, history=7)
     )
     result = search(3)
     assert (np.diff(result.history.fun) <= 0).all() and result.history.fun[0] > result.history.fun[-1]

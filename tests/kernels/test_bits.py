@@ -57,9 +57,7 @@ def test_words_repeat_as_often_as_chance_has_it(words):
 def test_a_stream_never_hands_out_a_stretch_twice():
     seed = jnp.array([1, 2], jnp.uint32)
     stream = Stream(seed)
-    np.testing.assert_array_equal(
-        np.concatenate([stream.bits(5), stream.bits(2, 3).ravel()]), Stream(seed).bits(11)
-    )
+    np.testing.assert_array_equal(np.concatenate([stream.bits(5), stream.bits(2, 3).ravel()]), Stream(seed).bits(11))
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])

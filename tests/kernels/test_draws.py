@@ -31,9 +31,7 @@ def test_truncated_cauchy(centre, high):
 @pytest.mark.parametrize("centre", [0.0, 0.03, 0.5, 1.0])
 def test_truncated_normal(centre):
     law = stats.truncnorm(-centre / 0.05, (1 - centre) / 0.05, centre, 0.05)
-    np.testing.assert_allclose(
-        law.cdf(draws.truncated_normal(GRID, jnp.float32(centre), 0.05, 0, 1)), GRID, atol=2e-6
-    )
+    np.testing.assert_allclose(law.cdf(draws.truncated_normal(GRID, jnp.float32(centre), 0.05, 0, 1)), GRID, atol=2e-6)
     ends = draws.truncated_normal(EXTREMES, jnp.float32(centre), 0.05, 0, 1)
     assert 0 <= ends[0] < ends[1] <= 1
 

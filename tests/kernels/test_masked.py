@@ -72,9 +72,7 @@ def test_when_runs_only_if_some_lane_needs_it(flags):
         jax.debug.callback(lambda: calls.append(1))
         return jnp.int32(7)
 
-    chosen = jax.jit(jax.vmap(jax.vmap(lambda flag: lanes.when(flag, costly, jnp.int32(0)))))(
-        jnp.array(flags)
-    )
+    chosen = jax.jit(jax.vmap(jax.vmap(lambda flag: lanes.when(flag, costly, jnp.int32(0)))))(jnp.array(flags))
     np.testing.assert_array_equal(chosen, 7 * np.array(flags))
     jax.effects_barrier()
     assert len(calls) == np.any(flags)

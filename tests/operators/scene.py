@@ -23,7 +23,8 @@ def scene(
     first=False,
     trials=None,
     dim=4,
-    violations=None, level=None,
+    violations=None,
+    level=None,
 ):
     """Slot i has the i-th value. The box is [−100, 100]^dim."""
     values = jnp.array(values, float)
@@ -35,9 +36,12 @@ def scene(
         random=Stream(jnp.array([1, 2], jnp.uint32)),
         best=Fitness(values.min()),
         trials=jnp.zeros(size, jnp.int32) if trials is None else trials,
+        room=size if trials is None else len(trials),
         size=jnp.int32(size),
         progress=jnp.float32(progress),
         first=jnp.array(first),
         next_size=jnp.int32(next_size or size),
         next_progress=jnp.float32(progress),
- level=level, next_level=level,    )
+        level=level,
+        next_level=level,
+    )

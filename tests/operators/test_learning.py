@@ -46,14 +46,9 @@ def test_scale_is_cauchy_redrawn_below_and_capped_above():
         np.asarray(adaptation.draw_scale(scene(), jnp.full(50_000, 0.5, jnp.float32))),
         stats.cauchy(0.5, 0.1),
     )
-    assert (
-        scale.min() > 0
-        and stats.binomtest(int((scale == 1).sum()), 50_000, law.sf(1) / law.sf(0)).pvalue > 1e-3
-    )
+    assert scale.min() > 0 and stats.binomtest(int((scale == 1).sum()), 50_000, law.sf(1) / law.sf(0)).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(
-    ("t", "expected"), [(0.2, (0.7, 0.7)), (0.4, (0.7, 0.6)), (0.55, (0.7, 0)), (0.7, (1, 0))]
-)
+@pytest.mark.parametrize(("t", "expected"), [(0.2, (0.7, 0.7)), (0.4, (0.7, 0.6)), (0.55, (0.7, 0)), (0.7, (1, 0))])
 def test_staged_limits(t, expected):
     assert adaptation.staged(scene(progress=t), jnp.float32(1), jnp.float32(0)) == pytest.approx(expected)

@@ -18,11 +18,7 @@ def test_the_front_writes_round_its_ring():
 def test_the_front_drops_its_worst_in_place_and_is_sorted_only_at_first():
     front = Front(slots(1, 2, 3, 4, 5), jnp.int32(4), slots(0, 1, 2, 3, 4))
     shrunk = front.shrunk(scene(VALUES, size=5, next_size=3))
-    assert (
-        shrunk.slots[:3].tolist() == [1, 3, 5]
-        and shrunk.order[:3].tolist() == [1, 2, 0]
-        and shrunk.cursor == 1
-    )
+    assert shrunk.slots[:3].tolist() == [1, 3, 5] and shrunk.order[:3].tolist() == [1, 2, 0] and shrunk.cursor == 1
     assert front.shrunk(scene(VALUES, size=5, first=True)).slots.tolist() == [3, 5, 1, 4, 2]
 
 

@@ -16,9 +16,7 @@ def test_ordered_donors_are_best_middle_worst_only_where_asked():
 
 def test_toward():
     now = scene(points=[[0], [10], [7], [3]])
-    mutant = mutation.toward(
-        now, jnp.array([[2.0]]), mutation.Donors(slots(1), slots(2), slots(3)), jnp.array([0.5])
-    )
+    mutant = mutation.toward(now, jnp.array([[2.0]]), mutation.Donors(slots(1), slots(2), slots(3)), jnp.array([0.5]))
     assert mutant == 2 + 0.5 * (10 - 2) + 0.5 * (7 - 3)
 
 

@@ -16,20 +16,14 @@ DIMS = [30, 10, *(pytest.param(dim, marks=pytest.mark.wide) for dim in (50, 100)
 @pytest.mark.parametrize("k", range(1, 31))
 def test_matches_the_official_evaluator_near_and_far(k, dim):
     problem, random = cec2017(k, dim), np.random.default_rng(k)
-    near = [
-        shift + scale * random.normal(size=dim) for shift in problem._shifts for scale in (0, 1e-6, 1e-2, 1)
-    ]
+    near = [shift + scale * random.normal(size=dim) for shift in problem._shifts for scale in (0, 1e-6, 1e-2, 1)]
     points = np.array([*near, *random.uniform(-100, 100, (8, dim)), problem.lower, np.zeros(dim)])
     expected = minionpy.CEC2017Functions(k, dim)(points.tolist())
     np.testing.assert_allclose(jax.jit(jax.vmap(problem))(points) + problem.bias, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
-    "k",
-    [
-        k if k in (2, 6, 7, 9, 20, 25, 26, 30) else pytest.param(k, marks=pytest.mark.wide)
-        for k in range(1, 31)
-    ],
+    "k", [k if k in (2, 6, 7, 9, 20, 25, 26, 30) else pytest.param(k, marks=pytest.mark.wide) for k in range(1, 31)]
 )
 def test_a_generated_instance_in_float32_has_its_minimum_and_finite_gradients(k, float32):
     problem = cec2017(k, 7, instance=3)

@@ -1,0 +1,41 @@
+"""The grid behind the rule of "auto", on generated CEC instances: none of the problems that it is reported on."""
+
+import itertools
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxde
+from jaxde.algorithms.auto import Practical
+
+FUNCTIONS = (1, 3, 4, 5, 6, 7, 9, 10, 12, 14)
+TARGETS = np.logspace(4, -8, 61)
+
+
+def score(name: str, dim: int, budget: int, population: int) -> float:
+    """The share of targets reached."""
+    method = type(name, (Practical, jaxde.ALGORITHMS[name]), {})(population=population)
+    problems = [jaxde.problems.cec2017(k, dim, instance=1) for k in FUNCTIONS]
+    settings = {"algorithm": method, "max_evals": budget, "runs": 4 if budget > 50_000 else 12, "target": 1e-8}
+    errors = [
+        jaxde.minimize(switched, [-100] * dim, 100, args=(np.int32(which), problems), **settings).fun
+        for which in range(len(problems))
+    ]
+    return float(np.mean(np.array(errors)[..., None] <= TARGETS))
+
+
+def switched(x: jax.Array, which: jax.Array, problems: list[Any]) -> jax.Array:
+    """One program for all the functions, as compiling is the cost."""
+    return jax.lax.switch(which, [problem.__call__ for problem in problems], x)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for per_variable, dim, name in itertools.product((100, 1000, 10_000), (4, 16), sys.argv[1:] or ("rde", "rde26")):
+        middle = 0.15 * dim**0.75 * per_variable**0.5 + 10
+        scores = {
+            size: score(name, dim, per_variable * dim, size) for size in (round(k * middle) for k in (0.6, 1.2, 2.4))
+        }
+        print(f"{per_variable}·D, D = {dim}, {name}:", *(f"{size}: {s:.3f} " for size, s in scores.items()), flush=True)

@@ -1,0 +1,134 @@
+"""Methods with a fixed population, F and CR: classic DE, and the RDEx report's Algorithm 1."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Algorithm, Batch, Generation, setting
+from jaxde.core.box import Box
+from jaxde.core.checks import one_of
+from jaxde.core.fitness import Fitness
+from jaxde.core.sizes import Sizes
+from jaxde.operators import crossover, repair, selection
+from jaxde.operators.population import Population
+from jaxde.operators.tally import Tally
+from jaxde_kernels.indices import distinct_indices
+
+# The base point, whether it moves toward the best, and how many differences are added.
+_STRATEGIES = {
+    "rand/1": ("random", False, 1),
+    "rand/2": ("random", False, 2),
+    "best/1": ("best", False, 1),
+    "best/2": ("best", False, 2),
+    "current-to-best/1": ("current", True, 1),
+    "rand-to-best/1": ("random", True, 1),
+}
+_CROSSOVERS = {"binomial": crossover.binomial, "exponential": crossover.exponential}
+
+
+class State(NamedTuple):
+    population: Population
+    share: Any = None
+    tally: Any = None
+
+
+def _donor_count(strategy: str) -> int:
+    base, _, differences = _STRATEGIES[strategy]
+    return 2 * differences + (base == "random")
+
+
+def _mutant(strategy: str, scale: float, population: Population, now: Generation, batch: Batch) -> Array:
+    base, greedy, differences = _STRATEGIES[strategy]
+    ranks = distinct_indices(now.random.uniform(_donor_count(strategy), len(batch)), now.size, avoid=[batch.index])
+    best, donors = now.pool.x(population.slots[:1]), [now.pool.x(population.at(rank)) for rank in ranks]
+    start = {"random": donors[-1], "best": best, "current": now.pool.x(population.at(batch.index))}[base]
+    step = sum(donors[2 * i] - donors[2 * i + 1] for i in range(differences))
+    return start + scale * (step + (best - start) if greedy else step)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FixedRates(Algorithm[State, Any]):
+    """One-to-one selection in a population that keeps its size."""
+
+    scale: float = setting(0.5, 0, 2)
+    """F."""
+    rate: float = setting(0.9, 0, 1)
+    """CR."""
+
+    shrinks: ClassVar[bool] = False
+
+    def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
+        return State(Population.empty(sizes.first))
+
+    def kept(self, state: State) -> tuple[Array, ...]:
+        return (state.population.slots,)
+
+    def update(self, state: State, now: Generation) -> State:
+        outcome = selection.judge(now, now.offspring, state.population.slots, now.alive)
+        return state._replace(population=state.population.selected(now, outcome))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DE(FixedRates):
+    """Storn and Price's differential evolution, with the classic strategies and both crossovers."""
+
+    strategy: str = "rand/1"
+    crossover: str = "binomial"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("crossover", self.crossover, _CROSSOVERS)
+        needed = 1 + _donor_count(one_of("strategy", self.strategy, _STRATEGIES))
+        if self.population is not None and self.population < needed:
+            raise ValueError(f"population={self.population} is too small for {self.strategy}: pass {needed} or more")
+
+    def default_population(self, dim: int) -> int:
+        return 10 * max(dim, 2)
+
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, None]:
+        x, mutant = (
+            now.pool.x(state.population.at(batch.index)),
+            _mutant(self.strategy, self.scale, state.population, now, batch),
+        )
+        taken = _CROSSOVERS[self.crossover](now, jnp.full(len(batch), self.rate, jnp.float32))
+        return repair.midpoint(now, jnp.where(taken, mutant, x), x), None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RDExSimple(FixedRates):
+    """The RDEx report's Algorithm 1: current-to-best and rand/1 compete, with rare Cauchy noise."""
+
+    scale: float = setting(0.5, 0, 2)
+    rate: float = setting(0.9, 0, 1)
+    perturbation: float = setting(0.001, 0, 1)
+    """The chance of Cauchy noise on each coordinate."""
+    least_share: float = setting(0.0, 0, 0.5)
+    """The least share of each mutation. At the report's 0, one that gains nothing once is gone for good."""
+
+    def default_population(self, dim: int) -> int:
+        return 100
+
+    def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
+        return State(Population.empty(sizes.first), jnp.float32(0.5), Tally.empty(worst.f.dtype, "is_greedy"))
+
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Array]:
+        is_greedy = now.random.uniform(len(batch)) < state.share
+        greedy, plain = (
+            _mutant(name, self.scale, state.population, now, batch) for name in ("current-to-best/1", "rand/1")
+        )
+        taken = crossover.binomial(now, jnp.full(len(batch), self.rate, jnp.float32))
+        trial = jnp.where(
+            taken, jnp.where(is_greedy[:, None], greedy, plain), now.pool.x(state.population.at(batch.index))
+        )
+        noisy = now.random.uniform(*trial.shape) < self.perturbation
+        return now.box.clip(jnp.where(noisy, crossover.perturbed(now, trial, 1), trial)), is_greedy
+
+    def observe(self, state: State, now: Generation, batch: Batch, notes: Array) -> State:
+        outcome = selection.judge(now, batch.slots, state.population.at(batch.index), batch.live)
+        return state._replace(tally=state.tally.added(outcome, is_greedy=notes))
+
+    def update(self, state: State, now: Generation) -> State:
+        share = jnp.clip(state.tally.mean("is_greedy", state.share), self.least_share, 1 - self.least_share)
+        return super().update(state, now)._replace(share=share, tally=state.tally.cleared())

@@ -1,0 +1,86 @@
+"""The sinusoidal ensembles: LSHADE-EpSin and LSHADE-cnEpSin."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.success_history import LSHADE, Notes, State
+from jaxde.algorithms.with_detours import WithDetours
+from jaxde.core.algorithm import Generation
+from jaxde.core.box import Box
+from jaxde.core.fitness import Fitness
+from jaxde.core.sizes import Sizes
+from jaxde.operators import covariance, crossover, repair
+from jaxde.operators.detour import Detour
+from jaxde.operators.selection import Ties
+from jaxde.operators.sinusoid import Sinusoid
+from jaxde.operators.walk import GaussianWalk
+from jaxde_kernels.lanes import when
+
+
+class Own(NamedTuple):
+    sinusoid: Sinusoid
+    rotates: Any = None
+    """Whether this generation crosses over along `axes`."""
+    axes: Any = None
+    shares: Any = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sinusoidal(LSHADE):
+    """L-SHADE with F from a sinusoid in the first half of a run."""
+
+    cells: ClassVar[int] = 5
+    archive_rate: ClassVar[float] = 1.4
+    ties: ClassVar[Ties] = "lose"
+    tallied: ClassVar[tuple[str, ...]] = ("scale", "rate", "frequency")
+    learns_schedule: ClassVar[bool] = False
+
+    def init_own(self, sizes: Sizes, box: Box, worst: Fitness) -> Own:
+        return Own(Sinusoid.start(sizes, self.cells))
+
+    def update_own(self, state: State, now: Generation) -> Own:
+        own: Own = state.own
+        return own._replace(sinusoid=own.sinusoid.advanced(now, state.tally, self.learns_schedule))
+
+    def draw_rates(self, state: State, now: Generation, cell: Array) -> Notes:
+        notes = super().draw_rates(state, now, cell)
+        notes["scale"], notes["frequency"] = state.own.sinusoid.draw(now, cell, otherwise=notes["scale"])
+        return notes
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LSHADEEpSin(WithDetours, Sinusoidal):  # type: ignore[misc]
+    """Awad et al. (2016): L-SHADE with sinusoidal F, and a Gaussian walk near the end."""
+
+    detours: ClassVar[tuple[Detour, ...]] = (GaussianWalk(),)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LSHADEcnEpSin(Sinusoidal):
+    """Awad et al. (2017): learns which sinusoid to use, and crosses over along the population's own axes."""
+
+    learns_schedule: ClassVar[bool] = True
+    rotation_rate: ClassVar[float] = 0.4
+
+    def init_own(self, sizes: Sizes, box: Box, worst: Fitness) -> Own:
+        return (
+            super()
+            .init_own(sizes, box, worst)
+            ._replace(rotates=jnp.array(False), axes=jnp.eye(box.dim, dtype=box.lower.dtype))
+        )
+
+    def update_own(self, state: State, now: Generation) -> Own:
+        rotates = now.random.uniform() < self.rotation_rate
+        axes = when(rotates, lambda: covariance.principal_axes(now, state.population.slots), state.own.axes)
+        return super().update_own(state, now)._replace(rotates=rotates, axes=axes)
+
+    def cross(self, state: State, now: Generation, x: Array, mutant: Array, rate: Array) -> Array:
+        mutant, taken = repair.midpoint(now, mutant, x), crossover.binomial(now, rate)
+
+        def rotated() -> Array:
+            return repair.midpoint(now, covariance.crossed_along(now, state.own.axes, taken, mutant, x), x)
+
+        return when(state.own.rotates, rotated, jnp.where(taken, mutant, x))

@@ -1,0 +1,137 @@
+"""The generation that the whole L-SHADE family shares. Its hooks' defaults are L-SHADE's."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Algorithm, Batch, Generation
+from jaxde.core.box import Box
+from jaxde.core.fitness import Fitness
+from jaxde.core.sizes import Sizes
+from jaxde.operators import adaptation, crossover, mutation, repair, selection
+from jaxde.operators.adaptation import Memory
+from jaxde.operators.archive import Archive
+from jaxde.operators.mutation import Donors
+from jaxde.operators.population import Population
+from jaxde.operators.selection import Outcome, Ties
+from jaxde.operators.tally import Tally
+from jaxde_kernels.indices import NOBODY, uniform_index
+
+Notes = dict[str, Array]
+
+
+class State(NamedTuple):
+    population: Population
+    archive: Archive
+    memory: Memory
+    tally: Tally
+    own: Any
+    """Whatever else a relative keeps."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LSHADE(Algorithm[State, Notes]):
+    """Tanabe and Fukunaga (2014): F and CR from a history of successes, and a shrinking population."""
+
+    cells: ClassVar[int] = 6
+    first_rates: ClassVar[tuple[float, float]] = (0.5, 0.5)
+    archive_rate: ClassVar[float] = 2.6
+    archive_overwrites: ClassVar[bool] = False
+    ties: ClassVar[Ties] = "replace"
+    tallied: ClassVar[tuple[str, ...]] = ("scale", "rate")
+    rounds_sizes: ClassVar[bool] = True
+    counts_stale: ClassVar[bool] = False
+
+    def default_population(self, dim: int) -> int:
+        return 18 * dim
+
+    def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
+        population, archive = (
+            Population.empty(sizes.first, self.counts_stale),
+            Archive.empty(self.archive_width(sizes)),
+        )
+        memory, tally = (Memory.filled(self.cells, *self.first_rates), Tally.empty(worst.f.dtype, *self.tallied))
+        return State(population, archive, memory, tally, self.init_own(sizes, box, worst))
+
+    def archive_width(self, sizes: Sizes) -> int:
+        return math.ceil(self.archive_rate * sizes.first)
+
+    def kept(self, state: State) -> tuple[Array, ...]:
+        return state.population.slots, state.archive.slots
+
+    def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
+        x = now.pool.x(state.population.at(batch.index))
+        notes = self.draw_rates(state, now, self.draw_cell(now, len(batch)))
+        mutant, choices = self.mutate(state, now, batch, x, notes)
+        return self.cross(state, now, x, mutant, notes["rate"]), notes | choices
+
+    def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
+        outcome = selection.judge(now, batch.slots, state.population.at(batch.index), batch.live, self.ties)
+        return self.note(state, now, batch, outcome, notes)
+
+    def update(self, state: State, now: Generation) -> State:
+        parents = state.population.slots
+        outcome = selection.judge(now, now.offspring, parents, now.alive, self.ties)
+        room = self.archive_room(now, now.size, now.progress)
+        archive = state.archive.added(now, parents, outcome.success, room, self.archive_overwrites)
+        archive = archive.truncated(self.archive_room(now, now.next_size, now.next_progress))
+        state = state._replace(population=state.population.selected(now, outcome), archive=archive)
+        memory = state.memory.written(state.tally, *self.learn_rates(state.memory, state.tally))
+        return state._replace(memory=memory, tally=state.tally.cleared(), own=self.update_own(state, now))
+
+    # The hooks.
+
+    def init_own(self, sizes: Sizes, box: Box, worst: Fitness) -> Any:
+        return None
+
+    def update_own(self, state: State, now: Generation) -> Any:
+        """After selection, while the tally and the memory are still this generation's."""
+        return state.own
+
+    def draw_cell(self, now: Generation, lanes: int) -> Array:
+        return uniform_index(now.random.uniform(lanes), self.cells)
+
+    def draw_rates(self, state: State, now: Generation, cell: Array) -> Notes:
+        scale, rate = state.memory.read(cell)
+        return {"cell": cell, "scale": adaptation.draw_scale(now, scale), "rate": adaptation.draw_rate(now, rate)}
+
+    def pbest_share(self, state: State, now: Generation, lanes: int) -> Array | float:
+        return 0.11
+
+    def spares_itself(self, now: Generation) -> Array | bool:
+        """Whether a member may not be its own pbest."""
+        return False
+
+    def draw_donors(self, state: State, now: Generation, batch: Batch) -> Donors:
+        """pbest from the best few; r1 from the population; r2 from it or the archive."""
+        u, among = (
+            now.random.uniform(3, len(batch)),
+            mutation.best_few(self.pbest_share(state, now, len(batch)), now.size, nearest=True),
+        )
+        pbest = uniform_index(u[0], among, avoid=[jnp.where(self.spares_itself(now), batch.index, NOBODY)])
+        r1 = uniform_index(u[1], now.size, avoid=[batch.index])
+        r2 = uniform_index(u[2], now.size + state.archive.size, avoid=[batch.index, r1])
+        members = state.population
+        return Donors(
+            members.at(pbest), members.at(r1), jnp.where(r2 < now.size, members.at(r2), state.archive.at(r2 - now.size))
+        )
+
+    def mutate(self, state: State, now: Generation, batch: Batch, x: Array, notes: Notes) -> tuple[Array, Notes]:
+        """The mutants, and notes on any choice made for them."""
+        return mutation.toward(now, x, self.draw_donors(state, now, batch), notes["scale"]), {}
+
+    def cross(self, state: State, now: Generation, x: Array, mutant: Array, rate: Array) -> Array:
+        return repair.midpoint(now, jnp.where(crossover.binomial(now, rate), mutant, x), x)
+
+    def note(self, state: State, now: Generation, batch: Batch, outcome: Outcome, notes: Notes) -> State:
+        return state._replace(tally=state.tally.added(outcome, **notes))
+
+    def archive_room(self, now: Generation, size: Array, progress: Array) -> Array:
+        return (self.archive_rate * size.astype(jnp.float32) + 0.5).astype(jnp.int32)
+
+    def learn_rates(self, memory: Memory, tally: Tally) -> tuple[Array, Array]:
+        """What the next cell's F and CR become."""
+        return tally.lehmer_mean("scale", 0.5), adaptation.or_terminal(tally.lehmer_mean("rate", 0.5), memory, tally)

@@ -1,0 +1,27 @@
+"""Reading text as people save it, and writing files that a crash cannot leave half done."""
+
+import codecs
+import os
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decoded(raw: bytes) -> str:
+    """Text in the encoding that its byte-order mark gives, else UTF-8. Stray bytes become U+FFFD."""
+    return raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig"), "replace")
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Afterwards, or after a kill at any moment, `path` holds all of the new content or all of the old."""
+    unfinished = path.with_name(f".{path.name}.unfinished")
+    with unfinished.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    unfinished.replace(path)

@@ -1,0 +1,42 @@
+"""A population in which each trial competes with its own parent."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Generation
+from jaxde.core.pool import vacant
+from jaxde.operators.selection import Outcome, ranking
+from jaxde_kernels.masked import put, take
+
+
+class Population(NamedTuple):
+    """Slots from best to worst, so a position is a rank, and a smaller size drops the worst."""
+
+    slots: Array
+    stale: Array | None
+    """The generations since each member last improved, if anything asks."""
+
+    @staticmethod
+    def empty(size: int, counts_stale: bool = False) -> "Population":
+        return Population(vacant(size), jnp.zeros(size, jnp.int32) if counts_stale else None)
+
+    def at(self, ranks: Array) -> Array:
+        """The slots at these ranks."""
+        return take(self.slots, jnp.minimum(ranks, len(self.slots) - 1))
+
+    def selected(self, now: Generation, outcome: Outcome) -> "Population":
+        """With the accepted trials in their parents' places, ranked anew."""
+        stale = None if self.stale is None else jnp.where(outcome.success | now.first, 0, self.stale + 1)
+        return Population(jnp.where(outcome.accepted, now.offspring, self.slots), stale).ranked(now)
+
+    def replaced(self, ranks: Array, slots: Array, where: Array) -> "Population":
+        """With newcomers at the marked ranks. It must be `ranked` before it breeds again."""
+        stale = None if self.stale is None else put(self.stale, ranks, jnp.zeros_like(ranks), where)
+        return Population(put(self.slots, ranks, slots, where), stale)
+
+    def ranked(self, now: Generation) -> "Population":
+        order = ranking(now, self.slots, now.alive)
+        return jax.tree.map(lambda column: take(column, order), self)
