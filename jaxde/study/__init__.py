@@ -1,0 +1,5 @@
+"""Competition studies: run them, compare them, plot them."""
+
+from jaxde.study.runner import bench
+
+__all__ = ["bench"]

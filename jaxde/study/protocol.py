@@ -1,0 +1,67 @@
+"""The competitions' protocol: what is run, and what is recorded."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.core.algorithm import Algorithm
+from jaxde.driver.minimize import minimize
+from jaxde.problems.catalogue import SUITES, make_problem
+from jaxde.problems.classic_formulas import FORMULAS
+from jaxde.problems.data import Folder
+from jaxde.study.curves import ZERO_ERROR, Curves
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Error:
+    """A classic function less its minimum."""
+
+    problem: Any
+
+    def __call__(self, x: Any, *key: Any) -> Any:
+        return self.problem(x, *key) - self.problem.minimum
+
+
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    """The settings that all of a study's results share."""
+
+    suite: str
+    dim: int
+    runs: int
+    max_evals: int | None
+    key: int
+    instance: int | None
+    dtype: str
+
+    def problem(self, k: int, data_dir: Folder | None) -> Any:
+        fixed = self.suite == "classic" and k <= len(FORMULAS) and isinstance(FORMULAS[k - 1].minimiser, tuple)
+        return make_problem(self.suite, k, None if fixed else self.dim, data_dir, self.instance)
+
+    def run(self, problem: Any, algorithm: str | Algorithm, checkpoint: Path | None = None) -> Curves:
+        """The best so far after the first population, and after every 10·D evaluations."""
+        suite, dim = SUITES[self.suite], len(problem.lower)
+        budget = self.max_evals or suite.evaluations_per_variable * dim
+        history = minimize(
+            _Error(problem) if hasattr(problem, "minimum") else problem,
+            problem.lower,
+            problem.upper,
+            key=self.key,
+            runs=self.runs,
+            algorithm=algorithm,
+            max_evals=budget,
+            target=None if suite.constrained else ZERO_ERROR * (1 - 2**-20),
+            history=max(budget // (10 * dim), 1),
+            stochastic=problem.stochastic,
+        ).history
+        f = np.vstack([np.asarray(history._first_fun), np.transpose(history.fun)]).astype(float)
+        violation = np.vstack([np.asarray(history._first_violation), np.transpose(history.violation)]).astype(float)
+        # A first population of more than 10·D ends after the first counts. Entrants evaluate all of it before they
+        # record any, so those records repeat it here too.
+        beaten = (violation > violation[0]) | ((violation == violation[0]) & (f > f[0]))
+        f, violation = np.where(beaten, f[0], f), np.where(beaten, violation[0], violation)
+        return Curves.of(f, violation if suite.constrained else None)
