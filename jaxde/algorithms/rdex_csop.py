@@ -6,9 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.rdex import Move, RDEx, State
-from jaxde.core.algorithm import Generation, setting
-from jaxde.operators import adaptation, mutation, repair
+from jaxde.algorithms.rdex import Move, Notes, RDEx, State
+from jaxde.core.algorithm import Batch, Generation, setting
+from jaxde.operators import adaptation, mutation, repair, selection
 from jaxde_kernels.draws import truncated_cauchy, truncated_normal
 from jaxde_kernels.indices import exponential_rank, uniform_index
 
@@ -39,6 +39,12 @@ class RDExCSOP(RDEx):
         scale, rate = state.memory.read(cell, fixed=(0.4, 0.9))
         scale = truncated_cauchy(now.random.uniform(len(cell)), scale, 0.1, low=0, high=1)
         return scale, adaptation.draw_rate(now, rate)
+
+    def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
+        # Unlike RDEx's, this program ranks the front anew as it changes.
+        state = super().observe(state, now, batch, notes)
+        order = jnp.where(jnp.any(batch.live), selection.ranking(now, state.front.slots, now.alive), state.front.order)
+        return state._replace(front=state.front._replace(order=order))
 
     def repaired(self, now: Generation, trial: Array, parent: Array) -> Array:
         return repair.midpoint(now, trial, parent)

@@ -41,6 +41,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the variables, from 0, that are whole numbers (default: the file's `integer`)",
     )
     parser.add_argument("--chunk-size", type=int, help="evaluate at most this many points at once")
+    parser.add_argument("--refine", action="store_true", help="spend the end of the budget on L-BFGS")
+    parser.add_argument("--checkpoint", help="a file to save to and resume from")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
 
 
@@ -65,6 +67,8 @@ def execute(options: argparse.Namespace) -> int:
                 patience=options.patience,
                 integer=_read_integer(options, owners, lower, upper),
                 stochastic=any(getattr(owner, "stochastic", False) for owner in owners),
+                refine=options.refine,
+                checkpoint=options.checkpoint,
                 chunk_size=options.chunk_size,
                 progress=not options.quiet,
             )

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID_X0 = 6
     INVALID_TARGET = 7
     INTERRUPTED = 8
+    CALLBACK = 9
 
     @property
     def message(self) -> str:
@@ -39,6 +40,7 @@ _MESSAGES = {
     Status.INVALID_X0: "x0 is not a point of the box",
     Status.INVALID_TARGET: "the target is NaN",
     Status.INTERRUPTED: "interrupted",
+    Status.CALLBACK: "stopped by the callback",
 }
 
 

@@ -16,8 +16,9 @@ class Space:
     integer: tuple[bool, ...] | None = static(default=None)
 
     @property
-    def _whole(self) -> np.ndarray:
-        return np.array(self.integer, bool)
+    def whole(self) -> np.ndarray:
+        """Which variables are integers."""
+        return np.zeros(self.box.dim, bool) if self.integer is None else np.array(self.integer)
 
     @property
     def allowed(self) -> Box:
@@ -25,14 +26,14 @@ class Space:
         if self.integer is None:
             return self.box
         lower, upper = self.box.lower, self.box.upper
-        return Box(jnp.where(self._whole, jnp.ceil(lower), lower), jnp.where(self._whole, jnp.floor(upper), upper))
+        return Box(jnp.where(self.whole, jnp.ceil(lower), lower), jnp.where(self.whole, jnp.floor(upper), upper))
 
     @property
     def searched(self) -> Box:
         """Half a step wider for an integer, so that its two ends are as likely as the rest."""
         if self.integer is None:
             return self.box
-        margin = (0.5 * self._whole).astype(self.box.lower.dtype)
+        margin = (0.5 * self.whole).astype(self.box.lower.dtype)
         return Box(self.allowed.lower - margin, self.allowed.upper + margin)
 
     def rounded(self, x: Array) -> Array:
@@ -40,7 +41,7 @@ class Space:
         if self.integer is None:
             return x
         nearest = self.allowed.clip(jnp.rint(x))
-        return jnp.where(self._whole[None], jnp.where(nearest == 0, 0, nearest), x)  # never −0
+        return jnp.where(self.whole[None], jnp.where(nearest == 0, 0, nearest), x)  # never −0
 
     def holds(self, x: Array) -> Array:
         """Which coordinates the objective may see as they are."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,21 @@ from jaxde.core.result import Status
 from jaxde.driver.engine import Engine
 from jaxde.driver.keys import run_seed
 from jaxde.driver.objective import Objective, evaluate
+from jaxde.driver.record import Record
+from jaxde.driver.refine import Refinement, Refiner
 from jaxde.driver.state import State
-from jaxde_kernels.lanes import any_lane, varying_like
+from jaxde_kernels.lanes import any_lane, map_in_chunks, varying_like
 
 RUNS_AXIS = "jaxde_runs"
+
+
+class Runs(NamedTuple):
+    search: State
+    refinement: Refinement | None
+
+    @property
+    def record(self) -> Record:
+        return (self.refinement or self.search).record
 
 
 @pytree
@@ -38,14 +49,18 @@ class Cohort:
     mesh: Mesh | None = static()
     stochastic: bool = static()
 
-    def start(self, first_run: Array | int) -> State:
-        """The states of the runs numbered from `first_run`."""
+    def start(self, first_run: Array | int) -> Runs:
+        """The runs numbered from `first_run`."""
         return self._spread(Cohort._start, first_run + jnp.arange(self.size, dtype=jnp.int32))
 
-    def advance(self, states: State, steps: Array | int | None) -> State:
+    def advance(self, runs: Runs, steps: Array | int | None) -> Runs:
         """Go on for about this many batches, or to the end."""
         limit = jnp.asarray(jnp.iinfo(jnp.int32).max if steps is None else steps, jnp.int32)
-        return self._spread(Cohort._advance, states, limit)
+        return self._spread(Cohort._advance, runs, limit)
+
+    @property
+    def _refiner(self) -> Refiner:
+        return Refiner(self.engine, self.objective)
 
     @property
     def split(self) -> NamedSharding:
@@ -57,7 +72,7 @@ class Cohort:
         """A copy on each device, so that every host can read it."""
         return NamedSharding(self.mesh, PartitionSpec())  # type: ignore[arg-type]
 
-    def _spread(self, work: Callable[..., State], each_run: PyTree, *shared: Array) -> State:
+    def _spread(self, work: Callable[..., Runs], each_run: PyTree, *shared: Array) -> Runs:
         if self.mesh is None:
             return work(self, each_run, *shared)
         split, whole = self.split.spec, self.whole.spec
@@ -65,7 +80,7 @@ class Cohort:
         spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
         return spread(self, each_run, *shared)
 
-    def _start(self, numbers: Array) -> State:
+    def _start(self, numbers: Array) -> Runs:
         def start(number: Array) -> State:
             state = self.engine.start(run_seed(self.key, number))
             point = self.engine.layout.unflatten(state.record.x)
@@ -77,28 +92,49 @@ class Cohort:
             status = jnp.where(number < self.live, state.record.status, jnp.int32(Status.INTERRUPTED))
             return state._replace(record=state.record._replace(status=status))
 
-        return jax.vmap(start)(numbers)
+        searches = jax.vmap(start)(numbers)
+        if self.engine.recorder.stop_at == self.engine.recorder.budget:
+            return Runs(searches, None)
+        refinements = jax.vmap(self._refiner.waiting)(searches)
+        return Runs(searches, varying_like(lambda: searches.record.running[0], refinements))
 
-    def _advance(self, states: State, limit: Array) -> State:
+    def _advance(self, runs: Runs, limit: Array) -> Runs:
         if self.engine.plan.lockstep:
-            return self._advance_together(states, limit)
-        advance = functools.partial(self._advance_alone, limit=limit)
-        if len(states.seed) > 1:
-            return lax.map(advance, states)
-        return jax.tree.map(lambda leaf: leaf[None], advance(jax.tree.map(lambda leaf: leaf[0], states)))
+            searches, limit = self._advance_together(runs.search, limit)
+            return Runs(searches, self._refine(runs.refinement, searches, limit, self._each_run))
+
+        def alone(run: Runs) -> Runs:
+            search, left = self._advance_alone(run.search, limit)
+            return Runs(search, self._refine(run.refinement, search, left, lambda work: work))
+
+        if len(runs.search.seed) > 1:
+            return lax.map(alone, runs)
+        return jax.tree.map(lambda leaf: leaf[None], alone(jax.tree.map(lambda leaf: leaf[0], runs)))
+
+    def _each_run(self, work: Callable[..., Any]) -> Callable[..., Any]:
+        return functools.partial(map_in_chunks, work, most=self.chunk_size)
+
+    def _refine(self, refinement: Refinement | None, search: State, limit: Array, lift: Callable[..., Any]) -> Any:
+        if refinement is None:
+            return None
+
+        def step(carry: tuple[Refinement, Array]) -> tuple[Refinement, Array]:
+            return lift(self._refiner.step)(carry[0], search), carry[1] - 1
+
+        return lax.while_loop(_goes_on, step, (lift(self._refiner.caught_up)(refinement, search), limit))[0]
 
     def _keys(self, state: State) -> Array | None:
         return self.engine.noise_keys(state) if self.stochastic else None
 
-    def _advance_alone(self, state: State, limit: Array) -> State:
+    def _advance_alone(self, state: State, limit: Array) -> tuple[State, Array]:
         def step(carry: tuple[State, Array]) -> tuple[State, Array]:
             xs, asked, state = self.engine.ask(carry[0])
             state = self.engine.tell(state, asked, self.objective.on_batch(xs, self._keys(state), self.chunk_size))
             return self.engine.close(state), carry[1] - 1
 
-        return lax.while_loop(_goes_on, step, (state, limit))[0]
+        return lax.while_loop(_goes_on, step, (state, limit))
 
-    def _advance_together(self, states: State, limit: Array) -> State:
+    def _advance_together(self, states: State, limit: Array) -> tuple[State, Array]:
         engine, batches = self.engine, self.engine.plan.least_batches
 
         def batch(_: Any, states: State) -> State:
@@ -119,9 +155,9 @@ class Cohort:
             generations = engine.plan.generations_per_block
             return lax.fori_loop(0, generations, generation, carry[0]), carry[1] - generations * batches
 
-        return lax.while_loop(_goes_on, block, (states, limit))[0]
+        return lax.while_loop(_goes_on, block, (states, limit))
 
 
-def _goes_on(carry: tuple[State, Array]) -> Array:
+def _goes_on(carry: tuple[Any, Array]) -> Array:
     states, steps_left = carry
     return any_lane(jnp.any(states.record.running)) & (steps_left > 0)

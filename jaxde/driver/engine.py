@@ -46,7 +46,7 @@ class Engine:
     def start(self, seed: Array) -> State:
         sizes = self.plan.sizes
         space, status = self._vetted_space()
-        box, worst = space.searched, self._worst()
+        box, worst = space.searched, self.worst()
         method = self.algorithm.init(sizes, box, worst)
         width = self.algorithm.most_trials(sizes, box.dim)
         rows = 1 + width + sum(len(slots) for slots in self.algorithm.kept(method))
@@ -69,7 +69,7 @@ class Engine:
         state = State(seed, space, pool, jnp.arange(1, 1 + width, dtype=jnp.int32), method, clock, record, balance)
         return varying_like(lambda: record.running & (record.x[0] > 0), state)
 
-    def _worst(self) -> Fitness:
+    def worst(self) -> Fitness:
         infinity = jnp.array(jnp.inf, self.value_type)
         return Fitness(infinity, infinity if self.constraints else None)
 
@@ -145,7 +145,7 @@ class Engine:
 
     def tell(self, state: State, asked: Asked, values: Value) -> State:
         """Take the values of the last batch."""
-        batch, fitness = self._batch(state, asked.live), self._fitness(values)
+        batch, fitness = self._batch(state, asked.live), self.fitness(values)
         state, judged = self._balanced(state, batch, values, fitness)
         scores = jax.tree.map(lambda old, new: put(old, batch.slots, new, batch.live), state.pool.scores, judged)
         state = state._replace(pool=Pool(state.pool.points, scores))
@@ -158,7 +158,7 @@ class Engine:
             record=self.recorder.add(state.record, point_at, fitness, asked.live),
         )
 
-    def _fitness(self, values: Value) -> Fitness:
+    def fitness(self, values: Value) -> Fitness:
         if values.constraints != self.constraints:
             raise ValueError(
                 f"the values have {values.constraints} constraints but the solver expects {self.constraints}: "
@@ -200,7 +200,7 @@ class Engine:
             clock = clock._replace(trials=jnp.where(detour > 0, detour, clock.length))
         if algorithm.starts_over:
             # The sizes go on falling as planned, so a new start's population suits the budget that is left.
-            anew = algorithm.init(sizes, now.box, self._worst()), clock._replace(restarted_at=spent)
+            anew = algorithm.init(sizes, now.box, self.worst()), clock._replace(restarted_at=spent)
             method, clock = select(algorithm.has_converged(method, now), anew, (method, clock))
         # Small rounds share one search for free slots.
         used = state.clock.first_free + state.clock.length

@@ -1,5 +1,6 @@
 """The one call that most users need."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,13 +13,14 @@ from jaxde.core.pytree import PyTree
 from jaxde.core.result import Interrupted, Result, Status
 from jaxde.driver import placement
 from jaxde.driver.bounds import warn_if_narrowed
+from jaxde.driver.checkpoint import Checkpoint
 from jaxde.driver.cohort import Cohort
+from jaxde.driver.derivatives import optimum
 from jaxde.driver.host import Session
 from jaxde.driver.keys import key_words
 from jaxde.driver.objective import Objective, evaluate
 from jaxde.driver.record import Record
 from jaxde.driver.settings import build_engine
-from jaxde.driver.values import Value
 
 
 def minimize(
@@ -36,14 +38,18 @@ def minimize(
     patience: float | None = None,
     history: int = 0,
     integer: PyTree = None,
+    refine: bool = False,
     stochastic: bool = False,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the least value of `fun(x, *args)` between `lower` and `upper`.
 
     It also works inside `jax.jit` and `jax.vmap`, with `key`, `args`, `x0`, `target` and the bounds traced.
+    The result's `fun` and `x` have derivatives with respect to `args`, closed-over values and the bounds.
 
     Args:
         fun: A JAX function of one point that returns a number or a `Constrained`. NaN or ±inf is a failure.
@@ -59,17 +65,19 @@ def minimize(
         patience: A run stops after this many evaluations without improving.
         history: Record the best so far at this many evenly spaced evaluation counts.
         integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
+        refine: Spend the end of the budget on L-BFGS. A value with its gradient counts as three evaluations.
         stochastic: Call `fun(x, key, *args)`, with a fresh key for each evaluation.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
         devices: The devices to spread the runs over. By default the local ones, or none under `jit`.
-        progress: Show a progress bar. Outside `jit` only.
+        progress: Show a progress bar. Outside `jit` only, like the next two.
+        callback: Sees the result so far about a hundred times, and returns True to stop.
+        checkpoint: A file to save to as the runs go, and to resume from if it exists.
 
     Raises:
         Interrupted: On Ctrl-C, with the best points so far as its `result`.
     """
     traced = placement.inside_transformation()
-    if traced and progress:
-        raise ValueError("progress=True needs the host: call minimize outside jit and vmap, or leave it out")
+    _check_switches(traced, refine, stochastic, progress=progress, callback=callback, checkpoint=checkpoint)
     count = 1 if runs is None else whole_number("runs", runs)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     devices = placement.read_devices(devices, traced)
@@ -85,9 +93,12 @@ def minimize(
         target=target,
         patience=patience,
         history=history,
-        find_like=lambda layout: _example_value(objective, layout, stochastic),
+        find_like=lambda layout: evaluate.eval_shape(objective, *_example_call(layout, stochastic)),
         platform=placement.platform_of(devices),
+        refine=refine,
     )
+    if traced:
+        objective = objective.with_closure_hoisted(*_example_call(engine.layout, stochastic))
     where = placement.place(count, devices, engine.plan.lockstep, traced, chunk_size)
     cohort = Cohort(
         engine,
@@ -107,24 +118,28 @@ def minimize(
         return result if traced else jax.device_put(result, where.home)
 
     if traced:
-        return finish(_run_to_end(cohort))
-    session = Session(cohort, count, where.workers)
+        return finish(optimum(cohort))
+    session = Session(
+        cohort, count, where.workers, None if checkpoint is None else Checkpoint(checkpoint, cohort, count)
+    )
     try:
-        session.run(progress)
+        session.run(progress, None if callback is None else lambda records: callback(finish(records)))
     except KeyboardInterrupt:
         raise Interrupted(finish(session.records(unfinished=Status.INTERRUPTED))) from None
-    return finish(session.records())
+    return finish(session.records(unfinished=Status.CALLBACK))
 
 
-@jax.jit
-def _run_to_end(cohort: Cohort) -> Record:
-    records = cohort.advance(cohort.start(0), None).record
-    if cohort.mesh is not None:
-        records = jax.lax.with_sharding_constraint(records, cohort.whole)
-    return jax.tree.map(lambda leaf: leaf[: cohort.live], records)
+def _check_switches(traced: bool, refine: bool, stochastic: bool, **on_host: Any) -> None:
+    for name, value in on_host.items():
+        if traced and value not in (None, False):
+            raise ValueError(f"{name} needs the host: call minimize outside jit, vmap and grad, or leave it out")
+    if on_host["callback"] is not None and not callable(on_host["callback"]):
+        raise TypeError(f"callback={on_host['callback']!r} is not callable: pass a function of the result so far")
+    if refine and stochastic:
+        raise ValueError("refine=True compares values exactly, which stochastic=True defeats: leave one out")
 
 
-def _example_value(objective: Objective, layout: Layout, stochastic: bool) -> Value:
-    leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)]
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if stochastic else None
-    return evaluate.eval_shape(objective, layout.tree.unflatten(leaves), key)
+def _example_call(layout: Layout, stochastic: bool) -> tuple[PyTree, Any]:
+    """The shapes of a point, and of its key if it has one."""
+    point = layout.tree.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    return point, jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if stochastic else None

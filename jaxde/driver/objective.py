@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
-from jaxde.core.pytree import PyTree, pytree, static
+from jaxde.core.pytree import PyTree, is_traced, pytree, static
 from jaxde.driver.values import Value, is_array_or_float, read_value
+from jaxde_kernels.lanes import map_in_chunks
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -65,14 +67,22 @@ class Objective:
                 "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
             ) from error
 
+    def with_closure_hoisted(self, x: PyTree, key: Any) -> "Objective":
+        """With any tracers that `fun` closes over among its arrays, where a derivative rule can see them."""
+        traced = jax.make_jaxpr(evaluate)(self, x, key)
+        if not is_traced(traced.consts):
+            return self
+        program = traced.jaxpr
+
+        def replay(x: PyTree, *rest: Any) -> Any:
+            *key, closure, arrays = rest
+            return Value(*jax.core.eval_jaxpr(program, closure, *arrays, *jax.tree.leaves(x), *key))
+
+        return Objective.of(replay, (list(traced.consts), self.arrays))
+
     def on_batch(self, xs: PyTree, keys: Array | None = None, chunk_size: int | None = None) -> Value:
         """The value at each point along the first axis, taking at most `chunk_size` at once."""
-        count = len(jax.tree.leaves(xs)[0])
-        if chunk_size is None or count <= chunk_size:
-            return jax.vmap(evaluate, (None, 0, 0))(self, xs, keys)
-        # A remainder would compile `fun` a second time.
-        chunk = max(size for size in range(1, chunk_size + 1) if count % size == 0)
-        return lax.map(lambda lane: evaluate(self, *lane), (xs, keys), batch_size=chunk)
+        return map_in_chunks(partial(evaluate, self), xs, keys, most=chunk_size)
 
 
 # Under `jit`, `fun` is traced once, for its value's shape and for the search alike.

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled, Lowered
 
-from jaxde.driver.cohort import Cohort
+from jaxde.driver.cohort import Cohort, Runs
 from jaxde.driver.record import Record
-from jaxde.driver.state import State
 
 # Under this many coordinates in all, compiling takes far longer than running.
 _SMALL_JOB = 10**6
@@ -23,15 +22,16 @@ _QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False
 class Programs(NamedTuple):
     start: Compiled
     advance: Compiled
+    shapes: Runs
     state_bytes: int
 
 
-def _start(cohort: Cohort, first_run: Array) -> tuple[State, Record]:
+def _start(cohort: Cohort, first_run: Array) -> tuple[Runs, Record]:
     states = cohort.start(first_run)
     return states, states.record
 
 
-def _advance(cohort: Cohort, states: State, steps: Array) -> tuple[State, Record]:
+def _advance(cohort: Cohort, states: Runs, steps: Array) -> tuple[Runs, Record]:
     states = cohort.advance(states, steps)
     return states, states.record
 
@@ -63,7 +63,7 @@ def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
         starting = pool.submit(_build, start, hurry)
         advance = _build(jax.jit(_advance, donate_argnums=1, **placed).lower(cohort, states, number), hurry)
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
-    return Programs(starting.result(), advance, state_bytes)
+    return Programs(starting.result(), advance, states, state_bytes)
 
 
 def _build(lowered: Lowered, hurry: bool) -> Compiled:

@@ -39,6 +39,8 @@ class Recorder:
 
     target: Array | None
     budget: int = static()
+    stop_at: int = static()
+    """The budget, less what is set aside for refinement."""
     patience: int | None = static()
     history: int = static()
 
@@ -84,9 +86,9 @@ class Recorder:
         return jax.tree.map(lambda old, new: put(old, places, new, due), record.history, best)
 
     def _status(self, record: Record) -> Array:
-        status = jnp.where(record.nfev >= self.budget, _code(Status.MAX_EVALS), _code(Status.RUNNING))
+        status = jnp.where(record.nfev >= self.stop_at, _code(Status.MAX_EVALS), _code(Status.RUNNING))
         if self.patience is not None:
-            stale = (record.nfev - record.improved_at >= self.patience) & (record.nfev < self.budget)
+            stale = (record.nfev - record.improved_at >= self.patience) & (record.nfev < self.stop_at)
             status = jnp.where(stale, _code(Status.PATIENCE), status)
         if self.target is not None:
             status = jnp.where(record.best.reaches(self.target), _code(Status.TARGET), status)

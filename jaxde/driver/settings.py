@@ -13,6 +13,7 @@ from jaxde.driver import plan
 from jaxde.driver.bounds import is_scalar, read_bounds, read_integers, read_points
 from jaxde.driver.engine import Engine
 from jaxde.driver.record import Recorder
+from jaxde.driver.refine import reserve
 from jaxde.driver.values import Value, describe, is_real
 
 
@@ -29,6 +30,7 @@ def build_engine(
     history: Any,
     find_like: Callable[[Layout], Value],
     platform: str,
+    refine: bool = False,
 ) -> Engine:
     """`find_like` gives an example of the objective's value, once the shape of a point is known."""
     layout, box = read_bounds(lower, upper)
@@ -38,13 +40,14 @@ def build_engine(
     patience = None if patience is None else whole_number("patience", patience)
     history = whole_number("history", history, least=0, most=budget)
     like = find_like(layout)
-    method = choose(algorithm, layout.dim, budget, len(points))
-    sizes = method.sizes(layout.dim, budget)
+    searched = budget - (max(reserve(layout.dim, budget, len(points)), 0) if refine else 0)
+    method = choose(algorithm, layout.dim, searched, len(points))
+    sizes = method.sizes(layout.dim, searched)
     for name, room in (("max_evals", budget), ("the algorithm's population", sizes.first)):
         if len(points) > room:
             raise ValueError(f"x0 has {len(points)} points but {name} is {room}: raise it, or pass fewer")
     value_type = _value_type(layout, like)
-    recorder = Recorder(_read_target(target, value_type), budget, patience, history)
+    recorder = Recorder(_read_target(target, value_type), budget, searched, patience, history)
     batches = plan.make_plan(sizes, method.least_batches, plan.wants_lockstep(platform))
     return Engine(space, points, recorder, layout, method, batches, value_type, like.constraints)
 

@@ -67,6 +67,8 @@ def _vector(name: str, tree: PyTree) -> Array:
 
 def read_value(returned: Any) -> Value:
     """The value at one point."""
+    if isinstance(returned, Value):
+        return returned
     given = returned if isinstance(returned, Constrained) else Constrained(returned)
     if not is_real(given.f) or np.size(given.f) != 1:
         raise TypeError(

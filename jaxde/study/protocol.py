@@ -57,6 +57,7 @@ class Protocol:
             target=None if suite.constrained else ZERO_ERROR * (1 - 2**-20),
             history=max(budget // (10 * dim), 1),
             stochastic=problem.stochastic,
+            checkpoint=checkpoint,
         ).history
         f = np.vstack([np.asarray(history._first_fun), np.transpose(history.fun)]).astype(float)
         violation = np.vstack([np.asarray(history._first_violation), np.transpose(history.violation)]).astype(float)

@@ -1,7 +1,7 @@
 """Control flow that stays cheap under `vmap`, where a batched condition would run every branch."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -57,3 +57,15 @@ def either(flag: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree
 def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` where `flag` holds, else `otherwise`. Costs nothing unless some lane needs it."""
     return either(any_lane(flag), lambda: select(_own_lane(flag), compute(), otherwise), lambda: otherwise)
+
+
+def map_in_chunks(work: Callable[..., Tree], *stacked: Any, most: int | None) -> Tree:
+    """`vmap(work)(*stacked)`, taking at `most` so many at once."""
+    count = len(jax.tree.leaves(stacked)[0])
+    if most is None or count <= most:
+        return jax.vmap(work)(*stacked)
+    # A remainder would compile `work` a second time.
+    chunk = max(size for size in range(1, most + 1) if count % size == 0)
+    chunks = jax.tree.map(lambda leaf: leaf.reshape(count // chunk, chunk, *leaf.shape[1:]), stacked)
+    done = lax.map(lambda one: jax.vmap(work)(*one), chunks)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), done)

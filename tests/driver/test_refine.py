@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+from tests.support import LOWER, UPPER, host_sphere, solved, sphere, spy
+
+SEEN = []
+
+
+def valley(x, scale, broken):
+    jax.debug.callback(lambda x: SEEN.append(np.array(x)), jax.lax.stop_gradient(x))
+    nan_slope = jnp.sqrt(jnp.where(broken, 0 * x[0], 1.0)) * 0
+    return scale * (jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2) + nan_slope)
+
+
+def search(upper=2.0, scale=1.0, broken=False, refine=True, **settings):
+    SEEN.clear()
+    return jaxde.minimize(
+        valley, [-2] * 4, upper, args=(scale, np.bool_(broken)), max_evals=1001, refine=refine, **settings
+    )
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-30, 1e30])
+def test_it_finishes_what_the_search_began_within_the_budget(scale):
+    result = search(scale=scale, history=50)
+    assert np.allclose(result.x, 1, atol=1e-6) and result.nfev == 1001 and result.status == jaxde.Status.MAX_EVALS
+    assert result.history.fun[36] > 1e-3 * scale and (np.diff(result.history.fun) <= 0).all()
+    assert result.history.fun[-1] == result.fun
+
+
+def test_it_settles_on_a_bound_and_never_leaves_the_box():
+    result = search(upper=0.5, history=50)
+    assert np.min(SEEN) >= -2 and np.max(SEEN) <= 0.5 and result.x[0] == 0.5
+    assert np.abs(jax.grad(valley)(result.x, 1.0, False)[1:]).max() < 1e-5
+
+
+def test_nan_gradients_do_no_harm():
+    result = search(broken=True, history=50)
+    assert np.isfinite(SEEN).all() and result.fun <= result.history.fun[36] and result.nfev == 1001
+
+
+@pytest.mark.quick
+def test_integers_and_feasibility_are_kept_in_lockstep_and_float32(lockstep, float32):
+    def part(x):
+        return jaxde.Constrained(sphere(x), 0.5 - x[1])
+
+    result = jaxde.minimize(
+        part, [-3, -1, -1], 3, integer=[True, False, False], refine=True, runs=3, max_evals=3000, chunk_size=2
+    )
+    assert (result.x[:, 0] == 0).all() and (result.x[:, 1] >= 0.5).all() and np.allclose(result.fun, 0.13, atol=1e-2)
+
+
+def test_a_run_that_loses_patience_still_gets_one_descent():
+    result = jaxde.minimize(sphere, LOWER, UPPER, refine=True, patience=5)
+    assert result.status == jaxde.Status.PATIENCE and result.nfev < 200 and solved(result.x)
+
+
+def test_a_function_with_no_gradient_is_refused():
+    with pytest.raises(TypeError, match="refine=True needs jax.grad"):
+        spy.minimize(host_sphere, refine=True)
