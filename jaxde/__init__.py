@@ -1,10 +1,30 @@
 """The differential evolution methods that won the CEC competitions, in JAX."""
 
-from jaxde import problems
+import importlib
+from typing import Any
+
+from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
 from jaxde.core.constrained import Constrained
 from jaxde.core.result import History, Interrupted, Result, Status
 from jaxde.driver.minimize import minimize
 from jaxde.driver.solver import Solver
 
-__all__ = ["ALGORITHMS", "Constrained", "History", "Interrupted", "Result", "Solver", "Status", "minimize", "problems"]
+__all__ = [
+    "ALGORITHMS",
+    "Constrained",
+    "History",
+    "Interrupted",
+    "Result",
+    "Solver",
+    "Status",
+    "minimize",
+    "parts",
+    "problems",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "study":  # SciPy's statistics are slow to import, and few callers need them
+        return importlib.import_module("jaxde.study")
+    raise AttributeError(f"module 'jaxde' has no attribute {name!r}")

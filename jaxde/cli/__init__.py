@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from jaxde.cli import bench, listing, run
+from jaxde.cli import bench, compare, listing, run
 from jaxde.cli.arguments import Parser
 from jaxde.cli.errors import one_line
 
-_COMMANDS = {"run": run, "list": listing, "bench": bench}
+_COMMANDS = {"run": run, "list": listing, "bench": bench, "compare": compare}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
