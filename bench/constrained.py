@@ -6,45 +6,45 @@ import jax
 import numpy as np
 
 import jaxde
-from bench.significance import holm_rejects, p_worse, rounded
-from bench.tables import DATA, RESULTS, markdown, publish
-
-PROBLEMS = range(1, 29)
+from bench.significance import holm_rejects, listed, p_worse, rounded
+from bench.studies import remembered
+from bench.tables import DATA, markdown, publish
+from jaxde.study.scores import lexical_ranks
 
 
 def final_results() -> dict[str, dict[str, list[float]]]:
-    path = RESULTS / "rdex-csop.json"
-    if not path.exists():
+    """The competition's files hold no value for an infeasible run, and the test needs one, so this runs `minimize`."""
+
+    def run() -> dict[int, dict[str, list[float]]]:
+        jax.config.update("jax_enable_x64", True)
         finals = {}
-        for k in PROBLEMS:
+        for k in range(1, 29):
             p = jaxde.problems.cec2017_constrained(k)
             result = jaxde.minimize(p, p.lower, p.upper, algorithm="rdex-csop", runs=25, max_evals=600_000)
             finals[k] = {"f": result.fun.tolist(), "violation": result.violation.tolist()}
-            print(k, np.mean(result.fun), np.mean(result.violation), flush=True)
-        RESULTS.mkdir(exist_ok=True)
-        path.write_text(json.dumps(finals))
-    return json.loads(path.read_text())
+        return finals
+
+    return remembered("rdex-csop", run)
 
 
 def joint_ranks(*sides: dict[str, list[float]]) -> list[np.ndarray]:
     """Each side's runs, ranked among all by violation and then by value."""
-    pairs = np.concatenate([np.transpose([rounded(side["violation"]), rounded(side["f"])]) for side in sides])
-    return np.split(1.0 + np.unique(pairs, axis=0, return_inverse=True)[1].ravel(), len(sides))
+    return np.split(
+        lexical_ranks(*(rounded([side[part] for side in sides]) for part in ("violation", "f"))), len(sides)
+    )
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     ours, theirs = final_results(), json.loads((DATA / "rdex-csop-D30.json").read_text())
     papers = json.loads((DATA / "papers-cec2017.json").read_text())
-    worse = holm_rejects({k: p_worse(*joint_ranks(ours[str(k)], theirs[str(k)])) for k in PROBLEMS})
+    worse = holm_rejects({int(k): p_worse(*joint_ranks(ours[k], theirs[k])) for k in ours})
     rows = []
-    for k in map(str, PROBLEMS):
+    for k in ours:
         means = [rounded(side[k]["f"]).mean() for side in (ours, theirs)] + [rounded(papers["rdex-csop"][k][0])[0]]
-        shares = [np.mean(np.equal(side[k]["violation"], 0)) for side in (ours, theirs)]
-        violations = np.mean(ours[k]["violation"]), max(papers["rdex-csop violation"][k], 0)
-        rows.append([k, *(f"{m:.4g}" for m in means), *(f"{s:.0%}" for s in shares), *(f"{v:.3g}" for v in violations)])
+        shares = [f"{np.mean(np.equal(side[k]['violation'], 0)):.0%}" for side in (ours, theirs)]
+        rows.append([k, *means, *shares, np.mean(ours[k]["violation"]), max(papers["rdex-csop violation"][k], 0)])
     header = ["C", "Mean f", "program", "paper", "Feasible", "program", "Mean violation", "paper"]
-    verdict = f"`rdex-csop` is significantly worse on {len(worse)} of 28" + "".join(f", C{k}" for k in worse) + "."
+    verdict = f"`rdex-csop` is significantly worse than its authors' program on: {listed('C', worse)}."
     publish("quality.md", "csop", f"{verdict}\n\n{markdown(header, rows)}")
 
 

@@ -11,6 +11,26 @@ from bench.probes import BUDGET, cold_and_warm, on_cec, seconds
 
 BOUNDS = [(-100.0, 100.0)] * 30
 
+MINION_METHODS = {
+    "de": "Differential_Evolution",
+    "jade": "JADE",
+    "lshade": "LSHADE",
+    "jso": "jSO",
+    "lshade-cnepsin": "LSHADE_cnEpSin",
+    "lsrtde": "LSRTDE",
+    "rdex": "RDEX",
+}
+
+
+def minion_options(name: str, dim: int) -> dict[str, Any]:
+    """What makes minionpy's version the published method, where its defaults are its own."""
+    size = jaxde.ALGORITHMS[name]().sizes(dim, 1).first
+    own = {
+        "de": {"mutation_strategy": "rand1bin", "mutation_rate": 0.5, "crossover_rate": 0.9},
+        "jade": {"minimum_population_size": size},
+    }
+    return {"population_size": size} | own.get(name, {})
+
 
 def minion_run(name: str, k: int, seed: int, dim: int = 30, **options: Any) -> Any:
     """One run of a minionpy method on its own C++ objective, with its early stopping turned off."""
@@ -30,6 +50,13 @@ def minion(name: str = "RDEX", k: int = 5, repeats: int = 1, **options: Any) -> 
 
 def beside_minion(k: int) -> dict[str, float]:
     return on_cec(k, floor=True) | {"minion": minion(k=k)["ns"]}
+
+
+def method(name: str) -> dict[str, float]:
+    theirs = (
+        {"minion": minion(MINION_METHODS[name], **minion_options(name, 30))["ns"]} if name in MINION_METHODS else {}
+    )
+    return on_cec(algorithm=name, repeats=2) | theirs
 
 
 def scipy_de() -> dict[str, float]:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -88,8 +89,20 @@ def own_time(dim: int) -> dict[str, float]:
     return {"ns": (timing["ns"] - floor_ns(ripples, dim)) / dim}
 
 
+def constraint_cost(algorithm: str) -> dict[str, float]:
+    """The optimiser's own time with an inequality and an equality, over that without. They take turns, to share any noise."""
+
+    def constrained(x: jax.Array) -> jaxde.Constrained:
+        return jaxde.Constrained(ripples(x), ineq=x[0] + x[1] + 50, eq=x[2] - x[3] - 7)
+
+    searches = [partial(jaxde.minimize, fun, [-100] * 30, 100, algorithm=algorithm) for fun in (ripples, constrained)]
+    times = np.min([[seconds(search) for search in searches] for _ in range(8)], axis=0) / BUDGET * 1e9
+    own = times - [floor_ns(fun, 30) for fun in (ripples, constrained)]
+    return {"ratio": own[1] / own[0]}
+
+
 def small_job() -> dict[str, float]:
-    return cold_and_warm(lambda: jaxde.minimize(sphere, [-1] * 3, 1, max_evals=2000), 2000, 20)
+    return cold_and_warm(lambda: jaxde.minimize(sphere, [-1] * 3, 1, max_evals=2000), 2000, 50)
 
 
 def points_seen() -> dict[str, float]:

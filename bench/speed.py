@@ -8,6 +8,7 @@ from scipy.stats import gmean
 from bench import peers, probes
 from bench.probes import BUDGET, measure, on_cec
 from bench.tables import machine, markdown, publish
+from jaxde import ALGORITHMS
 
 Target = tuple[str, float, str, float]
 """What was measured, the figure, ≤ or ≥, and the bound."""
@@ -100,7 +101,25 @@ def scaling() -> str:
     )
 
 
+def constraints() -> str:
+    ratios = {
+        name: measure(probes.constraint_cost, algorithm=name)["ratio"] for name in ("rdex-csop", "rdex", "rde", "auto")
+    }
+    return _verdicts(
+        [(f"`{name}`'s own time with constraints, over that without", r, "≤", 1.3) for name, r in ratios.items()]
+    )
+
+
+def methods() -> str:
+    rows = []
+    for name in ("auto", *ALGORITHMS):
+        it = measure(peers.method, name=name)
+        beside = (f"{it['minion']:,.0f}", f"{it['minion'] / it['ns']:.1f}") if "minion" in it else ("", "")
+        rows.append((f"`{name}`", f"{it['ns']:,.0f}", f"{it['compile']:.1f}", *beside))
+    return markdown(["", "ns per evaluation", "Compiling, s", "minionpy, ns", "Ratio"], rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (libraries, suite, latency, scaling)}
+    parts = {part.__name__: part for part in (libraries, suite, latency, scaling, constraints, methods)}
     for name in sys.argv[1:] or parts:
         publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

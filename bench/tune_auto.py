@@ -2,12 +2,12 @@
 
 import itertools
 import sys
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxde
+from bench.studies import final_values
 from jaxde.algorithms.auto import Practical
 
 FUNCTIONS = (1, 3, 4, 5, 6, 7, 9, 10, 12, 14)
@@ -19,16 +19,7 @@ def score(name: str, dim: int, budget: int, population: int) -> float:
     method = type(name, (Practical, jaxde.ALGORITHMS[name]), {})(population=population)
     problems = [jaxde.problems.cec2017(k, dim, instance=1) for k in FUNCTIONS]
     settings = {"algorithm": method, "max_evals": budget, "runs": 4 if budget > 50_000 else 12, "target": 1e-8}
-    errors = [
-        jaxde.minimize(switched, [-100] * dim, 100, args=(np.int32(which), problems), **settings).fun
-        for which in range(len(problems))
-    ]
-    return float(np.mean(np.array(errors)[..., None] <= TARGETS))
-
-
-def switched(x: jax.Array, which: jax.Array, problems: list[Any]) -> jax.Array:
-    """One program for all the functions, as compiling is the cost."""
-    return jax.lax.switch(which, [problem.__call__ for problem in problems], x)
+    return float(np.mean(np.array(final_values(problems, **settings))[..., None] <= TARGETS))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,6 @@ from jaxde_kernels.indices import exponential_rank, linear_rank, uniform_index
 
 __all__ = [
     "Algorithm", "Archive", "Batch", "Donors", "Generation", "Memory", "Population", "Tally", "best_few", "binomial",
-    "draw_rate", "draw_scale", "exponential", "exponential_rank", "judge", "linear_rank", "midpoint", "ordered", "peers",
-    "perturbed", "redraw", "staged", "toward", "uniform_index",
+    "draw_rate", "draw_scale", "exponential", "exponential_rank", "judge", "linear_rank", "midpoint", "ordered",
+    "peers", "perturbed", "redraw", "staged", "toward", "uniform_index",
 ]  # fmt: skip

@@ -11,6 +11,7 @@ from jaxde.algorithms import ALGORITHMS
 from jaxde.algorithms.rde import RDE
 from jaxde.core.algorithm import Algorithm, Generation
 from jaxde.core.checks import one_of
+from jaxde.core.sizes import Sizes
 from jaxde_kernels.masked import take
 
 
@@ -20,6 +21,11 @@ class Practical(Algorithm[Any, Any]):
 
     starts_over: ClassVar[bool] = True
     balances_constraints: ClassVar[bool] = True
+
+    def sizes(self, dim: int, budget: int) -> Sizes:
+        """Ending on 8 members rather than 4 spares the many tiny batches that would cost a small job its speed."""
+        sizes = super().sizes(dim, budget)
+        return dataclasses.replace(sizes, last=min(sizes.first, 8))
 
     def has_converged(self, state: Any, now: Generation) -> Array:
         """Whether the best and the worst member differ by no more than rounding."""

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from typing import Any
 
 from jaxde.cli import arguments
 
@@ -39,7 +40,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     from jaxde.study import compare
 
-    said = {name: dict(answer.rpartition("=")[::2] for answer in getattr(options, name)) for name in _QUESTIONS}
+    said: dict[str, Any] = {
+        name: dict(answer.rpartition("=")[::2] for answer in getattr(options, name)) for name in _QUESTIONS
+    }
     chosen = {name: getattr(options, name) for name in ("functions", "runs", "dim", "target")}
     comparison = compare(options.folders, **chosen, **said)
     for note in comparison.notes:

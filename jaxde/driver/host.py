@@ -21,7 +21,7 @@ from jaxde.driver.programs import programs_for
 from jaxde.driver.record import Record
 
 _SLICE_SECONDS = 0.4
-_MOST_GROWTH = 64
+_MOST_GROWTH, _LONGEST_FIRST_SLICE = 64, 1024
 _BYTES_UNDER_WAY = 2**29
 _SECONDS_BETWEEN_SAVES = 1.0
 _CALLBACKS, _MOST_STEPS_BETWEEN_CALLBACKS = 100, 1000
@@ -53,7 +53,7 @@ class Session:
         self._latest = {} if checkpoint is None else checkpoint.load(self._programs.shapes)
         self._under_way = {number: saved.runs for number, saved in self._latest.items() if saved.runs is not None}
         self._counted = np.zeros(self._count, np.int64)
-        self._steps, self._next_save = 1, 0.0
+        self._steps, self._next_save = self._programs.first_slice, 0.0
 
     def _start(self, number: int) -> tuple[Runs, Record]:
         return self._programs.start(self._cohort, np.int32(number * self._cohort.size))
@@ -108,6 +108,8 @@ class Session:
                     break
         finally:
             pool.shutdown(cancel_futures=True)
+            # Capped, as new `args` may make each step far slower.
+            self._programs.first_slice = min(self._steps, _LONGEST_FIRST_SLICE)
             if bar is not None:
                 bar.close()
             self._save()

@@ -115,7 +115,7 @@ def minimize(
         if runs is None:
             records = jax.tree.map(lambda leaf: leaf[0, ...], records)
         result = engine.recorder.result(records, engine.layout, has_runs=runs is not None)
-        return result if traced else jax.device_put(result, where.home)
+        return result if traced else where.deliver(result)
 
     if traced:
         return finish(optimum(cohort))

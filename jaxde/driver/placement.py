@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxde.core.result import Result
 from jaxde.driver import plan
 from jaxde.driver.cohort import RUNS_AXIS
 from jaxde.driver.host import core_count
@@ -22,10 +23,15 @@ class Placement(NamedTuple):
     """For each worker."""
     mesh: Mesh | None
 
-    @property
-    def home(self) -> NamedSharding | None:
-        """Where the result goes: a copy on each of this host's devices in the mesh."""
-        return None if self.mesh is None else NamedSharding(self.mesh.local_mesh, PartitionSpec())
+    def deliver(self, result: Result) -> Result:
+        """From the host to the default device, or to each of this host's devices in the mesh."""
+        if self.mesh is None:
+            return _to_device(result)
+        return jax.device_put(result, NamedSharding(self.mesh.local_mesh, PartitionSpec()))
+
+
+# Several times quicker than `device_put` for a handful of small arrays.
+_to_device = jax.jit(lambda tree: tree)
 
 
 def inside_transformation() -> bool:

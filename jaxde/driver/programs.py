@@ -1,9 +1,10 @@
 """Compiling a cohort's two programs once, for any thread to run."""
 
+import dataclasses
 import functools
 import itertools
 from concurrent import futures
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,11 +20,14 @@ _SMALL_JOB = 10**6
 _QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 
 
-class Programs(NamedTuple):
+@dataclasses.dataclass
+class Programs:
     start: Compiled
     advance: Compiled
     shapes: Runs
     state_bytes: int
+    first_slice: int = 1
+    """How many steps an earlier call found to be quick."""
 
 
 def _start(cohort: Cohort, first_run: Array) -> tuple[Runs, Record]:

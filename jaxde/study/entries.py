@@ -158,7 +158,8 @@ def _aligned(entries: list[_Entry], k: int, runs: int | None) -> list[Curves]:
         (records, count), (other_records, other_count) = curves.f.shape, aligned[0].f.shape
         if records != other_records:
             unsure = next((e for e in (entry, entries[0]) if e.layout.first_record is None), entry)
-            doubt = f"it has {records} records but {entries[0].files[k]} has {other_records}. If one begins with the first population's"
+            doubt = f"it has {records} records but {entries[0].files[k]} has {other_records}"
+            doubt += ". If one more is the first population's"
             raise Ambiguous(path, doubt, "first_record", unsure.layout.name)
         if count != (runs or other_count):
             wanted = f"{entries[0].files[k]} has {other_count}" if runs is None else f"{runs} are wanted"

@@ -81,10 +81,11 @@ def report(
     parts = [
         '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>Comparison of algorithms</title><style>{_STYLE}</style>\n<h1>Comparison of algorithms</h1>",
-        f"<p>{len(ranks)} algorithms on {len(curves)} functions, with {next(iter(first.values())).shape[1]} runs of each.</p>",
+        f"<p>{len(ranks)} algorithms, {len(curves)} functions, {next(iter(first.values())).shape[1]} runs of each.</p>",
         *(f"<p>{escape(note)}</p>" for note in notes),
         _scrolling(tables["ranking"]),
-        "<h2>Critical differences</h2><p>Ranks are by mean result. A bar joins those that Nemenyi's test cannot tell apart.</p>",
+        "<h2>Critical differences</h2>",
+        "<p>Ranks are by mean result. A bar joins those that Nemenyi's test cannot tell apart.</p>",
         _svg(diagram, "Critical-difference diagram", tight=True),
         "<h2>Tests</h2>",
         *(_scrolling(table) for name, table in tables.items() if name not in ("ranking", "functions")),

@@ -56,7 +56,7 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         def escaped(cell: Cell) -> str:
-            return shown(cell).translate(str.maketrans(_LATEX)) if isinstance(cell, str) else shown(cell)  # type: ignore[arg-type]
+            return shown(cell).translate(str.maketrans(_LATEX)) if isinstance(cell, str) else shown(cell)
 
         header, *rows = (" & ".join(map(escaped, line)) + r" \\" for line in (self.header, *self.rows))
         opening = r"\begin{tabular}{" + "".join("l" if text else "r" for text in self._is_text()) + "}"
@@ -73,4 +73,5 @@ class Table(NamedTuple):
 
         header, *rows = self._lines()
         body = "\n".join(row(line, "td") for line in rows)
-        return f"<table><caption>{html.escape(self.title)}</caption>\n<thead>{row(header, 'th')}</thead>\n<tbody>{body}</tbody></table>"
+        caption = f"<caption>{html.escape(self.title)}</caption>"
+        return f"<table>{caption}\n<thead>{row(header, 'th')}</thead>\n<tbody>{body}</tbody></table>"

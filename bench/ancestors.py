@@ -1,0 +1,36 @@
+"""The ancestors beside the RDE paper's Table I, and mLSHADE-RL beside its own."""
+
+import json
+
+from bench.significance import holm_rejects, listed, p_differs_from_print
+from bench.studies import curves
+from bench.tables import DATA, markdown, publish
+
+RUNS = {"lshade": 25, "lshade-rsp": 10, "ilshade-rsp": 10, "mlshade-rl": 25}
+
+
+def main() -> None:
+    papers = json.loads((DATA / "papers-cec2017.json").read_text())
+    columns, verdicts = {}, []
+    for name, runs in RUNS.items():
+        ours = {k: each.f[-1] for k, each in curves(name, runs=runs).items()}
+        printed = {k: papers[name][str(k)] for k in ours}
+        differing = holm_rejects({k: p_differs_from_print(ours[k], *printed[k], runs=25) for k in ours})
+        lower, higher = ([k for k in differing if (ours[k].mean() < printed[k][0]) == side] for side in (True, False))
+        verdicts.append(
+            (f"`{name}`", runs, f"{len(ours) - len(differing)} of {len(ours)}", listed("F", lower), listed("F", higher))
+        )
+        columns |= {
+            f"`{name}`": [errors.mean() for errors in ours.values()],
+            f"{name} paper": [p[0] for p in printed.values()],
+        }
+    summary = markdown(["", "Runs", "Agree", "Ours is lower", "Ours is higher"], verdicts)
+    publish(
+        "papers.md",
+        "ancestors",
+        summary + "\n\n" + markdown(["F", *columns], zip(ours, *columns.values(), strict=True)),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""Each method that minionpy also has, beside minionpy's."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxde
+from bench.peers import MINION_METHODS, minion_options, minion_run
+from bench.significance import holm_rejects, listed, p_worse, rounded
+from bench.studies import final_values, remembered
+from bench.tables import markdown, publish
+
+FUNCTIONS, DIM, RUNS = (1, 4, 5, 7, 10, 12, 15, 22), 10, 25
+
+
+def theirs(name: str) -> list[list[float]]:
+    run = partial(minion_run, MINION_METHODS[name], dim=DIM, **minion_options(name, DIM))
+    return [[run(k, seed).fun - 100 * k for seed in range(1, RUNS + 1)] for k in FUNCTIONS]
+
+
+def ours(name: str) -> list[list[float]]:
+    return final_values([jaxde.problems.cec2017(k, DIM) for k in FUNCTIONS], algorithm=name, runs=RUNS, target=1e-9)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    rows = []
+    for name in MINION_METHODS:
+        sides = [remembered(f"minion-{side.__name__}-{name}", partial(side, name)) for side in (ours, theirs)]
+        pairs = dict(zip(FUNCTIONS, zip(*sides, strict=True), strict=True))
+        worse = holm_rejects({k: p_worse(*pair) for k, pair in pairs.items()})
+        means = [" / ".join(f"{np.mean(rounded(errors)):.3g}" for errors in pair) for pair in pairs.values()]
+        rows.append([f"`{name}`", listed("F", worse), *means])
+        print(rows[-1], flush=True)
+    publish("papers.md", "minion", markdown(["", "Significantly worse on", *(f"F{k}" for k in FUNCTIONS)], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""Results from jaxde's own studies, kept in bench/results so that the scripts share them. Delete it to run afresh."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxde
+from bench.tables import RESULTS
+from jaxde.study.complexity import one_of_many
+from jaxde.study.curves import Curves
+from jaxde.study.entries import read_entries
+
+
+def curves(algorithm: str, suite: str = "cec2017", runs: int = 25) -> dict[int, Curves]:
+    """On a whole suite at D = 30, by function."""
+    jax.config.update("jax_enable_x64", True)
+    folders = jaxde.study.bench(algorithm, RESULTS, suite=suite, runs=runs, complexity=False, progress=True)
+    return {k: each[0] for k, each in read_entries(folders, None, None, None).curves.items()}
+
+
+def final_values(problems: list[Any], **settings: Any) -> list[list[float]]:
+    """Each run's result on problems of one dimension, with the search compiled once for them all."""
+    jax.config.update("jax_enable_x64", True)
+    return [
+        jaxde.minimize(
+            one_of_many, p.lower, p.upper, args=(np.int32(which), problems), stochastic=True, **settings
+        ).fun.tolist()
+        for which, p in enumerate(problems)
+    ]
+
+
+def remembered(name: str, compute: Callable[[], Any]) -> Any:
+    path = RESULTS / f"{name}.json"
+    if not path.exists():
+        RESULTS.mkdir(exist_ok=True)
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
