@@ -90,7 +90,7 @@ def own_time(dim: int) -> dict[str, float]:
 
 
 def constraint_cost(algorithm: str) -> dict[str, float]:
-    """The optimiser's own time with an inequality and an equality, over that without. They take turns, to share any noise."""
+    """The optimiser's own time with an inequality and an equality, over that without, timed in turns."""
 
     def constrained(x: jax.Array) -> jaxde.Constrained:
         return jaxde.Constrained(ripples(x), ineq=x[0] + x[1] + 50, eq=x[2] - x[3] - 7)

@@ -55,17 +55,21 @@ def programs_for(cohort: Cohort) -> Programs:
     return _compile(tree, tuple(map(jax.typeof, leaves)), int(_settings_number()))
 
 
-@functools.lru_cache(maxsize=64)
+# Each program takes hundreds of memory mappings, of the 65,530 that Linux allows by default.
+@functools.lru_cache(maxsize=32)
 def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
     cohort = tree.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     plan, number = cohort.engine.plan, jax.ShapeDtypeStruct((), np.int32)
     hurry = not plan.lockstep and plan.sizes.budget * cohort.engine.layout.dim < _SMALL_JOB
     placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": (cohort.split, cohort.whole)}
-    start = jax.jit(_start, **placed).lower(cohort, number)
+    # Fresh partials, so that JAX's own caches let go of a program when this one does.
+    start = jax.jit(functools.partial(_start), **placed).lower(cohort, number)
     states = start.out_info[0]
     with futures.ThreadPoolExecutor(1) as pool:
         starting = pool.submit(_build, start, hurry)
-        advance = _build(jax.jit(_advance, donate_argnums=1, **placed).lower(cohort, states, number), hurry)
+        advance = _build(
+            jax.jit(functools.partial(_advance), donate_argnums=1, **placed).lower(cohort, states, number), hurry
+        )
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
     return Programs(starting.result(), advance, states, state_bytes)
 

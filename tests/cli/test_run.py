@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxde import ALGORITHMS
 from jaxde.cli import main
 from tests.support import solved
 
@@ -15,6 +16,8 @@ def named(x): return (x["a"] - 0.3) ** 2 + jnp.sum((x["b"] - 0.3) ** 2)
 def hopeless(x): return jnp.nan * x[0]
 def broken(x): return 1 / 0
 def untraceable(x): return float(x[0])
+import jaxde
+def limited(x): return jaxde.Constrained(-2 * x[0] - x[1], x[0] + x[1] - 2.5)
 """
 
 
@@ -77,3 +80,16 @@ def test_a_mistake_gets_one_line(command, message, capsys):
         code = stop.code
     (line,) = capsys.readouterr().err.splitlines()
     assert code == 2 and line.startswith("jaxde: error: ") and message in line
+
+
+def test_constraints_and_integers_from_a_file(capsys):
+    assert main("run model.py:limited --lower 0 0 --upper 5 --integer 0 --max-evals 2000 --json".split()) == 0
+    best = json.loads(capsys.readouterr().out)["best"]
+    assert best["feasible"] and solved(best["x"], [2, 0.5])
+
+
+def test_list_has_a_line_for_each_algorithm_and_problem(capsys):
+    assert main(["list"]) == 0
+    lines = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines() if line.startswith(" "))
+    assert len(lines) == 31 + 30 + 28 + 23 + 13 and len({lines[name] for name in ALGORITHMS}) == 30
+    assert lines["cec2017:5"] == "rastrigin"

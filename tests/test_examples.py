@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from examples import fit_ode, learn_through_minimize, many_data_sets, outside_simulator, policy_search, pressure_vessel
+
+
+def test_the_pressure_vessel_is_the_best_known():
+    best = pressure_vessel.main(small=True)
+    assert best.feasible and best.fun == pytest.approx(6059.714335, rel=1e-6)
+    assert (best.x["shell_sixteenths"], best.x["head_sixteenths"]) == (13, 7)
+
+
+def test_the_ode_is_fitted_where_gradient_descent_is_stuck(tmp_path):
+    found, local = fit_ode.main(small=True, picture=tmp_path / "fit.png")
+    np.testing.assert_allclose(found, fit_ode.TRUE_RATES, rtol=1e-3)
+    assert np.abs(local - fit_ode.TRUE_RATES).max() > 0.5 and (tmp_path / "fit.png").stat().st_size > 10_000
+
+
+def test_every_data_set_gets_its_own_frequency():
+    assert many_data_sets.main(small=True).max() < 0.1
+
+
+def test_the_policy_keeps_the_pendulum_up():
+    untrained, trained = policy_search.main(small=True)
+    assert trained < 0.05 and untrained > 1
+
+
+def test_the_throw_only_just_reaches():
+    result = outside_simulator.main(small=True)
+    assert 30 - 1e-4 <= outside_simulator.landing(*np.asarray(result.x)) < 30.1 and 0.55 < result.x[1] < np.pi / 4
+
+
+def test_the_outer_loop_learns_the_tilt():
+    np.testing.assert_allclose(*learn_through_minimize.main(small=True), atol=0.01)
