@@ -33,6 +33,23 @@ def run(method: Any) -> dict[str, list[float]]:
     return values
 
 
+class MemoryByRank(jaxde.ALGORITHMS["mbde"]):
+    """Another reading: a personal best stays with its place in the population, not with its line of descent."""
+
+    def _selected(self, state, now):
+        chosen = super()._selected(state, now)
+        better = now.first | now.fitness(chosen.members).beats(now.fitness(state.personal))
+        return chosen._replace(personal=jax.numpy.where(better, chosen.members, state.personal))
+
+
+def other_readings() -> dict[str, float]:
+    """MBDE's mean result on the sphere."""
+    mbde, sphere = jaxde.ALGORITHMS["mbde"], [jaxde.problems.classic(1)]
+    readings = {"personal bests kept by place": MemoryByRank(), "the two crossover cases swapped": mbde(rate=0.9)}
+    settings = {"runs": RUNS, "max_evals": MEMBERS * (1 + GENERATIONS)}
+    return {name: np.mean(final_values(sphere, algorithm=method, **settings)) for name, method in readings.items()}
+
+
 def agreement(label: str, ours: dict[str, list[float]], printed: dict[str, float]) -> list[Any]:
     differing = holm_rejects({int(k): p_differs_from_print(ours[k], mean, None, RUNS) for k, mean in printed.items()})
     lower, higher = (
@@ -62,6 +79,9 @@ def main() -> None:
         "memory",
         f"{markdown(header, rows)}\n\nThe two orders have a rank correlation of {correlation:.2f}.",
     )
+
+    readings = remembered("memory-readings", other_readings)
+    publish("papers.md", "readings", "\n".join(f"- With {name}: {mean:.3g}." for name, mean in readings.items()))
 
     shown = {1: "Sphere", 3: "Schwefel 1.2", 9: "Rastrigin", 10: "Ackley", 11: "Griewank"}
     rows = [

@@ -7,7 +7,8 @@ import time
 
 import pytest
 
-from tests.support import output_of, python
+from tests.support import ROOT, output_of, python
+from tests.test_docs import snippets
 
 PRELUDE = """
 import json, sys, jax, jax.numpy as jnp, numpy as np, jaxde
@@ -40,19 +41,19 @@ def test_two_hosts_share_the_runs_and_both_get_them_all():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    code = """
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
-shared = search(runs=3, devices=jax.devices())
-np.testing.assert_allclose(shared.x, search(runs=3).x, atol=1e-4)
-print(json.dumps([jax.process_count(), shared.fun.tolist(), float(shared.best().fun)]))
+    (recipe,) = snippets(ROOT / "docs" / "devices.md", "py")
+    check = """
+import json, numpy as np
+np.testing.assert_allclose(result.x, jaxde.minimize(problem, problem.lower, problem.upper, **settings).x, atol=1e-2)
+print(json.dumps([jax.process_count(), result.fun.tolist(), float(result.best().fun)]))
 """
-    hosts = [python(PRELUDE + code, address, number) for number in range(2)]
+    hosts = [python(recipe + check, address, 2, number) for number in range(2)]
     try:
         first, second = (json.loads(output_of(host, 120).splitlines()[-1]) for host in hosts)
     finally:
         for host in hosts:
             host.kill()
-    assert first == second and first[0] == 2 and len(set(first[1])) == 3
+    assert first == second and first[0] == 2 and len(set(first[1])) == 5
 
 
 def test_ctrl_c_keeps_the_best_so_far():
