@@ -10,10 +10,10 @@ CHANGES = (
     {},
     {"population": 50},
     {"population": 200},
-    {"scale": 0.7},
+    {"scale": 0.5},
     {"rate": 0.5},
-    {"perturbation": 0.05},
-    {"least_share": 0.1},
+    {"perturbation": 0.001},
+    {"least_share": 0},
 )
 
 if __name__ == "__main__":

@@ -100,11 +100,10 @@ class DE(FixedRates):
 class RDExSimple(FixedRates):
     """The RDEx report's Algorithm 1: current-to-best and rand/1 compete, with rare Cauchy noise."""
 
-    scale: float = setting(0.5, 0, 2)
-    rate: float = setting(0.9, 0, 1)
-    perturbation: float = setting(0.001, 0, 1)
+    scale: float = setting(0.7, 0, 2)
+    perturbation: float = setting(0.05, 0, 1)
     """The chance of Cauchy noise on each coordinate."""
-    least_share: float = setting(0.0, 0, 0.5)
+    least_share: float = setting(0.1, 0, 0.5)
     """The least share of each mutation. At the report's 0, one that gains nothing once is gone for good."""
 
     def default_population(self, dim: int) -> int:

@@ -67,6 +67,14 @@ def _oriented(tables: dict[Path, np.ndarray], layout: Layout) -> dict[Path, np.n
     return {path: table if runs_in == "columns" else table.T for path, table in tables.items()}
 
 
+def _refuse_labels(path: Path, table: np.ndarray) -> None:
+    """A spreadsheet's numbering of the records or the runs would pass for results."""
+    counts_records = len(table) > 3 and np.any(np.all(table[1:] > table[:-1], axis=0))
+    counts_runs = min(table.shape) > 2 and table[0, 0] in (0, 1) and np.all(np.diff(table[0]) == 1) and np.any(table[1] > table[0])
+    if counts_records or counts_runs:
+        raise ValueError(f"{path} seems to number its {'records' if counts_records else 'runs'}: remove those labels, or check --runs-in")
+
+
 def _ends_in_counts(tables: dict[Path, np.ndarray], layout: Layout) -> bool:
     if layout.last_record is not None:
         return layout.last_record == "count"
@@ -110,6 +118,7 @@ def read_layout(tables: dict[Path, np.ndarray], layout: Layout) -> tuple[dict[Pa
         tables = {path: table[:-1] for path, table in tables.items()}
     constrained, curves = _is_constrained(tables, layout), {}
     for path, table in tables.items():
+        _refuse_labels(path, table)
         if constrained and table.shape[1] % 2:
             raise Ambiguous(
                 path, f"{table.shape[1]} columns are not pairs of value and violation", "constrained", layout.name

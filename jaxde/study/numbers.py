@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxde.core.files import decoded
 
-_COMMENT = ("#", "%")
+# Not a row that begins with a spreadsheet's error, such as #DIV/0!, #N/A or ####.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+\s*[-+.,;\d]))")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # How C runtimes and spreadsheets spell what is not a number.
@@ -76,7 +77,7 @@ def _cells(lines: list[str]) -> list[list[str]]:
 def _text(path: Path, text: str) -> np.ndarray:
     numbered = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;"\x1a')]
     numbered = [
-        (n, line) for n, line in numbered if not line.lstrip().startswith(_COMMENT) or _NAN.match(line.lstrip())
+        (n, line) for n, line in numbered if not _COMMENT.match(line)
     ]
     if not numbered:
         raise ValueError(f"{path} is empty")

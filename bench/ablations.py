@@ -1,0 +1,48 @@
+"""Why some results differ from the printed ones: the same runs with one thing changed."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxde
+from bench.studies import final_values, remembered
+from bench.tables import markdown, publish
+from jaxde.algorithms.mlshade_rl import MLSHADERL
+from jaxde.algorithms.success_history import LSHADE
+from jaxde.operators.adaptation import staged_pull
+
+
+class NoRestart(MLSHADERL):
+    detours = MLSHADERL.detours[1:]
+
+
+class PlainScale(MLSHADERL):
+    """Undoes the factor that the authors' program puts on the whole step of two of the mutations."""
+
+    def mutate(self, state, now, batch, x, notes):
+        mutant, choices = super().mutate(state, now, batch, x, notes)
+        factor = jnp.where(choices["operator"] == 1, 1, staged_pull(now))
+        return x + (mutant - x) / factor[:, None], choices
+
+
+class LaterRelease(LSHADE):
+    cells, archive_rate = 5, 1.4
+
+
+CHANGES = {
+    "`mlshade-rl` without its restart": (NoRestart(), (11, 14, 15, 18, 19), 5),
+    "`mlshade-rl` with F in place of the weighted F": (PlainScale(), (11, 14, 15, 18, 19), 3),
+    "`lshade` with 5 cells and an archive of 1.4·N": (LaterRelease(), (19, 24, 26), 10),
+}
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    rows = []
+    for label, (method, numbers, runs) in CHANGES.items():
+        run = partial(final_values, [jaxde.problems.cec2017(k) for k in numbers], algorithm=method, runs=runs)
+        means = np.mean(remembered(f"ablation-{type(method).__name__}", run), axis=1)
+        rows.append([label, runs, ", ".join(f"F{k}: {mean:.4g}" for k, mean in zip(numbers, means, strict=True))])
+        print(rows[-1], flush=True)
+    publish("papers.md", "ablations", markdown(["Change", "Runs", "Mean errors"], rows))
