@@ -86,7 +86,7 @@ ENTRANTS = {
     '`"auto"`': auto,
     "SciPy, vectorised": partial(anytime, scipy_vectorised, BUDGETS),
     "BIPOP-aCMA-ES": partial(anytime, cma, BUDGETS),
-    "SciPy, default updating": partial(anytime, scipy_default, BUDGETS[:2]),
+    "SciPy, default updating": partial(anytime, scipy_default, BUDGETS[:1]),
 }
 
 

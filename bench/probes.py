@@ -96,7 +96,7 @@ def constraint_cost(algorithm: str) -> dict[str, float]:
         return jaxde.Constrained(ripples(x), ineq=x[0] + x[1] + 50, eq=x[2] - x[3] - 7)
 
     searches = [partial(jaxde.minimize, fun, [-100] * 30, 100, algorithm=algorithm) for fun in (ripples, constrained)]
-    times = np.min([[seconds(search) for search in searches] for _ in range(8)], axis=0) / BUDGET * 1e9
+    times = np.min([[seconds(search) for search in searches] for _ in range(6)], axis=0) / BUDGET * 1e9
     own = times - [floor_ns(fun, 30) for fun in (ripples, constrained)]
     return {"ratio": own[1] / own[0]}
 

@@ -70,9 +70,16 @@ def _oriented(tables: dict[Path, np.ndarray], layout: Layout) -> dict[Path, np.n
 def _refuse_labels(path: Path, table: np.ndarray) -> None:
     """A spreadsheet's numbering of the records or the runs would pass for results."""
     counts_records = len(table) > 3 and np.any(np.all(table[1:] > table[:-1], axis=0))
-    counts_runs = min(table.shape) > 2 and table[0, 0] in (0, 1) and np.all(np.diff(table[0]) == 1) and np.any(table[1] > table[0])
+    counts_runs = (
+        min(table.shape) > 2
+        and table[0, 0] in (0, 1)
+        and np.all(np.diff(table[0]) == 1)
+        and np.any(table[1] > table[0])
+    )
     if counts_records or counts_runs:
-        raise ValueError(f"{path} seems to number its {'records' if counts_records else 'runs'}: remove those labels, or check --runs-in")
+        raise ValueError(
+            f"{path} seems to number its {'records' if counts_records else 'runs'}: remove those labels, or check --runs-in"
+        )
 
 
 def _ends_in_counts(tables: dict[Path, np.ndarray], layout: Layout) -> bool:

@@ -76,9 +76,7 @@ def _cells(lines: list[str]) -> list[list[str]]:
 
 def _text(path: Path, text: str) -> np.ndarray:
     numbered = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;"\x1a')]
-    numbered = [
-        (n, line) for n, line in numbered if not _COMMENT.match(line)
-    ]
+    numbered = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
     if not numbered:
         raise ValueError(f"{path} is empty")
     rows = _cells([line for _, line in numbered])

@@ -1,5 +1,6 @@
 """Sorting and compacting the live entries of fixed-size arrays."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,8 +24,10 @@ def put(target: Array, indices: Array, values: Array, where: Array) -> Array:
 
 
 def _sum_before(counts: Array) -> Array:
-    if len(counts) > _BLOCK:
-        return jnp.cumsum(counts, dtype=jnp.int32) - counts
+    if len(counts) > _BLOCK:  # not `cumsum`, which brings 64-bit counters into a CUDA program
+        blocks = jnp.pad(counts, (0, -len(counts) % _BLOCK)).reshape(-1, _BLOCK)
+        before = _sum_before(jnp.sum(blocks, axis=1, dtype=jnp.int32))[:, None] + jax.vmap(_sum_before)(blocks)
+        return before.reshape(-1)[: len(counts)]
     earlier = jnp.tri(len(counts), k=-1, dtype=bool)
     return jnp.sum(jnp.where(earlier, counts[None], 0), axis=1, dtype=jnp.int32)
 

@@ -9,7 +9,7 @@ from jaxde.problems import cec2017
 from jaxde.problems.data import minionpy_folder
 
 values_and_gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda x, problem: problem(x)), (0, None)))
-DIMS = [30, 10, *(pytest.param(dim, marks=pytest.mark.wide) for dim in (50, 100))]
+DIMS = [30, *(pytest.param(dim, marks=pytest.mark.wide) for dim in (10, 50, 100))]
 
 
 @pytest.mark.parametrize("dim", DIMS)
