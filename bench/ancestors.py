@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxde
-
 from bench.significance import holm_rejects, listed, p_differs_from_print, rounded
 from bench.studies import curves, final_values, remembered
 from bench.tables import DATA, markdown, publish

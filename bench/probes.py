@@ -1,13 +1,16 @@
 """Single measurements. Each runs in a fresh process, so that it starts cold and has its own peak memory."""
 
+import itertools
 import json
 import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -121,6 +124,21 @@ def points_seen() -> dict[str, float]:
         result = jaxde.minimize(counted, [-1] * 30, 1, algorithm=algorithm, max_evals=budget)
         ratios.append(sum(seen) / int(result.nfev))
     return {"most": max(ratios)}
+
+
+def comparing(algorithms: int) -> dict[str, float]:
+    """Reading, scoring and reporting made-up results of the bound-constrained suite's full size."""
+    from jaxde.study.curves import Curves
+    from jaxde.study.folder import write_curves
+
+    random = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as root:
+        folders = [Path(root) / str(number) for number in range(algorithms)]
+        for folder, k in itertools.product(folders, (1, *range(3, 31))):
+            folder.mkdir(exist_ok=True)
+            errors = 1e4 * np.cumprod(random.uniform(0.97, 1, (1001, 25)), axis=0)
+            write_curves(folder / f"F{k}.txt", Curves.of(errors, None), constrained=False)
+        return {"seconds": seconds(lambda: jaxde.study.compare(folders).write(Path(root) / "report"))}
 
 
 def simulator(whole_search: bool) -> dict[str, float]:

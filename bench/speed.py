@@ -110,6 +110,16 @@ def constraints() -> str:
     )
 
 
+def comparing() -> str:
+    five, ten = (measure(probes.comparing, cores=2, algorithms=count)["seconds"] for count in (5, 10))
+    return _verdicts(
+        [
+            ("Ten algorithms on 29 functions, s", ten, "≤", 30),
+            ("Ten algorithms' time over five's", ten / five, "≤", 45 / 10),
+        ]
+    )
+
+
 def methods() -> str:
     rows = []
     for name in ("auto", *ALGORITHMS):
@@ -120,6 +130,6 @@ def methods() -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (libraries, suite, latency, scaling, constraints, methods)}
+    parts = {part.__name__: part for part in (libraries, suite, latency, scaling, constraints, methods, comparing)}
     for name in sys.argv[1:] or parts:
         publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

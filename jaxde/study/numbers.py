@@ -1,5 +1,6 @@
 """The table of numbers in a result file, however it was saved."""
 
+import contextlib
 import csv
 import io
 import re
@@ -79,6 +80,9 @@ def _text(path: Path, text: str) -> np.ndarray:
     numbered = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
     if not numbered:
         raise ValueError(f"{path} is empty")
+    with contextlib.suppress(ValueError):  # plain numbers, as most files are, read far faster
+        plain = [line.strip(" ").rstrip() for _, line in numbered]
+        return np.loadtxt(plain, delimiter="\t" if "\t" in plain[0] else None, comments=None, ndmin=2)
     rows = _cells([line for _, line in numbered])
     while all(row and not row[0] for row in rows):  # an empty first column
         rows = [row[1:] for row in rows]
