@@ -77,9 +77,8 @@ def _refuse_labels(path: Path, table: np.ndarray) -> None:
         and np.any(table[1] > table[0])
     )
     if counts_records or counts_runs:
-        raise ValueError(
-            f"{path} seems to number its {'records' if counts_records else 'runs'}: remove those labels, or check --runs-in"
-        )
+        what = "records" if counts_records else "runs"
+        raise ValueError(f"{path} seems to number its {what}: remove those labels, or check --runs-in")
 
 
 def _ends_in_counts(tables: dict[Path, np.ndarray], layout: Layout) -> bool:
