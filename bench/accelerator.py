@@ -1,7 +1,9 @@
 """Time the accelerator's plan on JAX's default device. With --count, write its kernel counts to the docs."""
 
 import argparse
+import os
 import re
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -39,29 +41,24 @@ def main() -> None:
     parser.add_argument("--count", action="store_true")
     options = parser.parse_args()
     problem, names = jaxde.problems.cec2017(5, instance=0), ("rde", "rdex")
-    with mock.patch("jaxde.driver.plan.wants_lockstep", return_value=True):
-        if options.count:
-            with mock.patch("jaxde_kernels.fusion._SHORTEST", np.inf):
-                counts = {name: count(name, options.runs) for name in names}
-            rows = [
-                (f"`{name}`", kernels, f"{moved / options.runs / 1e6:.1f}") for name, (kernels, moved) in counts.items()
-            ]
-            publish(
-                "speed.md",
-                "accelerator",
-                markdown(["", "Kernels per generation", "MB moved per generation and run"], rows),
-            )
-            return
-        for name in names:
-
-            def search(name: str = name) -> Any:
-                return jaxde.minimize(problem, problem.lower, problem.upper, algorithm=name, runs=options.runs)
-
-            timing = cold_and_warm(search, options.runs * BUDGET, 1)
-            print(
-                f"{name} on {jax.devices()[0].device_kind}: {timing['ns']:.0f} ns per evaluation, "
-                f"{timing['compile']:.1f} s to compile"
-            )
+    os.environ["JAXDE_PLAN"] = "accelerator"
+    if options.count:
+        with mock.patch("jaxde_kernels.fusion._SHORTEST", np.inf):
+            counts = {name: count(name, options.runs) for name in names}
+        rows = [
+            (f"`{name}`", kernels, f"{moved / options.runs / 1e6:.1f}") for name, (kernels, moved) in counts.items()
+        ]
+        publish(
+            "speed.md", "accelerator", markdown(["", "Kernels per generation", "MB moved per generation and run"], rows)
+        )
+        return
+    for name in names:
+        search = partial(jaxde.minimize, problem, problem.lower, problem.upper, algorithm=name, runs=options.runs)
+        timing = cold_and_warm(search, options.runs * BUDGET, 1)
+        print(
+            f"{name} on {jax.devices()[0].device_kind}: {timing['ns']:.0f} ns per evaluation, "
+            f"{timing['compile']:.1f} s to compile"
+        )
 
 
 if __name__ == "__main__":

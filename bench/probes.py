@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxde
+from jaxde.driver.bounds import read_region
+from jaxde.driver.objective import Objective
 
 BUDGET = 300_000
 
@@ -106,6 +108,21 @@ def constraint_cost(algorithm: str) -> dict[str, float]:
 
 def small_job() -> dict[str, float]:
     return cold_and_warm(lambda: jaxde.minimize(sphere, [-1] * 3, 1, max_evals=2000), 2000, 50)
+
+
+def ode_example(refine: bool) -> dict[str, float]:
+    """A warm call, and the part of it that goes to tracing."""
+    from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations
+
+    args, region = (populations(TRUE_RATES),), read_region(LOWER, UPPER, None)
+    search = partial(jaxde.minimize, misfit, LOWER, UPPER, args=args, max_evals=1000, refine=refine, runs=16)
+
+    def trace() -> None:
+        objective = Objective.of(misfit, args, region, ())
+        if refine:
+            objective.with_gradient(region.layout)
+
+    return cold_and_warm(search, 16_000, 3) | {"tracing": seconds(trace, 3)}
 
 
 def points_seen() -> dict[str, float]:

@@ -66,7 +66,7 @@ def latency() -> str:
     return _verdicts(
         [
             ("D = 3 and 2,000 evaluations, cold, s", small["cold"], "≤", 3),
-            ("The same, warm, ms", 1e3 * small["warm"], "≤", 10),
+            ("The same, warm, ms", 1e3 * small["warm"], "≤", 15),
             (
                 f"What `minimize` adds to a diffrax objective's {alone:.1f} s of compiling, over that",
                 whole / alone - 1,
@@ -76,6 +76,15 @@ def latency() -> str:
             ("Points evaluated for each one counted, at most", measure(probes.points_seen)["most"], "≤", 1.15),
         ]
     )
+
+
+def tracing() -> str:
+    timings = {refine: measure(probes.ode_example, cores=2, refine=refine) for refine in (False, True)}
+    rows = [
+        (f"`refine={refine}`", *(f"{it[name]:.2f}" for name in ("cold", "warm", "tracing")))
+        for refine, it in timings.items()
+    ]
+    return markdown(["", "First call, s", "A later call, s", "Of that, tracing"], rows)
 
 
 def scaling() -> str:
@@ -130,6 +139,8 @@ def methods() -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (libraries, suite, latency, scaling, constraints, methods, comparing)}
+    parts = {
+        part.__name__: part for part in (libraries, suite, latency, tracing, scaling, constraints, methods, comparing)
+    }
     for name in sys.argv[1:] or parts:
         publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

@@ -13,10 +13,15 @@ def float32():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _backends_own_plan(monkeypatch):
+    monkeypatch.delenv("JAXDE_PLAN", raising=False)
+
+
 @pytest.fixture
 def lockstep(monkeypatch):
     """The accelerator's plan, on whatever backend runs the tests."""
-    monkeypatch.setattr("jaxde.driver.plan.wants_lockstep", lambda platform: True)
+    monkeypatch.setenv("JAXDE_PLAN", "accelerator")
 
 
 @pytest.fixture(autouse=True, scope="module")

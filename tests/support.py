@@ -1,5 +1,6 @@
 """What many tests share."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -31,6 +32,31 @@ def host_sphere(x):
 
 def solved(x, at=0.3):
     return np.allclose(x, at, rtol=0, atol=1e-3)
+
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **about: _compiled.append(about) if event.endswith("backend_compile_duration") else None
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list of those that end within the context, on any thread."""
+    _compiled.clear()
+    yield _compiled
+
+
+@contextlib.contextmanager
+def compiling_nothing():
+    with compilations() as compiled:
+        yield
+    assert not compiled
+
+
+def quickly(fun, lower=LOWER, upper=UPPER, **settings):
+    """With the method that is quickest to compile."""
+    return jaxde.minimize(fun, lower, upper, **{"algorithm": "de", "max_evals": 3000} | settings)
 
 
 class Spy:

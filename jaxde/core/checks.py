@@ -1,8 +1,11 @@
 """Checks of plain arguments, with errors that name the argument, the value and the remedy."""
 
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,3 +50,12 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(value).lower(), known, n=1, cutoff=0.4)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     raise ValueError(f"{name}={value!r} is unknown: {hint}The choices are {', '.join(known)}")
+
+
+def warn(message: str) -> None:
+    """A warning that points to the user's call."""
+    package = Path(__file__).parents[1]
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)

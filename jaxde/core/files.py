@@ -1,7 +1,9 @@
 """Reading text as people save it, and writing files that a crash cannot leave half done."""
 
 import codecs
+import contextlib
 import os
+import secrets
 from pathlib import Path
 
 _MARKS = (
@@ -18,10 +20,15 @@ def decoded(raw: bytes) -> str:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Afterwards, or after a kill at any moment, `path` holds all of the new content or all of the old."""
-    unfinished = path.with_name(f".{path.name}.unfinished")
-    with unfinished.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    unfinished.replace(path)
+    """Afterwards, or after a kill at any moment, `path` holds all of one writer's content or all of the old."""
+    unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}.unfinished")
+    try:
+        with unfinished.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            unfinished.unlink()
+        raise

@@ -19,9 +19,10 @@ def _least(values: Array, mask: Array) -> Array:
 
 @pytree
 class Fitness:
-    """Ranked by violation, then by value. A failed evaluation is +inf in both, and never NaN.
+    """Ranked by violation, then by value, and never NaN. Without constraints the violation is None.
 
-    Without constraints the violation is None, so nothing is spent on it.
+    A failed evaluation is +inf in both. But if only its value failed, its violation takes the value's place:
+    it still ranks after every success, and the constraints can lead a search that has had none.
     """
 
     f: Array
@@ -29,8 +30,11 @@ class Fitness:
 
     @staticmethod
     def of(f: Array, violation: Array | None) -> "Fitness":
-        sound = jnp.isfinite(f) if violation is None else jnp.isfinite(f) & jnp.isfinite(violation)
-        return Fitness(f, violation).map(lambda column: jnp.where(sound, column, jnp.inf))
+        if violation is None:
+            return Fitness(jnp.where(jnp.isfinite(f), f, jnp.inf))
+        lead = jnp.where(jnp.isfinite(violation), violation, jnp.inf)
+        sound = jnp.isfinite(f) & jnp.isfinite(violation)
+        return Fitness(jnp.where(sound, f, lead), jnp.where(sound, violation, jnp.inf))
 
     def map(self, change: Any) -> "Fitness":
         return jax.tree.map(change, self)
@@ -40,6 +44,11 @@ class Fitness:
 
     @property
     def failed(self) -> Array:
+        return (self.f if self.violation is None else self.violation) == jnp.inf
+
+    @property
+    def is_blank(self) -> Array:
+        """Whether it failed, with no constraints to go by either."""
         return self.f == jnp.inf
 
     def relaxed(self, level: Array | None) -> "Fitness":

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.core.context import unguarded, with_auto_axes
 from jaxde.core.pytree import PyTree, is_traced, pytree, static
 
 
@@ -90,6 +91,10 @@ class Result:
         """The run of least violation, then least value. Axes that a caller's `vmap` added remain."""
         if not self._has_runs or self.fun.ndim == 0:
             return self
+        with unguarded():
+            return with_auto_axes(Result._best_run, self)
+
+    def _best_run(self) -> "Result":
         axis = self.fun.ndim - 1
         least_violating = self.violation == jnp.min(self.violation, axis, keepdims=True)
         run = jnp.argmin(jnp.where(least_violating, self.fun, jnp.inf), axis)
@@ -134,3 +139,16 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Result) -> None:
         super().__init__("the best points so far are in this exception's .result")
         self.result = result
+
+
+def carrying(error: BaseException, result: Result) -> BaseException:
+    """`error` with `result` as an attribute, or a stand-in for it if its class has no room for one."""
+    if isinstance(error, KeyboardInterrupt):
+        return Interrupted(result)
+    try:
+        error.result = result  # type: ignore[attr-defined]
+    except (AttributeError, TypeError):
+        return carrying(RuntimeError(f"{type(error).__name__}: {error}"), result)
+    if np.any(jax.device_get(result.nfev)):
+        error.add_note("The best points so far are in this exception's .result")
+    return error

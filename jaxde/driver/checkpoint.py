@@ -1,106 +1,105 @@
-"""Saving a call's runs to one file, and knowing it again. docs/usage.md describes the format."""
+"""Saving a call's runs to one file, and reading them again. docs/checkpoints.md describes the format."""
 
-import hashlib
+import dataclasses
 import io
 import json
 import os
+import time
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxde.core.box import Box
+from jaxde.core.checks import warn
 from jaxde.core.files import write_atomically
 from jaxde.driver.cohort import Cohort, Runs
-from jaxde.driver.record import Record
+from jaxde.driver.recognition import Recognition, digest
+from jaxde.driver.saved import Saved
 
-FORMAT = 1
-_PROBES = 4
-
-
-class Saved(NamedTuple):
-    """What is known of one cohort, on the host."""
-
-    record: Record
-    runs: Runs | None
-    """None once they are done."""
+FORMAT = 2
+_PAUSES_OF_THE_LAST_SAVE = (0.1, 0.4)
 
 
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
-    return digest.hexdigest()[:16]
-
-
-def _settings(cohort: Cohort, runs: int) -> dict[str, Any]:
+def _settings(cohort: Cohort, runs: int, nearest: Box) -> dict[str, Any]:
     engine, recorder = cohort.engine, cohort.engine.recorder
+    x0 = np.asarray(engine.x0)
+    for inner, near in zip(jax.tree.leaves(engine.space.box), jax.tree.leaves(nearest), strict=True):
+        x0 = np.where((x0 == inner) & (inner != near), near, x0)  # as it was typed, which is how format 1 knows it
     return {
-        "bounds": _digest(engine.space),
+        "bounds": digest(nearest),
         "float type": f"{engine.layout.dtype} {engine.value_type}",
-        "integer": _digest(engine.space.whole),
+        "integer": digest(engine.space.whole),
         "algorithm": repr(engine.algorithm),
         "max_evals": recorder.budget,
         "refine": recorder.budget - recorder.stop_at,
         "runs": runs,
-        "key": _digest(cohort.key),
-        "x0": _digest(engine.x0),
-        "args": _digest(cohort.objective),
-        "target": _digest(recorder.target),
+        "key": digest(cohort.key),
+        "x0": digest(x0),
+        "args": digest(cohort.objective.arrays),
+        "target": digest(recorder.target),
         "patience": recorder.patience,
         "history": recorder.history,
         "stochastic": cohort.stochastic,
         "number of constraints": engine.constraints,
-        "set of devices": f"{cohort.size} runs together, {engine.plan.lanes} points at once",
     }
-
-
-@jax.jit
-def _probe(cohort: Cohort) -> Any:
-    """The objective at a few fixed points: its code cannot be compared, but its values can."""
-    space, layout = cohort.engine.space, cohort.engine.layout
-    shares = np.random.RandomState(0).uniform(size=(_PROBES, layout.dim)).astype(layout.dtype)
-    points = layout.unflatten(space.rounded(space.box.clip(space.box.at(shares))))  # type: ignore[arg-type]
-    words = jnp.arange(2 * _PROBES, dtype=np.uint32).reshape(-1, 2)
-    keys = jax.random.wrap_key_data(words, impl="threefry2x32") if cohort.stochastic else None
-    return jnp.concatenate([part.ravel() for part in cohort.objective.on_batch(points, keys, cohort.chunk_size)])
 
 
 def _named(prefix: str, tree: Any) -> dict[str, Any]:
     return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-class Checkpoint:
-    def __init__(self, path: Any, cohort: Cohort, runs: int) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint={path!r} is not a path: name a file to save to and resume from")
-        self._path = Path(path).expanduser()
-        if self._path.is_dir() or not self._path.parent.is_dir():
-            raise ValueError(f"checkpoint={str(path)!r} cannot be written: name a file in a folder that exists")
-        if cohort.mesh is not None and cohort.mesh.is_multi_process:
-            raise ValueError("checkpoint does not span hosts: give each host its own key, devices and file")
-        self._settings, self._probe = _settings(cohort, runs), np.asarray(_probe(cohort))
+def _filled(prefix: str, like: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The stored arrays in the structure of `like`, with any number of rows."""
+    wanted = _named(prefix, like)
+    for name, leaf in wanted.items():
+        if (arrays[name].shape[1:], arrays[name].dtype) != (leaf.shape[1:], leaf.dtype):
+            raise ValueError(f"{name} has the wrong shape or type")
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
 
-    def save(self, cohorts: dict[int, Saved]) -> None:
-        header = {
-            "format": FORMAT,
-            "settings": self._settings,
-            "cohorts": {n: s.runs is not None for n, s in cohorts.items()},
-        }
-        arrays = {"header": np.array(json.dumps(header)), "probe": self._probe}
-        for number, saved in cohorts.items():
-            arrays |= _named(str(number), saved)
+
+def read_path(path: Any, cohort: Cohort) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint={path!r} is not a path: name a file to save to and resume from")
+    file = Path(path).expanduser()
+    if file.is_dir() or not file.parent.is_dir():
+        raise ValueError(f"checkpoint={str(path)!r} cannot be written: name a file in a folder that exists")
+    if cohort.spans_hosts:
+        raise ValueError("checkpoint does not span hosts: give each host its own key, devices and file")
+    return file
+
+
+class Checkpoint:
+    def __init__(self, path: Path, cohort: Cohort, runs: int, nearest: Box) -> None:
+        self._path, self._cohort, self._runs, self._is_failing = path, cohort, runs, False
+        self._settings, self._function = _settings(cohort, runs, nearest), Recognition(cohort)
+
+    def save(self, saved: Saved, is_last: bool) -> None:
+        """A save that the system refuses costs a warning. The next one tries again, and the last one at once."""
+        header = {"format": FORMAT, "settings": self._settings, "code": self._function.code}
+        arrays = {"header": np.array(json.dumps(header)), "probe": self._function.probe} | _named("runs", saved)
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
-        write_atomically(self._path, content.getvalue())
+        for pause in (0, *_PAUSES_OF_THE_LAST_SAVE * is_last):
+            time.sleep(pause)
+            try:
+                write_atomically(self._path, content.getvalue())
+            except OSError as error:
+                refusal = error
+            else:
+                self._is_failing = False
+                return
+        if is_last or not self._is_failing:
+            outlook = "It lacks the latest work, which is in the result" if is_last else "The runs go on, as do saves"
+            warn(f"the checkpoint {self._path} could not be saved ({refusal}). {outlook}.")
+        self._is_failing = True
 
-    def load(self, like: Runs) -> dict[int, Saved]:
-        """The saved cohorts by number; none if there is no file yet. A file that is refused is left as it is."""
+    def load(self, like: Runs) -> Saved:
+        """Nothing if there is no file yet. A file that is refused is left as it is."""
         if not self._path.exists():
-            return {}
+            return Saved.none(like)
         try:
             with zipfile.ZipFile(self._path) as archive:
                 # Read whole, as only that checks each member's CRC.
@@ -109,28 +108,36 @@ class Checkpoint:
                     for name in archive.namelist()
                 }
             header = json.loads(arrays["header"].item())
-            if (objection := self._objection(header, arrays)) is None:
-                shapes = {
-                    int(n): Saved(like.record, like if running else None) for n, running in header["cohorts"].items()
-                }
-                return {number: _filled(str(number), saved, arrays) for number, saved in shapes.items()}
+            if (objection := self._objection(header)) is None:
+                probe, blank = arrays["probe"].reshape(self._function.probe.shape), Saved.none(like)
+                old = header["format"] == 1
+                saved = self._from_format_1(header, arrays, like) if old else _filled("runs", blank, arrays)
         except (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
             objection = f"is damaged, or is not a jaxde checkpoint ({type(error).__name__}: {error})"
+        if objection is None:
+            records = jax.tree.map(lambda *leaves: np.concatenate(leaves), *(rows.tree for rows in saved.records))
+            if self._function.accepts(header.get("code"), probe, records):
+                return saved
+            objection = "is from another problem: it differs in its fun"
         raise ValueError(f"the checkpoint {self._path} {objection}. It is left as it is: move it, or name another file")
 
-    def _objection(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str | None:
-        if header["format"] != FORMAT:
-            return f"has format {header['format']}, but this version of jaxde reads format {FORMAT}"
+    def _objection(self, header: dict[str, Any]) -> str | None:
+        if not 1 <= header["format"] <= FORMAT:
+            return f"has format {header['format']}, but this version of jaxde reads formats up to {FORMAT}"
         differing = [name for name, value in self._settings.items() if header["settings"][name] != value]
-        tolerance = 1e3 * np.finfo(self._probe.dtype).eps
-        if not differing and not np.allclose(arrays["probe"], self._probe, tolerance, 0, equal_nan=True):
-            differing = ["fun"]
         return f"is from another problem: it differs in its {', '.join(differing)}" if differing else None
 
-
-def _filled(prefix: str, shapes: Saved, arrays: dict[str, np.ndarray]) -> Saved:
-    wanted = _named(prefix, shapes)
-    for name, shape in wanted.items():
-        if (arrays[name].shape, arrays[name].dtype) != (shape.shape, shape.dtype):
-            raise ValueError(f"{name} has the wrong shape or type")
-    return jax.tree.unflatten(jax.tree.structure(shapes), [arrays[name] for name in wanted])
+    def _from_format_1(self, header: dict[str, Any], arrays: dict[str, np.ndarray], like: Runs) -> Saved:
+        """It has its arrays by cohort, and bounds that were rounded to the nearest."""
+        parts, box = [Saved.none(like)], jax.tree.map(np.asarray, self._cohort.engine.space.box)
+        for number in sorted(map(int, header["cohorts"])):
+            runs = _filled(f"{number}.runs", like, arrays) if header["cohorts"][str(number)] else None
+            record = _filled(f"{number}.record", like.record, arrays)
+            parts.append(Saved.of(number * len(record.nfev), self._runs, record, runs, like))
+        saved = Saved.joined(parts)
+        search, space = saved.under_way.tree.search, self._cohort.engine.space
+        searched = dataclasses.replace(space, box=box).searched
+        np.clip(search.pool.points, searched.lower, searched.upper, out=search.pool.points)
+        for x in (*jax.tree.leaves(search.space), search.record.x, *(rows.tree.x for rows in saved.records)):
+            np.clip(x, box.lower, box.upper, out=x)
+        return saved

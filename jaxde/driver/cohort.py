@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.result import Status
@@ -19,8 +19,6 @@ from jaxde.driver.refine import Refinement, Refiner
 from jaxde.driver.state import State
 from jaxde_kernels.lanes import any_lane, map_in_chunks, varying_like
 
-RUNS_AXIS = "jaxde_runs"
-
 
 class Runs(NamedTuple):
     search: State
@@ -29,6 +27,11 @@ class Runs(NamedTuple):
     @property
     def record(self) -> Record:
         return (self.refinement or self.search).record
+
+    def ended_with(self, record: Record) -> "Runs":
+        """Runs that idle, whatever else their states hold."""
+        search = self.search._replace(record=record, clock=self.search.clock._replace(began_at=record.nfev))
+        return Runs(search, self.refinement and self.refinement._replace(begun=~record.running, record=record))
 
 
 @pytree
@@ -46,7 +49,7 @@ class Cohort:
     """How many of them count. The rest fill up the last devices, and never start."""
     size: int = static()
     chunk_size: int | None = static()
-    mesh: Mesh | None = static()
+    mesh: Mesh | AbstractMesh | None = static()
     stochastic: bool = static()
 
     def start(self, first_run: Array | int) -> Runs:
@@ -63,9 +66,21 @@ class Cohort:
         return Refiner(self.engine, self.objective)
 
     @property
+    def spans_hosts(self) -> bool:
+        return isinstance(self.mesh, Mesh) and self.mesh.is_multi_process
+
+    @property
+    def fewest_steps(self) -> int:
+        """The batches between two looks at whether to go on."""
+        plan = self.engine.plan
+        if not plan.lockstep:
+            return 1
+        return plan.least_batches * (1 if self.objective.calls_host else plan.generations_per_block)
+
+    @property
     def split(self) -> NamedSharding:
         """Some of the runs on each device."""
-        return NamedSharding(self.mesh, PartitionSpec(RUNS_AXIS))  # type: ignore[arg-type]
+        return NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))  # type: ignore[arg-type, union-attr]
 
     @property
     def whole(self) -> NamedSharding:
@@ -75,7 +90,7 @@ class Cohort:
     def _spread(self, work: Callable[..., Runs], each_run: PyTree, *shared: Array) -> Runs:
         if self.mesh is None:
             return work(self, each_run, *shared)
-        split, whole = self.split.spec, self.whole.spec
+        split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
         specs = (whole, split, *(whole for _ in shared))
         spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
         return spread(self, each_run, *shared)
@@ -152,8 +167,7 @@ class Cohort:
             return jax.vmap(engine.close)(lax.fori_loop(0, batches, batch, states))
 
         def block(carry: tuple[State, Array]) -> tuple[State, Array]:
-            generations = engine.plan.generations_per_block
-            return lax.fori_loop(0, generations, generation, carry[0]), carry[1] - generations * batches
+            return lax.fori_loop(0, self.fewest_steps // batches, generation, carry[0]), carry[1] - self.fewest_steps
 
         return lax.while_loop(_goes_on, block, (states, limit))
 

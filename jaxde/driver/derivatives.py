@@ -1,18 +1,20 @@
 """Derivatives of the optimum, by the envelope and implicit function theorems. None goes through the search."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh
 
+from jaxde.core.context import inside_transformation, unguarded, with_auto_axes
 from jaxde.driver.cohort import Cohort
-from jaxde.driver.objective import Objective, evaluate
+from jaxde.driver.objective import evaluate
 from jaxde.driver.record import Record
 
 # A variable is held by a bound only within this share of half a side.
@@ -48,22 +50,36 @@ def _is_given(tangent: Any) -> bool:
 
 def _zero(primal: Any) -> Any:
     floating = jnp.issubdtype(jnp.result_type(primal), jnp.inexact)
-    return jnp.zeros_like(primal) if floating else np.zeros(np.shape(primal), jax.dtypes.float0)
+    return jnp.zeros_like(primal) if floating else zero_from_primal(primal, symbolic_zeros=True)
+
+
+def optimum(cohort: Cohort) -> Record:
+    """Each run's final record, for a caller that is being traced."""
+    return with_auto_axes(_optimum, cohort)
 
 
 @jax.custom_jvp
+def _optimum(cohort: Cohort) -> Record:
+    if inside_transformation():
+        return _search(cohort)
+    with cohort.objective.running() as objective:  # as under `grad` alone
+        return jax.block_until_ready(_search(dataclasses.replace(cohort, objective=objective)))
+
+
 @jax.jit
-def optimum(cohort: Cohort) -> Record:
-    """Each run's final record, for a caller that is being traced."""
+def _search(cohort: Cohort) -> Record:
+    if isinstance(cohort.mesh, AbstractMesh):
+        cohort = dataclasses.replace(cohort, mesh=jax.sharding.get_abstract_mesh())
     records = cohort.advance(cohort.start(0), None).record
     if cohort.mesh is not None:
         records = jax.lax.with_sharding_constraint(records, cohort.whole)
     return jax.tree.map(lambda leaf: leaf[: cohort.live], records)
 
 
+@unguarded()
 def _optimum_jvp(primals: tuple[Cohort], tangents: tuple[Cohort]) -> tuple[Record, Record]:
     (cohort,), (change,) = primals, tangents
-    records = optimum(cohort)
+    records = _optimum(cohort)
     result = jax.tree.map(_zero, records)
     # The optimum does not depend on `x0` or on `target`.
     given = [leaf for leaf in jax.tree.leaves((change.objective, change.engine.space)) if _is_given(leaf)]
@@ -87,7 +103,7 @@ def _optimum_jvp(primals: tuple[Cohort], tangents: tuple[Cohort]) -> tuple[Recor
         return records, result._replace(x=missing(f"of x, as fun has no second derivative ({error})", records.x))
 
 
-optimum.defjvp(_optimum_jvp, symbolic_zeros=True)
+_optimum.defjvp(_optimum_jvp, symbolic_zeros=True)
 
 
 class _Sensitivity:
@@ -95,8 +111,8 @@ class _Sensitivity:
 
     def __init__(self, cohort: Cohort, change: Cohort) -> None:
         self._objective, self._layout, self._space = cohort.objective, cohort.engine.layout, cohort.engine.space
-        self._arrays_change = {i: leaf for i, leaf in enumerate(change.objective.arrays) if _is_given(leaf)}
-        self._arrays = {i: jnp.asarray(cohort.objective.arrays[i]) for i in self._arrays_change}
+        self._arrays_change = {i: leaf for i, leaf in enumerate(jax.tree.leaves(change.objective)) if _is_given(leaf)}
+        self._arrays = {i: jnp.asarray(jax.tree.leaves(cohort.objective)[i]) for i in self._arrays_change}
         box = change.engine.space.box
         self._bounds_move = _is_given(box.lower) or _is_given(box.upper)
         self._bounds_change = [
@@ -104,8 +120,8 @@ class _Sensitivity:
         ]
 
     def _value(self, x: Array, arrays: dict[int, Array]) -> Array:
-        merged = [arrays.get(i, leaf) for i, leaf in enumerate(self._objective.arrays)]
-        objective = Objective(merged, self._objective.constants, self._objective.tree)
+        leaves, tree = jax.tree.flatten(self._objective)
+        objective = jax.tree.unflatten(tree, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
         return jnp.asarray(evaluate(objective, self._layout.unflatten(x), None).f)
 
     def _along_arrays(self, function: Callable[..., Array], x: Array) -> Array:

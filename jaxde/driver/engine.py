@@ -17,7 +17,7 @@ from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.result import Status
 from jaxde.core.space import Space
 from jaxde.driver.plan import Plan
-from jaxde.driver.record import Recorder
+from jaxde.driver.record import Record, Recorder
 from jaxde.driver.state import Asked, Clock, State
 from jaxde.driver.values import Value
 from jaxde.operators.balance import Balance
@@ -72,6 +72,13 @@ class Engine:
     def worst(self) -> Fitness:
         infinity = jnp.array(jnp.inf, self.value_type)
         return Fitness(infinity, infinity if self.constraints else None)
+
+    def blank_record(self) -> Record:
+        """The record of a run that has not begun, made without compiling."""
+        lower, infinity = np.asarray(self.space.box.lower), np.array(np.inf, self.value_type)
+        worst: Any = Fitness(infinity, infinity if self.constraints else None)  # type: ignore[arg-type]
+        x: Any = np.where(self.space.whole, np.ceil(lower), lower)
+        return self.recorder.start(x, worst, np.array(Status.RUNNING, np.int32))  # type: ignore[arg-type]
 
     def _vetted_space(self) -> tuple[Space, Array]:
         """A safe space, and the status that bad traced inputs call for."""
@@ -129,14 +136,26 @@ class Engine:
         live = jnp.where(state.record.running, jnp.minimum(affordable, self.plan.live_lanes(state.clock.length)), 0)
         now, batch = self._generation(state, _PROPOSING), self._batch(state, live)
         proposed, notes = self.algorithm.propose(state.method, now, batch)
-        if self.algorithm.starts_over:
-            anywhere = now.box.at(now.random.uniform(*proposed.shape).astype(proposed.dtype))
-            proposed = either(now.first, lambda: anywhere, lambda: proposed)
+        proposed = self._or_anywhere(now, proposed)
         fresh = now.box.clip(proposed.astype(self.layout.dtype))
         points = put(state.pool.points, batch.slots, fresh, batch.live & (state.clock.began_at > 0))
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
         xs = jnp.where(batch.live[:, None], state.space.rounded(take(points, batch.slots)), state.record.x[None])
         return (self.layout.unflatten(xs), Asked(live, notes), state._replace(pool=Pool(points, state.pool.scores)))
+
+    def _or_anywhere(self, now: Generation, proposed: Array) -> Array:
+        """Points from all over the box, for a new start and for as long as every evaluation has failed."""
+        anew = now.first & self.algorithm.starts_over
+
+        def sampled() -> Array:
+            anywhere = now.box.at(now.random.uniform(*proposed.shape).astype(proposed.dtype))
+            if now.best.violation is None:
+                return anywhere
+            # If the constraints can be told, half of the trials follow them.
+            follows = ~anew & ~now.best.is_blank & (now.random.uniform(len(proposed), 1) < 0.5)
+            return jnp.where(follows, proposed, anywhere)
+
+        return either(anew | now.best.failed, sampled, lambda: proposed)
 
     def noise_keys(self, state: State) -> Array:
         """A fresh JAX key for each lane of the next batch."""
@@ -173,9 +192,8 @@ class Engine:
             return state, fitness
         sizes = jnp.concatenate([values.ineq, values.eq], axis=1).astype(self.value_type)
         balance = when(state.clock.began_at == 0, partial(state.balance.added, sizes, batch.live), state.balance)
-        return state._replace(balance=balance), Fitness.of(
-            fitness.f, balance.violation(values.excess.astype(self.value_type))
-        )
+        judged = Fitness.of(values.f.astype(self.value_type), balance.violation(values.excess.astype(self.value_type)))
+        return state._replace(balance=balance), judged
 
     def close(self, state: State) -> State:
         """Update the population and open the next round, if every trial of this one has its value."""

@@ -1,5 +1,6 @@
 """The one call that most users need."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,25 +9,29 @@ import jax
 
 from jaxde.core.algorithm import Algorithm
 from jaxde.core.checks import whole_number
-from jaxde.core.layout import Layout
+from jaxde.core.context import inside_transformation, off_mesh, unguarded, with_these_settings
 from jaxde.core.pytree import PyTree
-from jaxde.core.result import Interrupted, Result, Status
+from jaxde.core.result import Result, Status, carrying
 from jaxde.driver import placement
-from jaxde.driver.bounds import warn_if_narrowed
-from jaxde.driver.checkpoint import Checkpoint
+from jaxde.driver.bounds import MISSING, read_region
+from jaxde.driver.checkpoint import Checkpoint, read_path
 from jaxde.driver.cohort import Cohort
 from jaxde.driver.derivatives import optimum
-from jaxde.driver.host import Session
+from jaxde.driver.host import Ledger, Session, on_device
 from jaxde.driver.keys import key_words
-from jaxde.driver.objective import Objective, evaluate
+from jaxde.driver.objective import Objective
+from jaxde.driver.precision import warn_if_narrowed
 from jaxde.driver.record import Record
 from jaxde.driver.settings import build_engine
+
+# To the default device or the caller's mesh, committed to neither. Several times quicker than `device_put`.
+_to_device = jax.jit(lambda tree: tree)
 
 
 def minimize(
     fun: Callable[..., Any],
     lower: PyTree,
-    upper: PyTree,
+    upper: PyTree = MISSING,
     *,
     args: Sequence[Any] = (),
     key: Any = 0,
@@ -74,59 +79,62 @@ def minimize(
         checkpoint: A file to save to as the runs go, and to resume from if it exists.
 
     Raises:
-        Interrupted: On Ctrl-C, with the best points so far as its `result`.
+        Interrupted: On Ctrl-C, with the best points so far as its `result`. Any other error that ends a
+            search outside `jit` has a `result` too.
     """
-    traced = placement.inside_transformation()
+    traced = inside_transformation()
     _check_switches(traced, refine, stochastic, progress=progress, callback=callback, checkpoint=checkpoint)
     count = 1 if runs is None else whole_number("runs", runs)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     devices = placement.read_devices(devices, traced)
-    objective, words = Objective.of(fun, args), key_words(key)
+    with unguarded():
+        region, words = read_region(lower, upper, integer), key_words(key)
     warn_if_narrowed(lower=lower, upper=upper, x0=x0, args=args)
-    engine = build_engine(
-        lower,
-        upper,
-        algorithm=algorithm,
-        max_evals=max_evals,
-        x0=x0,
-        integer=integer,
-        target=target,
-        patience=patience,
-        history=history,
-        find_like=lambda layout: evaluate.eval_shape(objective, *_example_call(layout, stochastic)),
-        platform=placement.platform_of(devices),
-        refine=refine,
-    )
-    if traced:
-        objective = objective.with_closure_hoisted(*_example_call(engine.layout, stochastic))
+    objective = Objective.of(fun, args, region, (words, x0, target), stochastic=bool(stochastic))
+    stops = {"max_evals": max_evals, "target": target, "patience": patience}
+    with unguarded():
+        platform = placement.platform_of(devices)
+        engine = build_engine(
+            region,
+            objective.like,
+            algorithm=algorithm,
+            x0=x0,
+            history=history,
+            platform=platform,
+            refine=refine,
+            **stops,
+        )
+        objective = (
+            objective.with_gradient(region.layout) if engine.recorder.stop_at < engine.recorder.budget else objective
+        )
     where = placement.place(count, devices, engine.plan.lockstep, traced, chunk_size)
-    cohort = Cohort(
-        engine,
-        objective,
-        words,
-        min(count, where.cohort_size),
-        where.cohort_size,
-        where.chunk_size,
-        where.mesh,
-        bool(stochastic),
-    )
+    live = min(count, where.cohort_size)
+    cohort = Cohort(engine, objective, words, live, where.cohort_size, where.chunk_size, where.mesh, bool(stochastic))
 
+    @unguarded()
     def finish(records: Record) -> Result:
         if runs is None:
             records = jax.tree.map(lambda leaf: leaf[0, ...], records)
         result = engine.recorder.result(records, engine.layout, has_runs=runs is not None)
-        return result if traced else where.deliver(result)
+        return result if traced else _to_device(result)
 
     if traced:
-        return finish(optimum(cohort))
-    session = Session(
-        cohort, count, where.workers, None if checkpoint is None else Checkpoint(checkpoint, cohort, count)
-    )
+        with unguarded():
+            return finish(optimum(cohort))
+    path = None if checkpoint is None else read_path(checkpoint, cohort)
+    ledger = Ledger(engine, count)
+    should_stop = None if callback is None else with_these_settings(lambda records: bool(callback(finish(records))))
     try:
-        session.run(progress, None if callback is None else lambda records: callback(finish(records)))
-    except KeyboardInterrupt:
-        raise Interrupted(finish(session.records(unfinished=Status.INTERRUPTED))) from None
-    return finish(session.records(unfinished=Status.CALLBACK))
+        with unguarded(), off_mesh(), objective.running() as relayed:
+            cohort = on_device(dataclasses.replace(cohort, objective=relayed))
+            file = None if path is None else Checkpoint(path, cohort, count, region.nearest)
+            Session(cohort, ledger, where.workers, file).run(progress, should_stop)
+        return finish(ledger.read(unfinished=Status.CALLBACK))
+    except BaseException as error:
+        carrier = carrying(error, finish(ledger.read(unfinished=Status.INTERRUPTED)))
+        if carrier is error:
+            raise
+        raise carrier from (None if isinstance(error, KeyboardInterrupt) else error)
 
 
 def _check_switches(traced: bool, refine: bool, stochastic: bool, **on_host: Any) -> None:
@@ -137,9 +145,3 @@ def _check_switches(traced: bool, refine: bool, stochastic: bool, **on_host: Any
         raise TypeError(f"callback={on_host['callback']!r} is not callable: pass a function of the result so far")
     if refine and stochastic:
         raise ValueError("refine=True compares values exactly, which stochastic=True defeats: leave one out")
-
-
-def _example_call(layout: Layout, stochastic: bool) -> tuple[PyTree, Any]:
-    """The shapes of a point, and of its key if it has one."""
-    point = layout.tree.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
-    return point, jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")) if stochastic else None

@@ -1,16 +1,25 @@
-"""The user's function: what is traced in it, how it is batched, and what it may return."""
+"""The user's function as it is now: what is traced in it, how it is batched, and what is said if that fails."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.pytree import PyTree, is_traced, pytree, static
+from jaxde.core.context import explicit_mesh, unguarded
+from jaxde.core.layout import Layout
+from jaxde.core.pytree import PyTree, pytree, static
+from jaxde.driver import arguments, freshness
+from jaxde.driver.bounds import Region
+from jaxde.driver.relay import borrowed
+from jaxde.driver.trace import Trace
 from jaxde.driver.values import Value, is_array_or_float, read_value
-from jaxde_kernels.lanes import map_in_chunks
+from jaxde_kernels.lanes import map_in_chunks, varying_axes, varying_over
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -18,75 +27,144 @@ _NEEDS_CONCRETE_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Constant:
-    """A leaf that is compiled in. Programs are reused where the identities are equal."""
-
-    value: Any = dataclasses.field(compare=False)
-    identity: Any
-
-    @staticmethod
-    def of(value: Any) -> "_Constant":
-        try:
-            hash(value)
-        except TypeError:
-            return _Constant(value, object())  # it may have changed since the last call
-        return _Constant(value, (type(value), value))
+_AS_AN_INDEX = "Integer variables reach fun as floats: index with one as in jnp.asarray(table)[x[0].astype(int)]"
 
 
 @pytree
 class Objective:
-    """`fun` and its `args`, split into arrays that are traced and constants that are compiled in."""
+    """The arrays and floats in `fun` and `args`, and a trace of `fun` that takes them, a point and a key."""
 
     arrays: list[Any]
-    constants: tuple[_Constant | None, ...] = static()
-    tree: Any = static()
+    value: Trace
+    gradient: Trace | None = None
+    varies_over: frozenset[Any] = static(default=frozenset())
+    """The axes of a caller's `shard_map` along which a point may differ. A trace fixes them."""
 
     @staticmethod
-    def of(fun: Callable[..., Any], args: Any) -> "Objective":
+    def of(
+        fun: Callable[..., Any],
+        args: Any,
+        region: Region,
+        beside: PyTree,
+        *,
+        stochastic: bool = False,
+        traces_twice: bool = True,
+    ) -> "Objective":
+        """`beside` is all else that the points depend on."""
         if not callable(fun):
             raise TypeError(f"fun={fun!r} is not callable: pass a function of one point")
         if not isinstance(args, tuple | list):
             raise TypeError(f"args is a {type(args).__name__}: pass a tuple, such as args=(data,)")
-        leaves, tree = jax.tree.flatten((fun, tuple(args)))
-        constants = tuple(None if is_array_or_float(leaf) else _Constant.of(leaf) for leaf in leaves)
-        return Objective([leaf for leaf in leaves if is_array_or_float(leaf)], constants, tree)
+        errors = []
+        for reading in arguments.readings(tuple(args)):
+            arguments.check_integers(fun, reading)
+            arrays, call = _split(fun, reading)
+            try:
+                value = Trace.of(call, arrays, *_example_call(region.layout, stochastic, frozenset()))
+                break
+            except Exception as error:
+                errors.append(error)
+        else:
+            raise _explained(errors[-1], has_integers=region.space.integer is not None)
+        axes = varying_axes((arrays, value, region.space, beside))
+        trace_now = partial(Trace.of, call, arrays, *_example_call(region.layout, stochastic, axes))
+        value = trace_now() if axes else value
+        value = freshness.checked(trace_now, value, fun, reading) if traces_twice else value
+        with unguarded():
+            arguments.check_closure(fun, reading, value.arrays)
+            return Objective(arrays, value.comparable(), varies_over=axes)
+
+    def with_gradient(self, layout: Layout) -> "Objective":
+        """Traced as well, since the value's trace does not show what a custom rule computes."""
+
+        def height(x: PyTree, arrays: list[Any], trace: Trace) -> tuple[Array, Value]:
+            value = trace(arrays, x, None)
+            return value.f, value
+
+        point = _example_call(layout, False, self.varies_over)[0]
+        try:
+            gradient = Trace.of(jax.grad(height, has_aux=True), point, self.arrays, self.value)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise TypeError(f"refine=True needs jax.grad of fun, which fails: {error} Leave refine out.") from error
+        return dataclasses.replace(self, gradient=gradient.comparable())
+
+    @property
+    def like(self) -> Value:
+        """The shapes of a value."""
+        return self.value.code.returns
+
+    @property
+    def calls_host(self) -> bool:
+        return bool(self.value.code.outline.callbacks)
 
     def __call__(self, x: PyTree, key: Array | None = None) -> Value:
-        arrays = iter(self.arrays)
-        fun, args = self.tree.unflatten(next(arrays) if c is None else c.value for c in self.constants)
-        try:
-            return read_value(fun(x, *args) if key is None else fun(x, key, *args))
-        except (*_NEEDS_CONCRETE_VALUES, TypeError, ValueError) as error:
-            if not _wants_concrete_values(error):
-                raise
-            raise TypeError(
-                f"JAX cannot trace fun ({type(error).__name__}): write it with jax.numpy, wrap it in "
-                "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
-            ) from error
+        return self.value(self.arrays, *varying_over(self.varies_over, (x, key)))
 
-    def with_closure_hoisted(self, x: PyTree, key: Any) -> "Objective":
-        """With any tracers that `fun` closes over among its arrays, where a derivative rule can see them."""
-        traced = jax.make_jaxpr(evaluate)(self, x, key)
-        if not is_traced(traced.consts):
-            return self
-        program = traced.jaxpr
-
-        def replay(x: PyTree, *rest: Any) -> Any:
-            *key, closure, arrays = rest
-            return Value(*jax.core.eval_jaxpr(program, closure, *arrays, *jax.tree.leaves(x), *key))
-
-        return Objective.of(replay, (list(traced.consts), self.arrays))
+    def gradient_and_value(self, x: PyTree) -> tuple[PyTree, Value]:
+        assert self.gradient is not None
+        return self.gradient(varying_over(self.varies_over, x), self.arrays, self.value)
 
     def on_batch(self, xs: PyTree, keys: Array | None = None, chunk_size: int | None = None) -> Value:
         """The value at each point along the first axis, taking at most `chunk_size` at once."""
         return map_in_chunks(partial(evaluate, self), xs, keys, most=chunk_size)
 
+    @contextlib.contextmanager
+    def running(self) -> Iterator["Objective"]:
+        """For programs that finish within the context. They are shared whatever Python the function holds."""
+        own = self.value.code.outline.callbacks
+        callbacks = own + (self.gradient.code.outline.callbacks if self.gradient else [])
+        with borrowed(callbacks) if callbacks else contextlib.nullcontext() as relay:
+            gradient = self.gradient and self.gradient.relayed(relay, len(own))
+            yield Objective(self.arrays, self.value.relayed(relay, 0), gradient)
 
-# Under `jit`, `fun` is traced once, for its value's shape and for the search alike.
+
 evaluate = jax.jit(Objective.__call__)
+
+
+def _split(fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[list[Any], Callable[..., Value]]:
+    """The leaves that are traced, and `fun` as a function of them."""
+    leaves, tree = jax.tree.flatten((fun, args))
+
+    def call(arrays: list[Any], x: PyTree, key: Array | None) -> Value:
+        given = iter(arrays)
+        fun, args = jax.tree.unflatten(tree, [next(given) if is_array_or_float(leaf) else leaf for leaf in leaves])
+        returned = fun(x, *args) if key is None else fun(x, key, *args)
+        with unguarded():
+            return read_value(returned)
+
+    return [leaf for leaf in leaves if is_array_or_float(leaf)], call
+
+
+def _example_call(layout: Layout, stochastic: bool, axes: frozenset[Any]) -> tuple[PyTree, Any]:
+    """The types of a point, and of its key if it has one."""
+    if axes:
+        point = layout.tree.unflatten(map(jnp.zeros, layout.shapes, layout.dtypes))
+        return varying_over(axes, (point, _any_key() if stochastic else None))
+    mesh = explicit_mesh(())
+    kind = partial(jax.ShapeDtypeStruct, sharding=None if mesh.empty else jax.NamedSharding(mesh, jax.P()))
+    point = layout.tree.unflatten(map(kind, layout.shapes, layout.dtypes))
+    return point, jax.eval_shape(_any_key) if stochastic else None
+
+
+def _any_key() -> Array:
+    return jax.random.key(0, impl="threefry2x32")
+
+
+def _explained(error: Exception, has_integers: bool) -> Exception:
+    """An error from tracing `fun`, with the remedy if there is a known one."""
+    if _wants_concrete_values(error):
+        message = (
+            f"JAX cannot trace fun ({type(error).__name__}): write it with jax.numpy, wrap it in "
+            "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
+        )
+        message += f". {_AS_AN_INDEX}" if has_integers else ""
+    elif has_integers and re.search(r"\bind(ex|ices).*integer|integer.*\bind(ex|ices)", str(error), re.I):
+        message = f"{_AS_AN_INDEX} ({error})"
+    else:
+        return error
+    explained = TypeError(message)
+    explained.__cause__ = error
+    return explained
 
 
 def _wants_concrete_values(error: BaseException | None) -> bool:

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh
 
-from jaxde.core.result import Result
 from jaxde.driver import plan
-from jaxde.driver.cohort import RUNS_AXIS
 from jaxde.driver.host import core_count
+
+_RUNS_AXIS = "jaxde_runs"
 
 
 class Placement(NamedTuple):
@@ -21,28 +20,13 @@ class Placement(NamedTuple):
     """The threads that each take one cohort at a time."""
     chunk_size: int | None
     """For each worker."""
-    mesh: Mesh | None
-
-    def deliver(self, result: Result) -> Result:
-        """From the host to the default device, or to each of this host's devices in the mesh."""
-        if self.mesh is None:
-            return _to_device(result)
-        return jax.device_put(result, NamedSharding(self.mesh.local_mesh, PartitionSpec()))
-
-
-# Several times quicker than `device_put` for a handful of small arrays.
-_to_device = jax.jit(lambda tree: tree)
-
-
-def inside_transformation() -> bool:
-    """Whether the caller is under `jit`, `vmap`, `grad` or the like, even if no argument shows it."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(here != get_opaque_trace_state())
+    mesh: Mesh | AbstractMesh | None
 
 
 def read_devices(devices: Any, traced: bool) -> Sequence[Any]:
     """The devices to shard over. None of them means wherever JAX would compute anyway."""
+    if devices is None and not traced and not jax.sharding.get_abstract_mesh().empty:
+        return list(jax.sharding.get_mesh().devices.flat)
     if devices is None:
         chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
         return [] if traced or chosen or jax.local_device_count() == 1 else jax.local_devices()
@@ -64,8 +48,18 @@ def place(runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk
         devices = []
     if devices:
         size = math.ceil(runs / len(devices)) * len(devices)
-        return Placement(size, 1, chunk_size, Mesh(np.array(devices), (RUNS_AXIS,)))
+        return Placement(size, 1, chunk_size, _mesh_of(devices, traced))
     if traced or lockstep:
         return Placement(runs, 1, chunk_size, None)
     workers = min(core_count(), runs, chunk_size or runs)
     return Placement(1, workers, chunk_size and chunk_size // workers, None)
+
+
+def _mesh_of(devices: Sequence[Any], traced: bool) -> Mesh | AbstractMesh:
+    """A program has one mesh, so inside one that has set its own, that is it."""
+    callers = jax.sharding.get_abstract_mesh()
+    if not traced or callers.empty:
+        return Mesh(np.array(devices), (_RUNS_AXIS,))
+    if callers.size != len(devices) or callers.manual_axes:
+        raise ValueError(f"devices names {len(devices)}, inside a program on {callers}: leave it out, or name them all")
+    return AbstractMesh(callers.axis_sizes, callers.axis_names)

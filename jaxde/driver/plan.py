@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import os
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde.core.checks import one_of
 from jaxde.core.sizes import Sizes, generation_counts
 
 _CPU_BATCHES = (64, 48, 32, 28, 24, 20, 16, 12, 8, 6, 5, 4, 3, 2, 1)
@@ -24,6 +26,8 @@ def default_device() -> Any:
 
 def wants_lockstep(platform: str) -> bool:
     """Whether all runs should advance together, in few wide kernels."""
+    if chosen := os.environ.get("JAXDE_PLAN", "").strip().lower():
+        return one_of("JAXDE_PLAN", chosen, ["cpu", "accelerator"]) == "accelerator"
     return platform != "cpu"
 
 

@@ -13,26 +13,26 @@ from jax.stages import Compiled, Lowered
 
 from jaxde.driver.cohort import Cohort, Runs
 from jaxde.driver.record import Record
+from jaxde.driver.replay import plain_type
 
 # Under this many coordinates in all, compiling takes far longer than running.
 _SMALL_JOB = 10**6
 # XLA's older code generator takes half as long, for slightly slower code. Newer versions no longer have it.
 _QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+_NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 
 @dataclasses.dataclass
 class Programs:
     start: Compiled
     advance: Compiled
-    shapes: Runs
     state_bytes: int
     first_slice: int = 1
     """How many steps an earlier call found to be quick."""
 
 
-def _start(cohort: Cohort, first_run: Array) -> tuple[Runs, Record]:
-    states = cohort.start(first_run)
-    return states, states.record
+def _start(cohort: Cohort, first_run: Array) -> Runs:
+    return cohort.start(first_run)
 
 
 def _advance(cohort: Cohort, states: Runs, steps: Array) -> tuple[Runs, Record]:
@@ -49,29 +49,43 @@ def _settings_number() -> int:
     return next(_numbers)
 
 
+def _signature(cohort: Cohort) -> tuple[Any, tuple[Any, ...], int]:
+    leaves, tree = jax.tree.flatten(cohort)
+    return tree, tuple(plain_type(jax.typeof(leaf)) for leaf in leaves), int(_settings_number())
+
+
 def programs_for(cohort: Cohort) -> Programs:
     """Compiled ahead of time, as `jit` would look at the settings of whichever thread called it."""
-    leaves, tree = jax.tree.flatten(cohort)
-    return _compile(tree, tuple(map(jax.typeof, leaves)), int(_settings_number()))
+    return _compile(*_signature(cohort))
+
+
+def shapes_of(cohort: Cohort) -> Runs:
+    """Of its runs' arrays, without waiting for the compiler."""
+    return _lowered_start(*_signature(cohort)).out_info
+
+
+@functools.lru_cache(maxsize=4)
+def _lowered_start(tree: Any, types: tuple[Any, ...], settings: int) -> Lowered:
+    cohort = tree.unflatten(types)
+    placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": cohort.split}
+    # Fresh partials, so that JAX's own caches let go of a program when these do.
+    return jax.jit(functools.partial(_start), **placed).lower(cohort, _NUMBER)
 
 
 # Each program takes hundreds of memory mappings, of the 65,530 that Linux allows by default.
 @functools.lru_cache(maxsize=32)
 def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
-    cohort = tree.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
-    plan, number = cohort.engine.plan, jax.ShapeDtypeStruct((), np.int32)
+    cohort, start = tree.unflatten(types), _lowered_start(tree, types, settings)
+    plan, states = cohort.engine.plan, start.out_info
     hurry = not plan.lockstep and plan.sizes.budget * cohort.engine.layout.dim < _SMALL_JOB
     placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": (cohort.split, cohort.whole)}
-    # Fresh partials, so that JAX's own caches let go of a program when this one does.
-    start = jax.jit(functools.partial(_start), **placed).lower(cohort, number)
-    states = start.out_info[0]
     with futures.ThreadPoolExecutor(1) as pool:
         starting = pool.submit(_build, start, hurry)
         advance = _build(
-            jax.jit(functools.partial(_advance), donate_argnums=1, **placed).lower(cohort, states, number), hurry
+            jax.jit(functools.partial(_advance), donate_argnums=1, **placed).lower(cohort, states, _NUMBER), hurry
         )
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
-    return Programs(starting.result(), advance, states, state_bytes)
+    return Programs(starting.result(), advance, state_bytes)
 
 
 def _build(lowered: Lowered, hurry: bool) -> Compiled:

@@ -1,7 +1,7 @@
 """A run's best point, its history and its reason to stop: all that a result is made from."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,8 +50,8 @@ class Recorder:
         return (np.arange(1, self.history + 1) * self.budget // max(self.history, 1)).astype(np.int32)
 
     def start(self, x: Array, worst: Fitness, status: Array) -> Record:
-        history = worst.map(lambda leaf: jnp.full(self.history, leaf))
-        zero = jnp.int32(0)
+        xp: Any = np if isinstance(x, np.ndarray) else jnp
+        history, zero = worst.map(lambda leaf: xp.full(self.history, leaf)), xp.zeros((), np.int32)
         return Record(x, worst, zero, zero, zero, status, history, worst if self.history else None)
 
     def add(self, record: Record, point_at: Callable[[Array], Array], fitness: Fitness, count: Array) -> Record:
@@ -106,18 +106,21 @@ class Recorder:
                 return fitness.violation
             return xp.where(fitness.failed, fitness.f, xp.zeros_like(fitness.f))
 
-        first = () if record.first is None else (record.first.f, violation(record.first))
+        def value(fitness: Fitness) -> Array:
+            return fitness.f if fitness.violation is None else xp.where(fitness.failed, fitness.violation, fitness.f)
+
+        first = () if record.first is None else (value(record.first), violation(record.first))
         feasible = violation(record.best) == 0
         return Result(
             x=layout.unflatten(record.x),
-            fun=record.best.f,
+            fun=value(record.best),
             violation=violation(record.best),
             feasible=feasible,
             nfev=record.nfev,
             nit=xp.maximum(record.generations - 1, 0),
             status=record.status,
             success=feasible,
-            history=History(marks, past.f, violation(past), *first),
+            history=History(marks, value(past), violation(past), *first),
             _has_runs=has_runs,
         )
 

@@ -15,10 +15,9 @@ from jaxde.core.pytree import pytree
 from jaxde.core.result import Status
 from jaxde.core.space import Space
 from jaxde.driver.engine import Engine
-from jaxde.driver.objective import Objective, evaluate
+from jaxde.driver.objective import Objective
 from jaxde.driver.record import Record
 from jaxde.driver.state import State
-from jaxde.driver.values import Value
 from jaxde_kernels.bits import Stream, fold
 from jaxde_kernels.lanes import select
 
@@ -105,14 +104,9 @@ class Refiner:
         )
 
     def _evaluate(self, space: Space, x: Array) -> tuple[Fitness, Array]:
-        def height(x: Array) -> tuple[Array, Value]:
-            value = evaluate(self.objective, self.engine.layout.unflatten(x), None)
-            return value.f, value
-
-        try:
-            gradient, value = jax.grad(height, has_aux=True)(x)
-        except (NotImplementedError, TypeError, ValueError) as error:
-            raise TypeError(f"refine=True needs jax.grad of fun, which fails: {error} Leave refine out.") from error
+        layout = self.engine.layout
+        slopes, value = self.objective.gradient_and_value(layout.unflatten(x))
+        gradient = layout.flatten(jax.tree.leaves(slopes))
         fitness = self.engine.fitness(jax.tree.map(lambda leaf: leaf[None], value)).map(lambda leaf: leaf[0])
         gradient = gradient.astype(fitness.f.dtype) * space.allowed.half_width[0]
         return fitness, jnp.where(jnp.isfinite(gradient) & ~space.whole, gradient, 0)

@@ -1,6 +1,5 @@
 """From the arguments that `Solver` and `minimize` share to an engine, checking them on the way."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxde.core.checks import whole_number
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.driver import plan
-from jaxde.driver.bounds import is_scalar, read_bounds, read_integers, read_points
+from jaxde.driver.bounds import Region, is_scalar, read_points
 from jaxde.driver.engine import Engine
 from jaxde.driver.record import Recorder
 from jaxde.driver.refine import reserve
@@ -18,28 +17,23 @@ from jaxde.driver.values import Value, describe, is_real
 
 
 def build_engine(
-    lower: PyTree,
-    upper: PyTree,
+    region: Region,
+    like: Value,
     *,
     algorithm: Any,
     max_evals: Any,
     x0: PyTree,
-    integer: PyTree,
     target: Any,
     patience: Any,
     history: Any,
-    find_like: Callable[[Layout], Value],
     platform: str,
     refine: bool = False,
 ) -> Engine:
-    """`find_like` gives an example of the objective's value, once the shape of a point is known."""
-    layout, box = read_bounds(lower, upper)
-    space = read_integers(layout, box, integer)
-    points = read_points(layout, space, x0)
+    """`like` has the shapes of the objective's value."""
+    layout, space, points = region.layout, region.space, read_points(region, x0)
     budget = 10_000 * layout.dim if max_evals is None else whole_number("max_evals", max_evals)
     patience = None if patience is None else whole_number("patience", patience)
     history = whole_number("history", history, least=0, most=budget)
-    like = find_like(layout)
     searched = budget - (max(reserve(layout.dim, budget, len(points)), 0) if refine else 0)
     method = choose(algorithm, layout.dim, searched, len(points))
     sizes = method.sizes(layout.dim, searched)

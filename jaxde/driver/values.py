@@ -27,11 +27,10 @@ class Value(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        """How far each constraint is broken, as CEC 2017 counts it. NaN where it is not finite."""
+        """How far each constraint is broken, as CEC 2017 counts it. NaN or inf where it has failed."""
         size = jnp.abs(self.eq)
-        broken = [jnp.maximum(self.ineq, 0), jnp.where(size <= self.eq_tol, 0, size)]
-        sound = jnp.isfinite(jnp.concatenate([self.ineq, self.eq], axis=-1))
-        return jnp.where(sound, jnp.concatenate(broken, axis=-1), jnp.nan)
+        is_met = (size <= self.eq_tol) & (size < jnp.inf)
+        return jnp.concatenate([jnp.maximum(self.ineq, 0), jnp.where(is_met, 0, size)], axis=-1)
 
 
 def is_array_or_float(leaf: Any) -> bool:
@@ -75,6 +74,15 @@ def read_value(returned: Any) -> Value:
             f"fun returned {describe(given.f)}: it must return one real number for one point, "
             "or a jaxde.Constrained whose f is one"
         )
+    return _fixed_form(given) if given is returned else _unconstrained(_as_floats(given.f))
+
+
+@jax.jit(inline=True)  # for its cache of traces
+def _unconstrained(f: Array) -> Value:
+    return _fixed_form(Constrained(f))
+
+
+def _fixed_form(given: Constrained) -> Value:
     eq, tolerance = _vector("eq", given.eq), _vector("eq_tol", given.eq_tol)
     negative = any(np.any(~(np.asarray(leaf) >= 0)) for leaf in jax.tree.leaves(given.eq_tol) if not is_traced(leaf))
     if negative or len(tolerance) not in (1, len(eq)):
@@ -85,7 +93,10 @@ def read_value(returned: Any) -> Value:
 
 
 def _array(value: Any) -> Any:
-    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if is_traced(value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype.kind in "iu" else array  # JAX would wrap them to 32 bits
 
 
 def _told_constraints(told: PyTree, like: PyTree) -> PyTree:

@@ -23,11 +23,11 @@ class Outcome(NamedTuple):
 
 
 def judge(now: Generation, trials: Array, parents: Array, live: Array, ties: Ties = "succeed") -> Outcome:
-    """Compare each live trial with its parent. The first population is accepted, as is any heir to a failure."""
+    """Compare each live trial with its parent. The first population is accepted, as is any heir to a blank."""
     trial, parent = now.fitness(trials), now.fitness(parents)
-    no_worse, better, unopposed = ~parent.beats(trial), trial.beats(parent), now.first | parent.failed
+    no_worse, better, unopposed = ~parent.beats(trial), trial.beats(parent), now.first | parent.is_blank
     accepted = live & (unopposed | (better if ties == "lose" else no_worse))
-    success = live & ~unopposed & (no_worse if ties == "succeed" else better)
+    success = live & ~(now.first | parent.failed) & (no_worse if ties == "succeed" else better)
     return Outcome(accepted, success, jnp.where(success, trial.gain_over(parent), 0))
 
 

@@ -14,7 +14,8 @@ def float_array(values: Any) -> Array:
     return jax.device_put(np.asarray(values, jnp.result_type(float)))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+# With slots, as `jit` copies a callable's `__dict__`, and `lower` would hide its method of that name.
+@dataclasses.dataclass(frozen=True, eq=False, slots=True)
 class Problem:
     lower: Array
     upper: Array

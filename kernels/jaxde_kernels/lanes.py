@@ -49,6 +49,22 @@ def varying_like(make_flag: Callable[[], Array], tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
 
 
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which any leaf may differ."""
+    traced = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in traced))
+
+
+def varying_over(axes: frozenset[Any], tree: Tree) -> Tree:
+    """The same values, typed to differ along these axes too."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - varying_axes(leaf), key=str))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
 def either(flag: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
     """One branch or the other. Under `vmap` both run, and nothing waits for the flag."""
     return lax.cond(flag, *(lambda way=way: varying_like(lambda: flag, way()) for way in (chosen, otherwise)))
@@ -64,8 +80,13 @@ def map_in_chunks(work: Callable[..., Tree], *stacked: Any, most: int | None) ->
     count = len(jax.tree.leaves(stacked)[0])
     if most is None or count <= most:
         return jax.vmap(work)(*stacked)
-    # A remainder would compile `work` a second time.
-    chunk = max(size for size in range(1, most + 1) if count % size == 0)
-    chunks = jax.tree.map(lambda leaf: leaf.reshape(count // chunk, chunk, *leaf.shape[1:]), stacked)
-    done = lax.map(lambda one: jax.vmap(work)(*one), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), done)
+    # A remainder would compile `work` a second time, so the last entry is repeated to fill even chunks.
+    rounds = -(-count // most)
+    chunk = -(-count // rounds)
+
+    def cut(leaf: Array) -> Array:
+        filled = jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1:], (rounds * chunk - count, *leaf.shape[1:]))])
+        return filled.reshape(rounds, chunk, *leaf.shape[1:])
+
+    done = lax.map(lambda one: jax.vmap(work)(*one), jax.tree.map(cut, stacked))
+    return jax.tree.map(lambda leaf: leaf.reshape(rounds * chunk, *leaf.shape[2:])[:count], done)

@@ -1,13 +1,16 @@
-"""The five promises, for every algorithm. `make test` takes one of each kind."""
+"""The promises, for every algorithm. `make test` takes one of each kind."""
+
+import types
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxde
-from tests.support import host_sphere, spy
+from tests.support import LOWER, UPPER, host_sphere, spy
 
 
 def matrix(*always):
@@ -65,6 +68,42 @@ class TestPromises:
 
         assert jax.jit(start)(1.0).status == jaxde.Status.INVALID_BOUNDS
 
+    def test_the_value_is_that_of_the_function_as_it_is_now(self, algorithm):
+        model = types.SimpleNamespace()
+
+        def loss(x):
+            return jnp.sum((x - model.data) ** 2)
+
+        for model.data in (0.2, 0.8):
+            result = jaxde.minimize(loss, LOWER, UPPER, algorithm=algorithm, max_evals=3003)
+            assert result.fun == pytest.approx(np.sum((np.asarray(result.x) - model.data) ** 2), rel=1e-9)
+            assert result.fun < 0.1
+
+    @pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
+    @pytest.mark.parametrize("source", ["fun", "callback"])
+    def test_whatever_ends_a_call_carries_the_best_points(self, algorithm, kind, source):
+        def raises_late(x):
+            if len(spy.batches) == 20:
+                raise kind
+            return host_sphere(x)
+
+        def raises(result):
+            raise kind
+
+        with pytest.raises(kind) as raised:
+            if source == "fun":
+                spy.minimize(raises_late, algorithm=algorithm)
+            spy.minimize(host_sphere, algorithm=algorithm, callback=raises)
+        result = raised.value.result
+        assert result.status == jaxde.Status.INTERRUPTED and result.success and result.fun in spy.values
+        assert result.fun <= spy.values[: int(0.85 * len(spy.values))].min()
+        assert result.fun == host_sphere(np.asarray(result.x))
+
+    def test_while_nothing_succeeds_the_box_is_sampled(self, algorithm):
+        spy.minimize(lambda x: np.nan, algorithm=algorithm)
+        late = np.unique(spy.points[len(spy.points) // 2 :], axis=0)
+        assert all(stats.kstest(column, stats.uniform(-1, 2).cdf).pvalue > 1e-4 for column in late.T)
+
 
 @matrix("mlshade-rl", "ihde-bpso4")
 def test_constraints_integers_and_pytrees_in_float32_under_scan_and_vmap(algorithm, float32):
@@ -76,16 +115,36 @@ def test_constraints_integers_and_pytrees_in_float32_under_scan_and_vmap(algorit
     settings = {"integer": {"size": False, "teeth": True}, "like": jaxde.Constrained(0.0, 0.0), "max_evals": 6000}
     solver = jaxde.Solver(*bounds, algorithm=algorithm, **settings)
 
-    def run(broken):
+    def run(key, broken):
         def step(state, _):
             xs, _, state = solver.ask(state)
             return solver.tell(state, jax.vmap(part, (0, None))(xs, broken)), xs
 
-        return jax.lax.scan(step, solver.init(), length=solver.max_steps + 2)
+        return jax.lax.scan(step, solver.init(key), length=solver.max_steps + 2)
 
-    states, xs = jax.jit(jax.vmap(run))(jnp.array([False, True]))
+    states, xs = jax.jit(jax.vmap(run))(jnp.arange(9), jnp.arange(9) == 8)
     result = solver.result(states)
     assert np.isin(xs["teeth"], range(6)).all() and (abs(xs["size"]) <= 1).all()
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(states))
-    assert result.nfev.tolist() == [6000] * 2 and result.success.tolist() == [True, False]
-    assert result.x["teeth"][0] == 3 and result.x["size"][0, 0] <= 0 and result.fun[0] < 0.3
+    assert result.nfev.tolist() == [6000] * 9 and result.success.tolist() == [True] * 8 + [False]
+    assert (result.x["teeth"][:8] == 3).all() and (result.x["size"][:8, 0] <= 0).all()
+    # The least is 0.25. Some runs of the greediest methods settle while ε is up: see the next test.
+    assert (np.min if algorithm in ("rdex", "rde26", "lsrtde") else np.median)(result.fun[:8]) < 0.3
+
+
+@pytest.mark.wide
+def test_rdex_falls_short_under_a_constraint_only_by_settling_while_epsilon_is_up():
+    def distance(x):
+        return (x[2] - 2.6) ** 2 + jnp.sum((x[:2] - 0.3) ** 2)
+
+    def share_short(fun, algorithm, max_evals):
+        settings = {"integer": [False, False, True], "algorithm": algorithm, "max_evals": max_evals, "runs": 200}
+        return np.mean(jaxde.minimize(fun, [-1, -1, -0.7], [1, 1, 5.5], **settings).fun > 0.251)
+
+    def constrained(x):
+        return jaxde.Constrained(distance(x), x[0])
+
+    assert share_short(lambda x: jnp.where(x[0] > 0, 100 + x[0], distance(x)), "rdex", 6000) == 0  # no ε
+    assert share_short(constrained, "rdex", 6000) > 0.3
+    # With the authors' budget it is rare, and no more common than for the method that they made ε for.
+    assert share_short(constrained, "rdex", 60_000) <= share_short(constrained, "rdex-csop", 60_000) < 0.2

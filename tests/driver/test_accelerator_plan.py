@@ -51,3 +51,22 @@ def test_both_plans_search_equally_well(algorithm, request):
         assert (on_cpu == 0).sum() >= 23 and (together == 0).sum() >= 23
     else:
         assert stats.mannwhitneyu(on_cpu, together).pvalue > 0.01 and np.median(together) < 4
+
+
+def test_a_batch_of_prime_width_still_fills_its_chunks(lockstep):
+    spy.watch(host_sphere)
+    result = jaxde.minimize(
+        spy, [-1] * 10, 1, algorithm=jaxde.ALGORITHMS["de"](population=127), max_evals=1270, chunk_size=64
+    )
+    assert {len(points) for points, _ in spy.batches} == {64} and result.fun == spy.values.min()
+
+
+def test_the_environment_chooses_the_plan(monkeypatch):
+    def width(plan):
+        monkeypatch.setenv("JAXDE_PLAN", plan)
+        solver = jaxde.Solver([0] * 10, 1, algorithm="rde")
+        return len(jax.eval_shape(lambda: solver.ask(solver.init()))[1])
+
+    assert width("") == width("cpu") < width("accelerator") == 180
+    with pytest.raises(ValueError, match="JAXDE_PLAN='gpu' is unknown.*cpu, accelerator"):
+        width("gpu")

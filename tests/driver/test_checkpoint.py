@@ -1,14 +1,18 @@
-import shutil
+import os
 import signal
-from pathlib import Path
+import threading
+import warnings
+from concurrent import futures
 
 import chex
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxde
 from jaxde import Status
-from tests.support import LOWER, UPPER, host_sphere, output_of, python, sphere, spy
+from jaxde.core.files import write_atomically
+from tests.support import host_sphere, output_of, python, quickly, sphere, spy
 
 
 def search(formula=host_sphere, **settings):
@@ -40,7 +44,7 @@ def test_resuming_does_only_what_is_left(saved):
     resumed = search(checkpoint=saved)
     assert len(spy.points) < 0.6 * 3 * 3003
     chex.assert_trees_all_equal(resumed, search(), search(checkpoint=saved))
-    assert len(spy.points) == 4
+    assert len(spy.points) == 8  # the probes, and a batch of the best points
 
 
 @pytest.mark.parametrize(
@@ -73,29 +77,111 @@ def test_a_damaged_file_is_refused_and_kept(saved, damage):
 
 
 def test_a_later_format_is_refused(saved, monkeypatch):
-    monkeypatch.setattr("jaxde.driver.checkpoint.FORMAT", 0)
-    with pytest.raises(ValueError, match="has format 1"):
+    monkeypatch.setattr("jaxde.driver.checkpoint.FORMAT", 1)
+    with pytest.raises(ValueError, match="has format 2"):
         search(checkpoint=saved)
 
 
-def stored_call(algorithm, **settings):
-    def value(x):
-        return jaxde.Constrained(sphere(x), x[0]) if algorithm == "auto" else sphere(x)
+def test_a_refused_save_costs_a_warning_and_is_tried_again(tmp_path, monkeypatch):
+    sync, refusals = os.fsync, [OSError(28, "No space left on device")]
 
-    return jaxde.minimize(
-        value, LOWER, UPPER, algorithm=algorithm, max_evals=3200, history=4, refine=algorithm == "auto", **settings
+    def full_once(file):
+        if refusals:
+            raise refusals.pop()
+        sync(file)
+
+    monkeypatch.setattr(os, "fsync", full_once)
+    with pytest.warns(UserWarning, match="could not be saved.*No space left"):
+        result = search(checkpoint=tmp_path / "runs.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["runs.npz"]
+    chex.assert_trees_all_equal(result, search(checkpoint=tmp_path / "runs.npz"))
+    assert len(spy.points) == 8
+
+
+def test_if_no_save_works_the_result_still_comes_and_the_old_file_stays(saved, monkeypatch):
+    def in_use(*_):
+        raise PermissionError("in use by another process")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "replace", in_use)
+    with pytest.warns(UserWarning, match="could not be saved") as caught:
+        assert (search(checkpoint=saved).nfev == 3003).all()
+    assert "latest work" in str(caught[-1].message) and saved.read_bytes() == before
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning) as raised:
+        search(checkpoint=saved)
+    assert (raised.value.result.nfev > 1500).all()
+
+
+def test_two_writers_of_one_path_each_save_whole(tmp_path, monkeypatch):
+    both_have_written, path = threading.Barrier(2, timeout=10), tmp_path / "runs.npz"
+    monkeypatch.setattr(os, "fsync", lambda file: both_have_written.wait())
+    contents = [b"a" * 10**5, b"b" * 10]
+    with futures.ThreadPoolExecutor(2) as pool:
+        list(pool.map(write_atomically, [path] * 2, contents))
+    assert path.read_bytes() in contents and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("plans", [("cpu", "accelerator"), ("accelerator", "cpu"), ("accelerator", "accelerator")])
+def test_runs_go_on_under_another_plan(plans, tmp_path, monkeypatch):
+    """Some are done by then, and others are in the middle of a generation."""
+
+    def search(**settings):
+        return quickly(sphere, algorithm="lsrtde", runs=4, target=1e-7, history=30, refine=True, **settings)
+
+    monkeypatch.setenv("JAXDE_PLAN", plans[0])
+    before = search(checkpoint=tmp_path / "runs.npz", callback=lambda result: (result.status == Status.TARGET).any())
+    monkeypatch.setenv("JAXDE_PLAN", plans[1])
+    after, done = search(checkpoint=tmp_path / "runs.npz"), before.status == Status.TARGET
+    assert (
+        0 < done.sum() < 4 and (after.status == Status.TARGET).all() and (after.nfev[~done] > before.nfev[~done]).all()
     )
+    chex.assert_trees_all_equal(*(jax.tree.map(lambda leaf: leaf[done], result) for result in (before, after)))
+    np.testing.assert_array_equal(after.history.fun[:, :3], before.history.fun[:, :3])
+    if plans[0] == plans[1]:
+        chex.assert_trees_all_equal(after, search())
 
 
-@pytest.mark.parametrize(
-    "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rdex", "mlshade-rl", "mbde"))]
-)
-def test_files_of_format_1_still_resume(algorithm, tmp_path):
-    """They were written by `stored_call(algorithm, callback=halfway, checkpoint=...)`. Never write them again."""
-    path = shutil.copy(Path(__file__).parent / "checkpoints" / f"format-1-{algorithm}.npz", tmp_path)
-    seen = []
-    result = stored_call(algorithm, checkpoint=path, callback=seen.append)
-    assert seen[0].nfev > 1500 and result.nfev == 3200 and result.success and result.fun <= seen[0].history.fun[0]
+def stiff(x, centre, xp=jnp):
+    return 1e6 * xp.sum(x[..., 1:] ** 2, axis=-1) + (x[..., 0] - centre) ** 2
+
+
+def two_wells(x, depth):
+    return stiff(x, 0.2) - depth * (jnp.abs(x[0] + 0.7) < 0.01)
+
+
+EDITS = {
+    "a number": (lambda x: stiff(x, 0.2), lambda x: stiff(x, -0.7)),
+    "the code": (lambda x: stiff(x, 0.2), lambda x: stiff(x, 0.2) + jnp.sin(x[0])),
+    "a callback": (
+        lambda x: spy.watch(lambda x: stiff(x, 0.2, np))(x),
+        lambda x: spy.watch(lambda x: stiff(x, -0.7, np))(x),
+    ),
+    "away from the best point": (lambda x: two_wells(x, 0.1), lambda x: two_wells(x, 5.0)),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_an_edit_that_no_probe_shows_is_refused(edit, tmp_path, float32):
+    quickly(EDITS[edit][0], checkpoint=tmp_path / "runs.npz")
+    with pytest.raises(ValueError, match="differs in its fun"):
+        quickly(EDITS[edit][1], checkpoint=tmp_path / "runs.npz")
+
+
+def test_other_code_for_the_same_values_goes_on_with_a_warning(tmp_path, float32):
+    first = quickly(lambda x: jnp.sum(x**2 + 10 - 10 * jnp.cos(x)), checkpoint=tmp_path / "runs.npz")
+    with pytest.warns(UserWarning, match="code is not what"):
+        again = quickly(lambda x: 30 + jnp.sum(x**2 - 10 * jnp.cos(x)), checkpoint=tmp_path / "runs.npz")
+    chex.assert_trees_all_equal(first, again)
+
+
+def test_under_another_jax_the_values_decide(tmp_path, monkeypatch, float32):
+    before, after = EDITS["a number"]
+    first = quickly(before, checkpoint=tmp_path / "runs.npz")
+    monkeypatch.setattr(jax, "__version__", "99.0")
+    with pytest.raises(ValueError, match="differs in its fun"):
+        quickly(after, checkpoint=tmp_path / "runs.npz")
+    with warnings.catch_warnings(action="error"):
+        chex.assert_trees_all_equal(first, quickly(lambda x: before(x) + 0, checkpoint=tmp_path / "runs.npz"))
 
 
 def test_a_kill_in_the_middle_of_a_save_loses_nothing(tmp_path):

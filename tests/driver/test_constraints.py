@@ -39,10 +39,14 @@ class TestLinearConstraints:
         result = search(algorithm, slopes=np.eye(3)[:2])
         assert result.success and solved(result.x, [0, 0, 0.3]) and result.fun == pytest.approx(sphere(result.x))
 
-    @pytest.mark.parametrize("failure", [np.nan, -np.inf])
+    @pytest.mark.parametrize("failure", [np.nan, np.inf])
     def test_one_that_is_not_finite_is_a_failure(self, algorithm, failure):
         result = search(algorithm, offsets=(failure, 0))
         assert result.status == jaxde.Status.ALL_FAILED and not result.success
+
+    def test_a_limit_of_infinity_is_met(self, algorithm):
+        result = search(algorithm, slopes=np.eye(3)[:2], offsets=(-np.inf, 0))
+        assert result.success and result.violation == 0 and solved(result.x, [0.3, 0, 0.3])
 
 
 def test_auto_does_not_mind_the_units_of_constraints():
@@ -66,7 +70,7 @@ def test_an_integer():
     ("settings", "message"),
     [
         ({"lower": [0, 0.2], "upper": 0.8, "integer": True}, r"x\[1\] is an integer, but \[0.2, 0.8\] holds none"),
-        ({"lower": [0, 0], "upper": 5, "integer": [1, 0]}, "booleans"),
+        ({"lower": [0, 0], "upper": 5, "integer": [2, 0]}, "booleans"),
         ({"lower": [0, 0], "upper": 5, "integer": [True]}, "shaped like lower"),
         ({"lower": [0, 0], "upper": 5, "integer": [False, True], "x0": [0.5, 0.5]}, r"x0\[1\] = 0.5 is not whole"),
     ],

@@ -9,7 +9,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from tests.support import LOWER, RDE_FAMILY, UPPER, drive, host_sphere, solved, sphere, spy
+from tests.support import LOWER, RDE_FAMILY, UPPER, compiling_nothing, drive, host_sphere, solved, sphere, spy
 
 pytestmark = pytest.mark.parametrize(
     "algorithm", [pytest.param(name, marks=[pytest.mark.quick] * (name == "rdex")) for name in RDE_FAMILY]
@@ -148,18 +148,14 @@ def test_history_under_jit(algorithm):
     assert result.history.fun[-1] == result.fun and result.history.nfev[-1] == 1003
 
 
-def test_new_values_compile_nothing(algorithm, caplog):
-    traces = []
-
+def test_new_values_compile_nothing(algorithm):
     def distance(x, centre, height):
-        traces.append(1)
         return jnp.sum((x - centre) ** 2) + height
 
     settings = {"algorithm": algorithm, "max_evals": 3003}
     jaxde.minimize(distance, LOWER, UPPER, args=(np.zeros(3), 1.0), **settings)
     key = jax.random.key(5)
     jax.random.key_data(key)
-    with jax.log_compiles():
+    with compiling_nothing():
         result = jaxde.minimize(distance, [0] * 3, [3] * 3, args=(np.full(3, 2.0), 5.0), key=key, **settings)
-    assert len(traces) == 1 and not caplog.records
     assert solved(result.x, 2) and solved(result.fun, 5)

@@ -1,0 +1,76 @@
+"""Keeping jaxde's own work apart from the caller's JAX settings and meshes."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from jaxde.core.pytree import PyTree
+
+NO_MESH = AbstractMesh((), ())
+
+_UNGUARDED = {"debug_infs": False, "debug_nans": False, "disable_jit": False, "numpy_dtype_promotion": "standard"} | {
+    f"transfer_guard_{way}": "allow" for way in ("host_to_device", "device_to_device", "device_to_host")
+}
+
+
+def inside_transformation() -> bool:
+    """Whether the caller is under `jit`, `vmap`, `grad` or the like, even if no argument shows it."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(here != get_opaque_trace_state())
+
+
+@contextlib.contextmanager
+def _set(settings: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            if getattr(jax.config, f"jax_{name}") != value:
+                stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+@contextlib.contextmanager
+def unguarded() -> Iterator[None]:
+    """JAX's guards are there for the user's code. Ours holds infinities, and moves arrays to and from the host."""
+    with _set(_UNGUARDED):
+        yield
+
+
+def with_these_settings(work: Callable[..., Any]) -> Callable[..., Any]:
+    """The user's `work`, to be called back later under the guards and the mesh that are in force now."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _UNGUARDED}
+    mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+
+    def restored(*args: Any) -> Any:
+        with _set(settings), contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh):
+            return work(*args)
+
+    return restored
+
+
+@contextlib.contextmanager
+def off_mesh() -> Iterator[None]:
+    """Outside any transformation: as if the caller had set no mesh."""
+    with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+        yield
+
+
+def explicit_mesh(types: Iterable[Any]) -> AbstractMesh:
+    """The mesh with explicit axes that is set, or that one of these array types names."""
+    meshes = (getattr(getattr(kind, "sharding", None), "mesh", NO_MESH) for kind in types)
+    current = jax.sharding.get_abstract_mesh()
+    found = current if not current.empty else next((mesh for mesh in meshes if mesh.explicit_axes), NO_MESH)
+    return found if found.explicit_axes and not found.manual_axes else NO_MESH
+
+
+def with_auto_axes(work: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+    """`work(*inputs)`, with the compiler choosing the shardings: explicit axes have no rule for most gathers."""
+    mesh = explicit_mesh(jax.typeof(leaf) for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    if mesh.empty:
+        return work(*inputs)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(work, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*inputs)
