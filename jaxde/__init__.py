@@ -7,8 +7,8 @@ from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
 from jaxde.core.constrained import Constrained
 from jaxde.core.result import History, Interrupted, Result, Status
-from jaxde.driver.minimize import minimize
-from jaxde.driver.solver import Solver
+from jaxde.many_runs.minimize import minimize
+from jaxde.one_run.solver import Solver
 
 __all__ = [
     "ALGORITHMS",

@@ -28,7 +28,7 @@ def lockstep(monkeypatch):
 def _release_programs():
     """Every compiled kernel maps memory, and Linux allows a process only so many mappings."""
     yield
-    from jaxde.driver import programs
+    from jaxde.many_runs import programs
 
     programs._compile.cache_clear()
     jax.clear_caches()

@@ -43,7 +43,7 @@ class Practical(Algorithm[Any, Any]):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Auto(Practical, RDE):
-    """RDE did best on most of the grid in bench/tune_auto.py, and under constraints."""
+    """RDE did best on most of the grid in bench/quality/tune_auto.py, and under constraints."""
 
 
 def named(algorithm: Any) -> Algorithm:

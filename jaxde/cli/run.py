@@ -13,7 +13,7 @@ from jaxde.algorithms.auto import named
 from jaxde.cli import arguments, summary, user_code
 from jaxde.core.checks import whole_number
 from jaxde.core.result import Interrupted
-from jaxde.driver.minimize import minimize
+from jaxde.many_runs.minimize import minimize
 from jaxde.problems.catalogue import make_problem
 
 

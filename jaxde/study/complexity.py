@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.core.algorithm import Algorithm
-from jaxde.driver.minimize import minimize
+from jaxde.many_runs.minimize import minimize
 
 _EVALUATIONS, _BATCH = 10_000, 25
 

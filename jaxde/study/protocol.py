@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxde.core.algorithm import Algorithm
-from jaxde.driver.minimize import minimize
+from jaxde.many_runs.minimize import minimize
 from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
 from jaxde.problems.data import Folder

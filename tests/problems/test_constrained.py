@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pymoo.problems import get_problem
 
-from bench.designs import DESIGNS
+from bench.quality.designs import DESIGNS
 from jaxde.problems import cec2017_constrained
 from tests.support import SHARED, needs_shared
 

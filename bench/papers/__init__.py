@@ -1,0 +1,1 @@
+"""Whether the named methods agree with their papers and their authors' programs."""

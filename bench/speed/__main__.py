@@ -1,0 +1,146 @@
+"""The tables of docs/speed.md. Needs Linux, two cores and an idle machine; name parts to run only those."""
+
+import sys
+from importlib.metadata import version
+
+from scipy.stats import gmean
+
+from bench.speed import peers, probes
+from bench.speed.probes import BUDGET, measure, on_cec
+from bench.tables import machine, markdown, publish
+from jaxde import ALGORITHMS
+
+Target = tuple[str, float, str, float]
+"""What was measured, the figure, ≤ or ≥, and the bound."""
+
+
+def _verdicts(targets: list[Target]) -> str:
+    rows = [
+        (what, f"{figure:.2f}", f"{side} {bound:g}", "yes" if (figure <= bound) == (side == "≤") else "**no**")
+        for what, figure, side, bound in targets
+    ]
+    return markdown(["What", "Measured", "Target", "Met"], rows)
+
+
+def libraries() -> str:
+    ours, rde = measure(on_cec, floor=True, repeats=5), measure(on_cec, algorithm="rde", repeats=5)
+    minion, scipy, evosax = (measure(peers.minion, repeats=2), measure(peers.scipy_de), measure(peers.evosax_de))
+    entrants = {
+        "jaxde `rdex`": ours,
+        "jaxde `rdex`, float32": measure(on_cec, x64=False, repeats=5),
+        "jaxde `rde`": rde,
+        f"minionpy {version('minionpy')} RDEX (C++)": minion,
+        f"SciPy {version('scipy')}, vectorised, 450 members": scipy,
+        f"evosax {version('evosax')} DE, 100 members": evosax,
+    }
+    rows = [(name, f"{it['ns']:,.0f}", f"{it['compile']:.1f}", f"{it['MB']:.0f}") for name, it in entrants.items()]
+    rows.append(("The floor: F5 alone", f"{ours['floor']:.0f}", "", ""))
+    targets = [
+        ("minionpy's time over `rdex`'s", minion["ns"] / ours["ns"], "≥", 2.5),
+        ("SciPy's time over `rdex`'s", scipy["ns"] / ours["ns"], "≥", 15),
+        ("evosax's time over `rdex`'s", evosax["ns"] / ours["ns"], "≥", 15),
+        ("`rde`'s time over `rdex`'s", rde["ns"] / ours["ns"], "≤", 1.3),
+    ]
+    return markdown(["", "ns per evaluation", "Compiling, s", "Peak memory, MB"], rows) + "\n\n" + _verdicts(targets)
+
+
+def suite() -> str:
+    timings = {k: measure(peers.beside_minion, k=k) for k in (1, *range(3, 31))}
+    ratios = {k: it["minion"] / it["ns"] for k, it in timings.items()}
+    rows = [
+        (k, *(f"{it[name]:,.0f}" for name in ("floor", "ns", "minion")), f"{ratios[k]:.1f}", f"{it['compile']:.1f}")
+        for k, it in timings.items()
+    ]
+    targets = [
+        ("minionpy's time over `rdex`'s, geometric mean", gmean(list(ratios.values())), "≥", 5),
+        ("The same, at its least", min(ratios.values()), "≥", 2),
+        ("The longest compilation, s", max(it["compile"] for it in timings.values()), "≤", 10),
+    ]
+    header = ["F", "Floor, ns", "`rdex`, ns", "minionpy, ns", "Ratio", "Compiling, s"]
+    return _verdicts(targets) + "\n\n" + markdown(header, rows)
+
+
+def latency() -> str:
+    small = measure(probes.small_job, cores=2)
+    alone, whole = (measure(probes.simulator, cores=2, whole_search=flag)["compile"] for flag in (False, True))
+    return _verdicts(
+        [
+            ("D = 3 and 2,000 evaluations, cold, s", small["cold"], "≤", 3),
+            ("The same, warm, ms", 1e3 * small["warm"], "≤", 15),
+            (
+                f"What `minimize` adds to a diffrax objective's {alone:.1f} s of compiling, over that",
+                whole / alone - 1,
+                "≤",
+                2,
+            ),
+            ("Points evaluated for each one counted, at most", measure(probes.points_seen)["most"], "≤", 1.15),
+        ]
+    )
+
+
+def tracing() -> str:
+    timings = {refine: measure(probes.ode_example, cores=2, refine=refine) for refine in (False, True)}
+    rows = [
+        (f"`refine={refine}`", *(f"{it[name]:.2f}" for name in ("cold", "warm", "tracing")))
+        for refine, it in timings.items()
+    ]
+    return markdown(["", "First call, s", "A later call, s", "Of that, tracing"], rows)
+
+
+def scaling() -> str:
+    few, many = (
+        measure(on_cec, cores=2, runs=runs, budget=30_000, repeats=1 if runs > 16 else 3) for runs in (16, 1024)
+    )
+    one, two = (measure(on_cec, cores=cores, runs=8) for cores in (1, 2))
+    narrow, wide = (measure(probes.own_time, dim=dim) for dim in (30, 300))
+    short, long = measure(on_cec, repeats=5), measure(on_cec, budget=10 * BUDGET)
+    return _verdicts(
+        [
+            ("Time per run, 1,024 runs over 16 (two cores, 30,000 evaluations)", many["ns"] / few["ns"], "≤", 1.2),
+            ("One core's time over two cores' (8 runs)", one["ns"] / two["ns"], "≥", 1.7),
+            ("The optimiser's own time per coordinate, D = 300 over D = 30", wide["ns"] / narrow["ns"], "≤", 1.5),
+            ("Time with ten times the budget", long["warm"] / short["warm"], "≤", 11),
+            (
+                "Peak memory with ten times the budget (the process's, to within its noise)",
+                long["MB"] / short["MB"],
+                "≤",
+                1.02,
+            ),
+        ]
+    )
+
+
+def constraints() -> str:
+    ratios = {
+        name: measure(probes.constraint_cost, algorithm=name)["ratio"] for name in ("rdex-csop", "rdex", "rde", "auto")
+    }
+    return _verdicts(
+        [(f"`{name}`'s own time with constraints, over that without", r, "≤", 1.3) for name, r in ratios.items()]
+    )
+
+
+def comparing() -> str:
+    five, ten = (measure(probes.comparing, cores=2, algorithms=count)["seconds"] for count in (5, 10))
+    return _verdicts(
+        [
+            ("Ten algorithms on 29 functions, s", ten, "≤", 30),
+            ("Ten algorithms' time over five's", ten / five, "≤", 45 / 10),
+        ]
+    )
+
+
+def methods() -> str:
+    rows = []
+    for name in ("auto", *ALGORITHMS):
+        it = measure(peers.method, name=name)
+        beside = (f"{it['minion']:,.0f}", f"{it['minion'] / it['ns']:.1f}") if "minion" in it else ("", "")
+        rows.append((f"`{name}`", f"{it['ns']:,.0f}", f"{it['compile']:.1f}", *beside))
+    return markdown(["", "ns per evaluation", "Compiling, s", "minionpy, ns", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    parts = {
+        part.__name__: part for part in (libraries, suite, latency, tracing, scaling, constraints, methods, comparing)
+    }
+    for name in sys.argv[1:] or parts:
+        publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

@@ -1,0 +1,97 @@
+"""Other libraries on the same problems and budgets, each with the fastest objective that it can take."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxde
+from bench.speed.probes import BUDGET, cold_and_warm, on_cec, seconds
+
+BOUNDS = [(-100.0, 100.0)] * 30
+
+MINION_METHODS = {
+    "de": "Differential_Evolution",
+    "jade": "JADE",
+    "lshade": "LSHADE",
+    "jso": "jSO",
+    "lshade-cnepsin": "LSHADE_cnEpSin",
+    "lsrtde": "LSRTDE",
+    "rdex": "RDEX",
+}
+
+
+def minion_options(name: str, dim: int) -> dict[str, Any]:
+    """What makes minionpy's version the published method, where its defaults are its own."""
+    size = jaxde.ALGORITHMS[name]().sizes(dim, 1).first
+    own = {
+        "de": {"mutation_strategy": "rand1bin", "mutation_rate": 0.5, "crossover_rate": 0.9},
+        "jade": {"minimum_population_size": size},
+    }
+    return {"population_size": size} | own.get(name, {})
+
+
+def minion_run(name: str, k: int, seed: int, dim: int = 30, **options: Any) -> Any:
+    """One run of a minionpy method on its own C++ objective, with its early stopping turned off."""
+    import minionpy
+
+    objective, settings = minionpy.CEC2017Functions(k, dim), {"x_tol": -1.0, "f_tol": -1.0} | options
+    return getattr(minionpy, name)(
+        objective, BOUNDS[:1] * dim, maxevals=10_000 * dim, seed=seed, options=settings
+    ).optimize()
+
+
+def minion(name: str = "RDEX", k: int = 5, repeats: int = 1, **options: Any) -> dict[str, float]:
+    results = []
+    took = seconds(lambda: results.append(minion_run(name, k, 1, **options)), repeats)
+    return {"ns": took / results[0].nfev * 1e9, "compile": 0}
+
+
+def beside_minion(k: int) -> dict[str, float]:
+    return on_cec(k, floor=True) | {"minion": minion(k=k)["ns"]}
+
+
+def method(name: str) -> dict[str, float]:
+    theirs = (
+        {"minion": minion(MINION_METHODS[name], **minion_options(name, 30))["ns"]} if name in MINION_METHODS else {}
+    )
+    return on_cec(algorithm=name, repeats=2) | theirs
+
+
+def scipy_de() -> dict[str, float]:
+    from scipy.optimize import differential_evolution
+
+    problem = jaxde.problems.cec2017(5)
+    shift, matrix, counted = np.asarray(problem._shifts[0]), np.asarray(problem._matrices[0]), []
+
+    def rastrigin(columns: np.ndarray) -> np.ndarray:
+        z = matrix @ (0.0512 * (columns - shift[:, None]))
+        counted.append(z.shape[1])
+        return np.sum(z * z - 10 * np.cos(2 * np.pi * z) + 10, axis=0)
+
+    settings = {"tol": 0, "polish": False, "vectorized": True, "updating": "deferred", "rng": 0}
+    took = seconds(lambda: differential_evolution(rastrigin, BOUNDS, maxiter=BUDGET // 450 - 1, **settings).fun)
+    return {"ns": took / sum(counted) * 1e9, "compile": 0}
+
+
+def evosax_de() -> dict[str, float]:
+    from evosax.algorithms import DifferentialEvolution
+
+    problem, members = jaxde.problems.cec2017(5), 100
+    method = DifferentialEvolution(population_size=members, solution=jnp.zeros(30))
+    settings, evaluate = method.default_params, jax.vmap(problem)
+
+    def generation(state: Any, key: jax.Array) -> Any:
+        asking, telling = jax.random.split(key)
+        points, state = method.ask(asking, state, settings)
+        points = jnp.clip(points, -100, 100)
+        return method.tell(telling, points, evaluate(points), state, settings)[0], None
+
+    @jax.jit
+    def search(key: jax.Array) -> jax.Array:
+        points = jax.random.uniform(key, (members, 30), minval=-100, maxval=100)
+        state = method.init(key, points, evaluate(points), settings)
+        return jax.lax.scan(generation, state, jax.random.split(key, BUDGET // members - 1))[0].best_fitness
+
+    return cold_and_warm(lambda: search(jax.random.key(0)), BUDGET, 1)

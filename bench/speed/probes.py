@@ -1,0 +1,187 @@
+"""Single measurements. Each runs in a fresh process, so that it starts cold and has its own peak memory."""
+
+import itertools
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxde
+from jaxde.user_problem.bounds import read_region
+from jaxde.user_problem.objective import Objective
+
+BUDGET = 300_000
+
+
+def measure(probe: Callable[..., dict[str, float]], *, cores: int = 1, **settings: Any) -> dict[str, float]:
+    """What `probe(**settings)` returns in a process held to `cores`, and that process's peak memory."""
+    command = [sys.executable, "-m", "bench.speed.probes", probe.__module__, probe.__name__, json.dumps(settings)]
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, check=True, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The least time of `repeats`: other load on the machine only ever adds."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def cold_and_warm(work: Callable[[], Any], evaluations: int, repeats: int = 2) -> dict[str, float]:
+    cold, warm = seconds(work), seconds(work, repeats)
+    return {"cold": cold, "warm": warm, "compile": cold - warm, "ns": warm / evaluations * 1e9}
+
+
+def floor_ns(fun: Callable[..., Any], dim: int) -> float:
+    """The objective alone, on batches of 28 in a compiled loop."""
+    points, loops = jnp.asarray(np.random.default_rng(0).uniform(-100, 100, (28, dim))), 2000
+
+    def step(carry: Any, _: None) -> Any:
+        return -carry, jax.vmap(fun)(carry)
+
+    loop = jax.jit(lambda points: jax.lax.scan(step, points, length=loops))
+    return cold_and_warm(lambda: loop(points), 28 * loops, 3)["ns"]
+
+
+def on_cec(
+    k: int = 5,
+    algorithm: str = "rdex",
+    runs: int = 1,
+    budget: int = BUDGET,
+    x64: bool = True,
+    repeats: int = 3,
+    floor: bool = False,
+) -> dict[str, float]:
+    with jax.enable_x64(x64):
+        p = jaxde.problems.cec2017(k)
+
+        def search() -> Any:
+            return jaxde.minimize(p, p.lower, p.upper, algorithm=algorithm, runs=runs, max_evals=budget)
+
+        return cold_and_warm(search, runs * budget, repeats) | ({"floor": floor_ns(p, 30)} if floor else {})
+
+
+def sphere(x: jax.Array) -> jax.Array:
+    return jnp.sum((x - 0.3) ** 2)
+
+
+def ripples(x: jax.Array) -> jax.Array:
+    """Cheap, and too rugged to be solved, so that no run idles on ties."""
+    return jnp.sum(x * x / 100 + 10 * jnp.abs(x - jnp.rint(x)))
+
+
+def own_time(dim: int) -> dict[str, float]:
+    timing = cold_and_warm(
+        lambda: jaxde.minimize(ripples, [-100] * dim, 100, algorithm="rdex"), 10_000 * dim, 1 if dim > 30 else 5
+    )
+    return {"ns": (timing["ns"] - floor_ns(ripples, dim)) / dim}
+
+
+def constraint_cost(algorithm: str) -> dict[str, float]:
+    """The optimiser's own time with an inequality and an equality, over that without, timed in turns."""
+
+    def constrained(x: jax.Array) -> jaxde.Constrained:
+        return jaxde.Constrained(ripples(x), ineq=x[0] + x[1] + 50, eq=x[2] - x[3] - 7)
+
+    searches = [partial(jaxde.minimize, fun, [-100] * 30, 100, algorithm=algorithm) for fun in (ripples, constrained)]
+    times = np.min([[seconds(search) for search in searches] for _ in range(6)], axis=0) / BUDGET * 1e9
+    own = times - [floor_ns(fun, 30) for fun in (ripples, constrained)]
+    return {"ratio": own[1] / own[0]}
+
+
+def small_job() -> dict[str, float]:
+    return cold_and_warm(lambda: jaxde.minimize(sphere, [-1] * 3, 1, max_evals=2000), 2000, 50)
+
+
+def ode_example(refine: bool) -> dict[str, float]:
+    """A warm call, and the part of it that goes to tracing."""
+    from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations
+
+    args, region = (populations(TRUE_RATES),), read_region(LOWER, UPPER, None)
+    search = partial(jaxde.minimize, misfit, LOWER, UPPER, args=args, max_evals=1000, refine=refine, runs=16)
+
+    def trace() -> None:
+        objective = Objective.of(misfit, args, region, ())
+        if refine:
+            objective.with_gradient(region.layout)
+
+    return cold_and_warm(search, 16_000, 3) | {"tracing": seconds(trace, 3)}
+
+
+def points_seen() -> dict[str, float]:
+    seen = []
+
+    def count(points: np.ndarray) -> np.ndarray:
+        seen.append(len(points))
+        return np.sum(np.asarray(points) ** 2, axis=1)
+
+    def counted(x: jax.Array) -> jax.Array:
+        return jax.pure_callback(count, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+    ratios = []
+    for algorithm, budget in (("rdex", 1000), ("auto", 1000), ("rde", 10_000), ("rdex", BUDGET)):
+        seen.clear()
+        result = jaxde.minimize(counted, [-1] * 30, 1, algorithm=algorithm, max_evals=budget)
+        ratios.append(sum(seen) / int(result.nfev))
+    return {"most": max(ratios)}
+
+
+def comparing(algorithms: int) -> dict[str, float]:
+    """Reading, scoring and reporting made-up results of the bound-constrained suite's full size."""
+    from jaxde.study.curves import Curves
+    from jaxde.study.folder import write_curves
+
+    random = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as root:
+        folders = [Path(root) / str(number) for number in range(algorithms)]
+        for folder, k in itertools.product(folders, (1, *range(3, 31))):
+            folder.mkdir(exist_ok=True)
+            errors = 1e4 * np.cumprod(random.uniform(0.97, 1, (1001, 25)), axis=0)
+            write_curves(folder / f"F{k}.txt", Curves.of(errors, None), constrained=False)
+        return {"seconds": seconds(lambda: jaxde.study.compare(folders).write(Path(root) / "report"))}
+
+
+def simulator(whole_search: bool) -> dict[str, float]:
+    import diffrax
+
+    def field(t: Any, y: Any, rates: Any) -> Any:
+        return jnp.stack([y[0] * (rates[0] - rates[1] * y[1]), y[1] * (rates[2] * y[0] - rates[3])])
+
+    def misfit(rates: jax.Array) -> jax.Array:
+        control, times = diffrax.PIDController(1e-6, 1e-8), diffrax.SaveAt(ts=np.linspace(0, 5, 20))
+        term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
+        solution = diffrax.diffeqsolve(
+            term, solver, 0, 5, None, jnp.ones(2), rates, saveat=times, stepsize_controller=control, throw=False
+        )
+        return jnp.sum((solution.ys - 1.5) ** 2)
+
+    if whole_search:
+        return cold_and_warm(lambda: jaxde.minimize(misfit, [0.1] * 4, 3, max_evals=2000), 2000)
+    batch = jax.jit(jax.vmap(misfit))
+    return cold_and_warm(lambda: batch(np.ones((8, 4))), 8)
+
+
+if __name__ == "__main__":
+    import importlib
+
+    jax.config.update("jax_enable_x64", True)
+    module, name, settings = sys.argv[1:]
+    figures = getattr(importlib.import_module(module), name)(**json.loads(settings))
+    print(json.dumps(figures | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))

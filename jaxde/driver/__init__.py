@@ -1,1 +1,0 @@
-"""Running algorithms: `Solver`, and `minimize` on top of it."""

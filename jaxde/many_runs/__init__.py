@@ -1,0 +1,1 @@
+"""`minimize`: many runs, over cores and devices, with checkpoints and derivatives."""

@@ -1,0 +1,98 @@
+"""Compiling a cohort's two programs once, for any thread to run."""
+
+import dataclasses
+import functools
+import itertools
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.stages import Compiled, Lowered
+
+from jaxde.many_runs.cohort import Cohort, Runs
+from jaxde.one_run.record import Record
+from jaxde.user_problem.tracing.replay import plain_type
+
+# Under this many coordinates in all, compiling takes far longer than running.
+_SMALL_JOB = 10**6
+# XLA's older code generator takes half as long, for slightly slower code. Newer versions no longer have it.
+_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+_NUMBER = jax.ShapeDtypeStruct((), np.int32)
+
+
+@dataclasses.dataclass
+class Programs:
+    start: Compiled
+    advance: Compiled
+    state_bytes: int
+    first_slice: int = 1
+    """How many steps an earlier call found to be quick."""
+
+
+def _start(cohort: Cohort, first_run: Array) -> Runs:
+    return cohort.start(first_run)
+
+
+def _advance(cohort: Cohort, states: Runs, steps: Array) -> tuple[Runs, Record]:
+    states = cohort.advance(states, steps)
+    return states, states.record
+
+
+_numbers = itertools.count()
+
+
+@jax.jit
+def _settings_number() -> int:
+    """A number that changes just when `jit` would trace again for a change in JAX's settings."""
+    return next(_numbers)
+
+
+def _signature(cohort: Cohort) -> tuple[Any, tuple[Any, ...], int]:
+    leaves, tree = jax.tree.flatten(cohort)
+    return tree, tuple(plain_type(jax.typeof(leaf)) for leaf in leaves), int(_settings_number())
+
+
+def programs_for(cohort: Cohort) -> Programs:
+    """Compiled ahead of time, as `jit` would look at the settings of whichever thread called it."""
+    return _compile(*_signature(cohort))
+
+
+def shapes_of(cohort: Cohort) -> Runs:
+    """Of its runs' arrays, without waiting for the compiler."""
+    return _lowered_start(*_signature(cohort)).out_info
+
+
+@functools.lru_cache(maxsize=4)
+def _lowered_start(tree: Any, types: tuple[Any, ...], settings: int) -> Lowered:
+    cohort = tree.unflatten(types)
+    placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": cohort.split}
+    # Fresh partials, so that JAX's own caches let go of a program when these do.
+    return jax.jit(functools.partial(_start), **placed).lower(cohort, _NUMBER)
+
+
+# Each program takes hundreds of memory mappings, of the 65,530 that Linux allows by default.
+@functools.lru_cache(maxsize=32)
+def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
+    cohort, start = tree.unflatten(types), _lowered_start(tree, types, settings)
+    plan, states = cohort.engine.plan, start.out_info
+    hurry = not plan.lockstep and plan.sizes.budget * cohort.engine.layout.dim < _SMALL_JOB
+    placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": (cohort.split, cohort.whole)}
+    with futures.ThreadPoolExecutor(1) as pool:
+        starting = pool.submit(_build, start, hurry)
+        advance = _build(
+            jax.jit(functools.partial(_advance), donate_argnums=1, **placed).lower(cohort, states, _NUMBER), hurry
+        )
+    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
+    return Programs(starting.result(), advance, state_bytes)
+
+
+def _build(lowered: Lowered, hurry: bool) -> Compiled:
+    if hurry:
+        try:
+            return lowered.compile(_QUICK_TO_COMPILE)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+    return lowered.compile()

@@ -1,0 +1,179 @@
+"""The pure functions that pipelines embed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.algorithm import Algorithm
+from jaxde.core.context import inside_transformation, unguarded, with_auto_axes
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.result import Result
+from jaxde.one_run import plan
+from jaxde.one_run.engine import Engine
+from jaxde.one_run.settings import build_engine
+from jaxde.one_run.state import Asked, State
+from jaxde.user_problem.bounds import MISSING, read_region
+from jaxde.user_problem.keys import key_words, run_seed
+from jaxde.user_problem.objective import Objective
+from jaxde.user_problem.precision import warn_if_narrowed
+from jaxde.user_problem.values import Value, read_told, read_value
+from jaxde_kernels.lanes import select, varying_like
+
+
+class _Finite(NamedTuple):
+    """A fitness with its infinities as a mask, so that a state does not trip a caller's `jax_debug_infs`."""
+
+    values: Fitness
+    infinite: Fitness
+
+    @staticmethod
+    def of(fitness: Fitness) -> "_Finite":
+        infinite = fitness.map(lambda leaf: leaf == jnp.inf)
+        return _Finite(jax.tree.map(lambda leaf, mask: jnp.where(mask, 0, leaf), fitness, infinite), infinite)
+
+    def restored(self) -> Fitness:
+        return jax.tree.map(lambda leaf, mask: jnp.where(mask, jnp.inf, leaf), *self)
+
+
+def _swapped(tree: PyTree, kind: type, change: Callable[[Any], Any]) -> Any:
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node, tree, is_leaf=lambda node: isinstance(node, kind)
+    )
+
+
+class SolverState(NamedTuple):
+    """An immutable pytree of fixed-size arrays. Its fields are not public."""
+
+    run: State
+    asked: Asked
+
+
+def _stored(run: State, asked: Asked) -> SolverState:
+    return SolverState(_swapped(run, Fitness, lambda each: _Finite.of(each) if each.f.size else each), asked)
+
+
+def _restored(tree: PyTree) -> Any:
+    return _swapped(tree, _Finite, _Finite.restored)
+
+
+class Solver:
+    """One run, a batch at a time. Every method is pure, and works under `jit`, `vmap` and `lax.scan`.
+
+    The arguments are those of `minimize`, and `like`: an example of the objective's value, such as
+    `fun(lower)`. A `Constrained` needs one, to tell how many constraints there are.
+    """
+
+    @unguarded()
+    def __init__(
+        self,
+        lower: PyTree,
+        upper: PyTree = MISSING,
+        *,
+        algorithm: str | Algorithm = "auto",
+        max_evals: float | None = None,
+        x0: PyTree = None,
+        integer: PyTree = None,
+        target: Any = None,
+        patience: float | None = None,
+        history: int = 0,
+        like: Any = None,
+    ) -> None:
+        self._region, self._like = read_region(lower, upper, integer), like
+        warn_if_narrowed(lower=lower, upper=upper, x0=x0)
+        self._engine = build_engine(
+            self._region,
+            jax.eval_shape(read_value, 0.0 if like is None else like),
+            algorithm=algorithm,
+            max_evals=max_evals,
+            x0=x0,
+            target=target,
+            patience=patience,
+            history=history,
+            platform=plan.default_device().platform,
+        )
+
+    @property
+    def max_steps(self) -> int:
+        """A number of steps after which any run is done: a length for `lax.scan`."""
+        batches = self._engine.plan
+        return min(self._engine.algorithm.most_steps(batches.sizes, batches.steps), batches.sizes.budget)
+
+    @unguarded()
+    def init(self, key: Any = 0) -> SolverState:
+        """The state before any evaluation. `key` is an integer or a JAX key."""
+        return _init(self._engine, key_words(key))
+
+    @unguarded()
+    def ask(self, state: SolverState) -> tuple[PyTree, Array, SolverState]:
+        """A fixed number of points along a first axis, a mask of those that count, and the state to tell."""
+        return _ask(self._engine, state)
+
+    @unguarded()
+    def tell(self, state: SolverState, values: Any) -> SolverState:
+        """Take a value for each point asked. Those outside the mask are ignored."""
+        waiting, record = state.asked.live, state.run.record
+        if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
+            raise ValueError("tell has no points to take values for: pass it the state that ask returned")
+        return _tell(self._engine, state, read_told(values, self._like, self._engine.plan.lanes))
+
+    def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
+        """Ask, evaluate `fun(x, *args)` at each point, and tell."""
+        nfev, traced = state.run.record.nfev, inside_transformation()
+        with unguarded():
+            is_first = traced or not np.any(np.asarray(nfev))
+        objective = Objective.of(fun, args, self._region, (state, self._engine), traces_twice=is_first)
+        with unguarded():
+            if traced:
+                return _step(self._engine, state, objective)
+            with objective.running() as relayed:
+                state = _step(self._engine, state, relayed)
+                return jax.block_until_ready(state) if objective.calls_host else state
+
+    @unguarded()
+    def done(self, state: SolverState) -> Array:
+        """Whether the run has stopped. Further steps then change nothing."""
+        return ~state.run.record.running
+
+    @unguarded()
+    def result(self, state: SolverState) -> Result:
+        """The best point so far."""
+        return self._engine.recorder.result(_restored(state.run.record), self._engine.layout, has_runs=False)
+
+
+def _compiled(work: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(functools.wraps(work)(functools.partial(with_auto_axes, work)))
+
+
+def _nothing_asked(run: State, like: Asked) -> SolverState:
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+    return _stored(run, varying_like(lambda: run.record.running, blank))
+
+
+@_compiled
+def _init(engine: Engine, words: Array) -> SolverState:
+    run = engine.start(run_seed(words, 0))
+    return _nothing_asked(run, jax.eval_shape(engine.ask, run)[1])
+
+
+@_compiled
+def _ask(engine: Engine, state: SolverState) -> tuple[PyTree, Array, SolverState]:
+    xs, asked, run = engine.ask(_restored(state.run))
+    mask = jnp.arange(engine.plan.lanes, dtype=jnp.int32) < asked.live
+    return xs, mask, _stored(run, select(asked.live > 0, asked, state.asked))
+
+
+@_compiled
+def _tell(engine: Engine, state: SolverState, values: Value) -> SolverState:
+    return _nothing_asked(engine.close(engine.tell(_restored(state.run), state.asked, values)), state.asked)
+
+
+@_compiled
+def _step(engine: Engine, state: SolverState, objective: Objective) -> SolverState:
+    xs, asked, run = engine.ask(_restored(state.run))
+    return _nothing_asked(engine.close(engine.tell(run, asked, objective.on_batch(xs))), asked)

@@ -1,0 +1,177 @@
+"""The user's function as it is now: what is traced in it, how it is batched, and what is said if that fails."""
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.context import explicit_mesh, unguarded
+from jaxde.core.layout import Layout
+from jaxde.core.pytree import PyTree, pytree, static
+from jaxde.user_problem import arguments
+from jaxde.user_problem.bounds import Region
+from jaxde.user_problem.tracing import freshness
+from jaxde.user_problem.tracing.relay import borrowed
+from jaxde.user_problem.tracing.trace import Trace
+from jaxde.user_problem.values import Value, is_array_or_float, read_value
+from jaxde_kernels.lanes import map_in_chunks, varying_axes, varying_over
+
+_NEEDS_CONCRETE_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_AS_AN_INDEX = "Integer variables reach fun as floats: index with one as in jnp.asarray(table)[x[0].astype(int)]"
+
+
+@pytree
+class Objective:
+    """The arrays and floats in `fun` and `args`, and a trace of `fun` that takes them, a point and a key."""
+
+    arrays: list[Any]
+    value: Trace
+    gradient: Trace | None = None
+    varies_over: frozenset[Any] = static(default=frozenset())
+    """The axes of a caller's `shard_map` along which a point may differ. A trace fixes them."""
+
+    @staticmethod
+    def of(
+        fun: Callable[..., Any],
+        args: Any,
+        region: Region,
+        beside: PyTree,
+        *,
+        stochastic: bool = False,
+        traces_twice: bool = True,
+    ) -> "Objective":
+        """`beside` is all else that the points depend on."""
+        if not callable(fun):
+            raise TypeError(f"fun={fun!r} is not callable: pass a function of one point")
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args is a {type(args).__name__}: pass a tuple, such as args=(data,)")
+        errors = []
+        for reading in arguments.readings(tuple(args)):
+            arguments.check_integers(fun, reading)
+            arrays, call = _split(fun, reading)
+            try:
+                value = Trace.of(call, arrays, *_example_call(region.layout, stochastic, frozenset()))
+                break
+            except Exception as error:
+                errors.append(error)
+        else:
+            raise _explained(errors[-1], has_integers=region.space.integer is not None)
+        axes = varying_axes((arrays, value, region.space, beside))
+        trace_now = partial(Trace.of, call, arrays, *_example_call(region.layout, stochastic, axes))
+        value = trace_now() if axes else value
+        value = freshness.checked(trace_now, value, fun, reading) if traces_twice else value
+        with unguarded():
+            arguments.check_closure(fun, reading, value.arrays)
+            return Objective(arrays, value.comparable(), varies_over=axes)
+
+    def with_gradient(self, layout: Layout) -> "Objective":
+        """Traced as well, since the value's trace does not show what a custom rule computes."""
+
+        def height(x: PyTree, arrays: list[Any], trace: Trace) -> tuple[Array, Value]:
+            value = trace(arrays, x, None)
+            return value.f, value
+
+        point = _example_call(layout, False, self.varies_over)[0]
+        try:
+            gradient = Trace.of(jax.grad(height, has_aux=True), point, self.arrays, self.value)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise TypeError(f"refine=True needs jax.grad of fun, which fails: {error} Leave refine out.") from error
+        return dataclasses.replace(self, gradient=gradient.comparable())
+
+    @property
+    def like(self) -> Value:
+        """The shapes of a value."""
+        return self.value.code.returns
+
+    @property
+    def calls_host(self) -> bool:
+        return bool(self.value.code.outline.callbacks)
+
+    def __call__(self, x: PyTree, key: Array | None = None) -> Value:
+        return self.value(self.arrays, *varying_over(self.varies_over, (x, key)))
+
+    def gradient_and_value(self, x: PyTree) -> tuple[PyTree, Value]:
+        assert self.gradient is not None
+        return self.gradient(varying_over(self.varies_over, x), self.arrays, self.value)
+
+    def on_batch(self, xs: PyTree, keys: Array | None = None, chunk_size: int | None = None) -> Value:
+        """The value at each point along the first axis, taking at most `chunk_size` at once."""
+        return map_in_chunks(partial(evaluate, self), xs, keys, most=chunk_size)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator["Objective"]:
+        """For programs that finish within the context. They are shared whatever Python the function holds."""
+        own = self.value.code.outline.callbacks
+        callbacks = own + (self.gradient.code.outline.callbacks if self.gradient else [])
+        with borrowed(callbacks) if callbacks else contextlib.nullcontext() as relay:
+            gradient = self.gradient and self.gradient.relayed(relay, len(own))
+            yield Objective(self.arrays, self.value.relayed(relay, 0), gradient)
+
+
+evaluate = jax.jit(Objective.__call__)
+
+
+def _split(fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[list[Any], Callable[..., Value]]:
+    """The leaves that are traced, and `fun` as a function of them."""
+    leaves, tree = jax.tree.flatten((fun, args))
+
+    def call(arrays: list[Any], x: PyTree, key: Array | None) -> Value:
+        given = iter(arrays)
+        fun, args = jax.tree.unflatten(tree, [next(given) if is_array_or_float(leaf) else leaf for leaf in leaves])
+        returned = fun(x, *args) if key is None else fun(x, key, *args)
+        with unguarded():
+            return read_value(returned)
+
+    return [leaf for leaf in leaves if is_array_or_float(leaf)], call
+
+
+def _example_call(layout: Layout, stochastic: bool, axes: frozenset[Any]) -> tuple[PyTree, Any]:
+    """The types of a point, and of its key if it has one."""
+    if axes:
+        point = layout.tree.unflatten(map(jnp.zeros, layout.shapes, layout.dtypes))
+        return varying_over(axes, (point, _any_key() if stochastic else None))
+    mesh = explicit_mesh(())
+    kind = partial(jax.ShapeDtypeStruct, sharding=None if mesh.empty else jax.NamedSharding(mesh, jax.P()))
+    point = layout.tree.unflatten(map(kind, layout.shapes, layout.dtypes))
+    return point, jax.eval_shape(_any_key) if stochastic else None
+
+
+def _any_key() -> Array:
+    return jax.random.key(0, impl="threefry2x32")
+
+
+def _explained(error: Exception, has_integers: bool) -> Exception:
+    """An error from tracing `fun`, with the remedy if there is a known one."""
+    if _wants_concrete_values(error):
+        message = (
+            f"JAX cannot trace fun ({type(error).__name__}): write it with jax.numpy, wrap it in "
+            "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
+        )
+        message += f". {_AS_AN_INDEX}" if has_integers else ""
+    elif has_integers and re.search(r"\bind(ex|ices).*integer|integer.*\bind(ex|ices)", str(error), re.I):
+        message = f"{_AS_AN_INDEX} ({error})"
+    else:
+        return error
+    explained = TypeError(message)
+    explained.__cause__ = error
+    return explained
+
+
+def _wants_concrete_values(error: BaseException | None) -> bool:
+    """Whether `error` comes from treating a tracer as a NumPy array, as libraries may wrap JAX's error."""
+    while error is not None:
+        if isinstance(error, _NEEDS_CONCRETE_VALUES) or "JAX arrays are immutable" in str(error):
+            return True
+        error = error.__cause__ or error.__context__
+    return False

@@ -1,0 +1,134 @@
+"""Reading what an objective returns, or what a user tells a solver."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.constrained import Constrained
+from jaxde.core.pytree import PyTree, is_traced
+from jaxde.user_problem.bounds import is_numbers
+
+
+class Value(NamedTuple):
+    """One evaluation, in a fixed form."""
+
+    f: Array
+    ineq: Array
+    eq: Array
+    eq_tol: Array
+    """One for each equality."""
+
+    @property
+    def constraints(self) -> int:
+        return self.ineq.shape[-1] + self.eq.shape[-1]
+
+    @property
+    def excess(self) -> Array:
+        """How far each constraint is broken, as CEC 2017 counts it. NaN or inf where it has failed."""
+        size = jnp.abs(self.eq)
+        is_met = (size <= self.eq_tol) & (size < jnp.inf)
+        return jnp.concatenate([jnp.maximum(self.ineq, 0), jnp.where(is_met, 0, size)], axis=-1)
+
+
+def is_array_or_float(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, jax.Array | float)
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, int) or (is_array_or_float(value) and not jnp.iscomplexobj(value))
+
+
+def describe(value: Any) -> str:
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"a {value.dtype} array of shape {value.shape}"
+    return repr(jax.tree.map(lambda leaf: describe(leaf) if hasattr(leaf, "shape") else leaf, value))
+
+
+def _as_floats(value: Any) -> Array:
+    array = jnp.asarray(float(value) if isinstance(value, int) else value)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return array.astype(float)
+
+
+def _vector(name: str, tree: PyTree) -> Array:
+    leaves = jax.tree.leaves(tree)
+    # A test such as `x < 1` would be read the wrong way round, as True is a violation of 1.
+    if not all(is_real(leaf) and jnp.result_type(leaf).kind != "b" for leaf in leaves):
+        raise TypeError(f"Constrained's {name} is {describe(tree)}: it must hold real numbers, such as x - limit")
+    return jnp.concatenate([_as_floats(leaf).ravel() for leaf in leaves]) if leaves else jnp.zeros(0, jnp.float32)
+
+
+def read_value(returned: Any) -> Value:
+    """The value at one point."""
+    if isinstance(returned, Value):
+        return returned
+    given = returned if isinstance(returned, Constrained) else Constrained(returned)
+    if not is_real(given.f) or np.size(given.f) != 1:
+        raise TypeError(
+            f"fun returned {describe(given.f)}: it must return one real number for one point, "
+            "or a jaxde.Constrained whose f is one"
+        )
+    return _fixed_form(given) if given is returned else _unconstrained(_as_floats(given.f))
+
+
+@jax.jit(inline=True)  # for its cache of traces
+def _unconstrained(f: Array) -> Value:
+    return _fixed_form(Constrained(f))
+
+
+def _fixed_form(given: Constrained) -> Value:
+    eq, tolerance = _vector("eq", given.eq), _vector("eq_tol", given.eq_tol)
+    negative = any(np.any(~(np.asarray(leaf) >= 0)) for leaf in jax.tree.leaves(given.eq_tol) if not is_traced(leaf))
+    if negative or len(tolerance) not in (1, len(eq)):
+        raise ValueError(f"eq_tol is {describe(given.eq_tol)}: pass a number from 0 up, or one for each equality")
+    return Value(
+        _as_floats(given.f).reshape(()), _vector("ineq", given.ineq), eq, jnp.broadcast_to(tolerance, eq.shape)
+    )
+
+
+def _array(value: Any) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype.kind in "iu" else array  # JAX would wrap them to 32 bits
+
+
+def _told_constraints(told: PyTree, like: PyTree) -> PyTree:
+    """Lists are rows of one array where the example is one array, and otherwise have its structure."""
+    if told is not None and jax.tree_util.all_leaves([like]):
+        return _array(told)
+    return jax.tree.map(_array, told, is_leaf=is_numbers)
+
+
+def read_told(values: Any, like: Any, lanes: int) -> Value:
+    """The values at a batch of points: stacked along a first axis, or a list with an entry for each."""
+    listed = isinstance(values, list | tuple) and not isinstance(values, Constrained)
+    if listed and any(isinstance(value, Constrained) for value in values):
+        values = jax.tree.map(lambda *leaves: _array(leaves), *values)
+    example = like if isinstance(like, Constrained) else Constrained(0.0)
+    told = values if isinstance(values, Constrained) else Constrained(values)
+    shared_tolerance = sum(map(np.size, jax.tree.leaves(told.eq_tol))) == sum(
+        map(np.size, jax.tree.leaves(example.eq_tol))
+    )
+    f = _array(told.f)
+    ineq, eq = _told_constraints(told.ineq, example.ineq), _told_constraints(told.eq, example.eq)
+    for part in (f, *jax.tree.leaves((ineq, eq))):
+        if part.shape[:1] != (lanes,) or f.size != lanes or not is_real(part):
+            raise ValueError(
+                f"values holds {describe(part)}: pass {lanes} real numbers along the first axis, one for each "
+                "point that ask returned, those outside the mask too"
+            )
+    if shared_tolerance:
+        return _read_each(Constrained(f, ineq, eq, told.eq_tol), None)
+    return _read_each(Constrained(f, ineq, eq, _told_constraints(told.eq_tol, example.eq_tol)), 0)
+
+
+@jax.jit(static_argnums=1)
+def _read_each(told: Constrained, tolerance_axis: int | None) -> Value:
+    return jax.vmap(read_value, (Constrained(0, 0, 0, tolerance_axis),))(told)
