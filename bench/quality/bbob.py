@@ -1,16 +1,17 @@
-"""The share of BBOB's targets that "auto", SciPy's differential evolution and CMA-ES with restarts reach."""
+"""The share of BBOB's targets that jaxde and its peers reach. Name entrants to run only those, and print their rows."""
 
 import contextlib
 import itertools
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import cma
 import ioh
 import jax
-import minionpy
 import numpy as np
-from scipy.optimize import differential_evolution
+from scipy.optimize import differential_evolution, minimize
 
 import jaxde
 from bench.studies import remembered
@@ -44,26 +45,20 @@ class Watched:
 WATCHED = Watched()
 
 
-def auto(k: int, instance: int, dim: int) -> list[float]:
+def ours(algorithm: str, k: int, instance: int, dim: int) -> list[float]:
     """A run for each budget, as its settings depend on it."""
     WATCHED.open(k, instance, dim)
-    search = partial(jaxde.minimize, WATCHED, [-5] * dim, 5, key=100 * k + instance, target=TARGETS[-1])
-    return [float(search(max_evals=budget * dim).fun) for budget in BUDGETS]
+    settings = {"algorithm": algorithm, "key": 100 * k + instance, "target": TARGETS[-1]}
+    return [float(jaxde.minimize(WATCHED, [-5] * dim, 5, max_evals=budget * dim, **settings).fun) for budget in BUDGETS]
 
 
-def anytime(
-    search: Callable[[list[Any], int], Any], budgets: tuple[int, ...], k: int, instance: int, dim: int
-) -> list[float]:
+def anytime(search: Callable[[list[Any], int], Any], k: int, instance: int, dim: int) -> list[float]:
     """One run, read at each budget. A method that stops early is started again."""
-    WATCHED.open(k, instance, dim, budgets[-1] * dim)
+    WATCHED.open(k, instance, dim, BUDGETS[-1] * dim)
     with contextlib.suppress(Finished):
         for start in itertools.count():
             search([(-5.0, 5.0)] * dim, 10_000 * start + 100 * k + instance)
-    return [float(np.concatenate(WATCHED.errors)[: budget * dim].min()) for budget in budgets]
-
-
-def scipy_default(bounds: list[Any], seed: int) -> None:
-    differential_evolution(lambda x: WATCHED.errors_at([x])[0], bounds, maxiter=10**6, tol=0, polish=False, rng=seed)
+    return [float(np.concatenate(WATCHED.errors)[: budget * dim].min()) for budget in BUDGETS]
 
 
 def scipy_vectorised(bounds: list[Any], seed: int) -> None:
@@ -71,22 +66,25 @@ def scipy_vectorised(bounds: list[Any], seed: int) -> None:
     differential_evolution(lambda x: WATCHED.errors_at(x.T), bounds, maxiter=10**6, **settings)
 
 
-def cma(bounds: list[Any], seed: int) -> None:
-    budget, start = WATCHED.budget, np.random.default_rng(seed).uniform(-4, 4, (1, len(bounds))).tolist()
-    WATCHED.budget = None  # an exception would not get through its C++
+def slsqp(bounds: list[Any], seed: int) -> None:
+    start = np.random.default_rng(seed).uniform(-4, 4, len(bounds))
+    minimize(
+        lambda x: WATCHED.errors_at([x])[0], start, method="SLSQP", bounds=bounds, tol=1e-15, options={"maxiter": 10**4}
+    )
 
-    def solved(result: Any) -> bool:
-        return bool(result.fun <= TARGETS[-1])
 
-    minionpy.BIPOP_aCMAES(lambda x: WATCHED.errors_at(x).tolist(), bounds, start, budget, solved, seed).optimize()
-    raise Finished
+def pycma(bounds: list[Any], seed: int) -> None:
+    random, options = np.random.default_rng(seed), {"bounds": [-5, 5], "seed": seed, "verbose": -9}
+    start = partial(random.uniform, -4, 4, len(bounds))
+    cma.fmin2(None, start, 2, options, restarts=9, parallel_objective=lambda points: WATCHED.errors_at(points).tolist())
 
 
 ENTRANTS = {
-    '`"auto"`': auto,
-    "SciPy, vectorised": partial(anytime, scipy_vectorised, BUDGETS),
-    "BIPOP-aCMA-ES": partial(anytime, cma, BUDGETS),
-    "SciPy, default updating": partial(anytime, scipy_default, BUDGETS[:1]),
+    "auto": ('`"auto"`', partial(ours, "auto")),
+    "cma-es": ("`cma-es`", partial(ours, "cma-es")),
+    "pycma": ("pycma, with restarts", partial(anytime, pycma)),
+    "slsqp": ("SciPy's SLSQP, with restarts", partial(anytime, slsqp)),
+    "scipy-de": ("SciPy's differential evolution", partial(anytime, scipy_vectorised)),
 }
 
 
@@ -94,18 +92,19 @@ def final_errors(entrant: Callable[..., list[float]], dim: int) -> list[list[flo
     return [entrant(k, instance, dim) for k in range(1, 25) for instance in range(1, 6)]
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    rows = []
-    for number, (name, entrant) in enumerate(ENTRANTS.items()):
-        rows.append([name])
-        for dim in DIMS:
-            errors = np.array(remembered(f"bbob-{number}-{dim}", partial(final_errors, entrant, dim)))
-            shares = [f"{share:.1%}" for share in np.mean(errors[..., None] <= TARGETS, axis=(0, 2))]
-            rows[-1] += shares + ["not run"] * (len(BUDGETS) - len(shares))
-            print(rows[-1], flush=True)
-    publish("quality.md", "bbob", markdown(["", *(f"D = {dim}, {b:,}·D" for dim in DIMS for b in BUDGETS)], rows))
+def shares(errors: Any) -> np.ndarray:
+    """Of the targets reached, over the first axis."""
+    return np.mean(np.array(errors)[..., None] <= TARGETS, axis=(0, -1))
+
+
+def row(name: str) -> list[str]:
+    label, entrant = ENTRANTS[name]
+    errors = (remembered(f"bbob-{name}-{dim}", partial(final_errors, entrant, dim)) for dim in DIMS)
+    return [label, *(f"{share:.1%}" for each in errors for share in shares(each))]
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    header = ["", *(f"D = {dim}, {budget:,}·D" for dim in DIMS for budget in BUDGETS)]
+    table = markdown(header, map(row, sys.argv[1:] or ENTRANTS))
+    print(table) if sys.argv[1:] else publish("quality.md", "bbob", table)

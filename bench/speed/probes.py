@@ -120,7 +120,7 @@ def ode_example(refine: bool) -> dict[str, float]:
     def trace() -> None:
         objective = Objective.of(misfit, args, region, ())
         if refine:
-            objective.with_gradient(region.layout)
+            objective.with_slopes(region.layout)
 
     return cold_and_warm(search, 16_000, 3) | {"tracing": seconds(trace, 3)}
 

@@ -5,6 +5,7 @@ from types import MappingProxyType
 
 from jaxde.algorithms import memory_de
 from jaxde.algorithms.classic import DE, RDExSimple
+from jaxde.algorithms.cma_es import CMAES
 from jaxde.algorithms.epsin import LSHADEcnEpSin, LSHADEEpSin
 from jaxde.algorithms.mlshade_rl import MLSHADERL
 from jaxde.algorithms.rde import RDE
@@ -13,9 +14,9 @@ from jaxde.algorithms.rdex_csop import RDExCSOP
 from jaxde.algorithms.rsp import ILSHADERSP, LSHADERSP
 from jaxde.algorithms.shade import EBLSHADE, JADE, JSO, SHADE
 from jaxde.algorithms.success_history import LSHADE
-from jaxde.core.algorithm import Algorithm
+from jaxde.core.algorithm import Method
 
-ALGORITHMS: Mapping[str, Callable[..., Algorithm]] = MappingProxyType(
+ALGORITHMS: Mapping[str, Callable[..., Method]] = MappingProxyType(
     {
         "rde": RDE,
         "rdex": RDEx,
@@ -24,6 +25,7 @@ ALGORITHMS: Mapping[str, Callable[..., Algorithm]] = MappingProxyType(
         "rdex-csop": RDExCSOP,
         "rdex-simple": RDExSimple,
         "de": DE,
+        "cma-es": CMAES,
         "jade": JADE,
         "shade": SHADE,
         "lshade": LSHADE,

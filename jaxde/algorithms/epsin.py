@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.success_history import LSHADE, Notes, State
-from jaxde.algorithms.with_detours import WithDetours
 from jaxde.core.algorithm import Generation
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.sizes import Sizes
 from jaxde.operators import covariance, crossover, repair
-from jaxde.operators.detour import Detour
 from jaxde.operators.selection import Ties
 from jaxde.operators.sinusoid import Sinusoid
-from jaxde.operators.walk import GaussianWalk
+from jaxde.stages.detours import with_detours
+from jaxde.stages.evolution import Evolution
+from jaxde.stages.stage import Recipe, Stage, Task
+from jaxde.stages.walk import GaussianWalk
 from jaxde_kernels.lanes import when
 
 
@@ -52,10 +53,11 @@ class Sinusoidal(LSHADE):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LSHADEEpSin(WithDetours, Sinusoidal):  # type: ignore[misc]
+class LSHADEEpSin(Sinusoidal, Recipe):
     """Awad et al. (2016): L-SHADE with sinusoidal F, and a Gaussian walk near the end."""
 
-    detours: ClassVar[tuple[Detour, ...]] = (GaussianWalk(),)
+    def recipe(self, task: Task) -> Stage[Any]:
+        return with_detours(Evolution.of(self, task), GaussianWalk())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,23 +1,24 @@
 """mLSHADE-RL, as in its authors' program, but with every point repaired, evaluated and charged."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.epsin import LSHADEcnEpSin, Own
 from jaxde.algorithms.success_history import Notes, State
-from jaxde.algorithms.with_detours import WithDetours
 from jaxde.core.algorithm import Batch, Generation
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.sizes import Sizes
 from jaxde.operators import adaptation, mutation
-from jaxde.operators.detour import Detour
-from jaxde.operators.local_search import LocalSearch
-from jaxde.operators.restart import Restart
 from jaxde.operators.selection import Outcome
+from jaxde.stages.detours import with_detours
+from jaxde.stages.evolution import Evolution
+from jaxde.stages.local_search import LocalSearch
+from jaxde.stages.rebuilding import Rebuilding
+from jaxde.stages.stage import Recipe, Stage, Task
 from jaxde_kernels.lanes import select
 
 _WITH_ARCHIVE, _WITHOUT_ARCHIVE, _ORDERED = range(3)
@@ -72,8 +73,10 @@ class MultiOperator(LSHADEcnEpSin):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MLSHADERL(WithDetours, MultiOperator):  # type: ignore[misc]
+class MLSHADERL(MultiOperator, Recipe):
     """Chauhan et al. (2024): three mutations, restarts of stuck members, and a late local search."""
 
-    detours: ClassVar[tuple[Detour, ...]] = (Restart(), LocalSearch())
     counts_stale: ClassVar[bool] = True
+
+    def recipe(self, task: Task) -> Stage[Any]:
+        return with_detours(Evolution.of(self, task), Rebuilding(), LocalSearch.of(task))

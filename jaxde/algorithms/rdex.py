@@ -1,7 +1,7 @@
 """RDEx (Tao et al. 2025) as in the authors' program, and its settings RDE26 and L-SRTDE."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +11,12 @@ from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.pool import vacant
 from jaxde.core.sizes import Sizes
-from jaxde.operators import adaptation, crossover, mutation, repair, selection
+from jaxde.operators import adaptation, crossover, epsilon, mutation, repair, selection
 from jaxde.operators.adaptation import Memory
 from jaxde.operators.front import Front
 from jaxde.operators.tally import Tally
+from jaxde.stages.evolution import Evolution
+from jaxde.stages.stage import Recipe, Stage, Task
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import exponential_rank, linear_rank, uniform_index
 from jaxde_kernels.lanes import select
@@ -52,7 +54,7 @@ class Move(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class RDEx(Algorithm[State, Notes]):
+class RDEx(Algorithm[State, Notes], Recipe):
     """First in CEC 2025: breeds from the latest successes, as greedily as the success rate allows."""
 
     perturbation: float = setting(0.4, 0, 1)
@@ -63,6 +65,10 @@ class RDEx(Algorithm[State, Notes]):
 
     def default_population(self, dim: int) -> int:
         return 18 * dim
+
+    def recipe(self, task: Task) -> Stage[Any]:
+        # It is greedier than RDEx-CSOP, under whose ε it would often settle on an infeasible point.
+        return Evolution.of(self, task, epsilon.above_the_least)
 
     def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
         size = sizes.first

@@ -1,7 +1,7 @@
-"""RDEx-CSOP: Tao et al. (2026). Its ε level and ranking are in the operators, for all methods to use."""
+"""RDEx-CSOP: Tao et al. (2026). Its ε level and ranking are in the operators, for other methods to use."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,8 @@ from jax import Array
 from jaxde.algorithms.rdex import Move, Notes, RDEx, State
 from jaxde.core.algorithm import Batch, Generation, setting
 from jaxde.operators import adaptation, mutation, repair, selection
+from jaxde.stages.evolution import Evolution
+from jaxde.stages.stage import Stage, Task
 from jaxde_kernels.draws import truncated_cauchy, truncated_normal
 from jaxde_kernels.indices import exponential_rank, uniform_index
 
@@ -20,6 +22,9 @@ class RDExCSOP(RDEx):
     perturbation: float = setting(0.2, 0, 1)
 
     first_scale: ClassVar[float] = 0.3
+
+    def recipe(self, task: Task) -> Stage[Any]:
+        return Evolution.of(self, task)
 
     def default_population(self, dim: int) -> int:
         return 20 * dim

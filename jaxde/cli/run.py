@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxde.algorithms.auto import named
+from jaxde.algorithms.recipes import named
 from jaxde.cli import arguments, summary, user_code
 from jaxde.core.checks import whole_number
 from jaxde.core.result import Interrupted

@@ -79,25 +79,11 @@ def setting(default: float, least: float, most: float) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Algorithm(abc.ABC, Generic[State, Notes]):
-    """A method's settings, and pure functions of its state.
-
-    A generation is `propose` and `observe` for each batch, then `update`. The first population takes the
-    same path: it arrives as the trials of a generation whose members are all vacant.
-    """
+class Method(abc.ABC):  # noqa: B024
+    """What `algorithm=` takes: a way to search, with its settings."""
 
     population: int | None = None
     """The size of the first population. By default, the paper's."""
-
-    least_batches: ClassVar[int] = 1
-    """More than 1 if later trials of a generation must see the results of earlier ones."""
-    shrinks: ClassVar[bool] = True
-    rounds_sizes: ClassVar[bool] = False
-    """Whether sizes are rounded to the nearest, rather than down."""
-    starts_over: ClassVar[bool] = False
-    """Whether the run begins anew once `has_converged`."""
-    balances_constraints: ClassVar[bool] = False
-    """Whether the search weighs each constraint by its typical size. Results report the plain mean."""
 
     def __post_init__(self) -> None:
         if self.population is not None:
@@ -107,6 +93,21 @@ class Algorithm(abc.ABC, Generic[State, Notes]):
             if "range" in field.metadata:
                 value = number_within(field.name, getattr(self, field.name), *field.metadata["range"])
                 object.__setattr__(self, field.name, value)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Algorithm(Method, Generic[State, Notes]):
+    """A differential evolution method's settings, and pure functions of its state.
+
+    A generation is `propose` and `observe` for each batch, then `update`. The first population takes the
+    same path: it arrives as the trials of a generation whose members are all vacant.
+    """
+
+    least_batches: ClassVar[int] = 1
+    """More than 1 if later trials of a generation must see the results of earlier ones."""
+    shrinks: ClassVar[bool] = True
+    rounds_sizes: ClassVar[bool] = False
+    """Whether sizes are rounded to the nearest, rather than down."""
 
     def sizes(self, dim: int, budget: int) -> Sizes:
         first = self.population or max(self.default_population(dim), FEWEST_MEMBERS)
@@ -135,23 +136,3 @@ class Algorithm(abc.ABC, Generic[State, Notes]):
     @abc.abstractmethod
     def update(self, state: State, now: Generation) -> State:
         """Select, adapt and shrink, once every trial is evaluated."""
-
-    def tightened(self, level: Array, progress: Array) -> Array:
-        """The ε to use, given RDEx-CSOP's."""
-        return level
-
-    def has_converged(self, state: State, now: Generation) -> Array:
-        """After `update`: whether nothing more is to be had from this population."""
-        return jnp.array(False)
-
-    def detour(self, state: State) -> Array | None:
-        """The trials of a round that comes before the next generation, or 0. None if there never is one."""
-        return None
-
-    def most_trials(self, sizes: Sizes, dim: int) -> int:
-        """In any one round."""
-        return sizes.first * sizes.brood
-
-    def most_steps(self, sizes: Sizes, generation_steps: int) -> int:
-        """A bound on the batches of a run, given how many it takes with no detour."""
-        return generation_steps

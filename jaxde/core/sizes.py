@@ -3,10 +3,19 @@
 import bisect
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+
+class Pace(NamedTuple):
+    first: Array
+    slope: Array
+    """The members that go with each evaluation."""
+    progress: Array
+    """The share of the budget that one evaluation is."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,16 +30,26 @@ class Sizes:
     brood: int = 1
     """The trials for each member, in a population that keeps its size."""
 
-    def after(self, spent: Any, xp: Any = jnp) -> Any:
-        """The size once `spent` evaluations are gone.
+    @property
+    def _slope(self) -> np.float32:
+        return np.float32((self.first - self.last) / self.budget)
 
-        A lone float32 product rounds alike on the host and on any device, so plans made with
-        `xp=np` are exact.
+    def pace(self, first: Array, budget: Array) -> Pace:
+        """For a run that begins with `first` members and has `budget` evaluations, which need not be as planned."""
+        span = jnp.maximum(budget, 1).astype(jnp.float32)
+        is_planned = (first == self.first) & (budget == self.budget)
+        slope = jnp.where(is_planned, self._slope, (first - self.last).astype(jnp.float32) / span)
+        return Pace(first, slope, jnp.where(is_planned, 1 / np.float32(self.budget), 1 / span))
+
+    def after(self, spent: Any, pace: Pace | None = None) -> Any:
+        """The size once `spent` evaluations are gone: on a device at this `pace`, or on the host as planned.
+
+        A lone float32 product rounds alike on both, so plans are exact.
         """
-        slope = np.float32((self.first - self.last) / self.budget)
+        xp, first, slope = (np, self.first, self._slope) if pace is None else (jnp, pace.first, pace.slope)
         halves = xp.ceil(xp.asarray(spent, np.float32) * (2 * slope)).astype(np.int32)
         dropped = (halves if self.nearest else halves + 1) >> 1
-        return xp.maximum(self.first - dropped, self.last)
+        return xp.maximum(first - dropped, self.last)
 
 
 @functools.lru_cache(maxsize=256)
@@ -38,7 +57,7 @@ def generation_counts(sizes: Sizes) -> tuple[tuple[int, int], ...]:
     """(trials, how many generations in a row have that many) over a whole run, the first population too."""
 
     def trials(spent: int) -> int:
-        return int(sizes.after(spent, np)) * sizes.brood
+        return int(sizes.after(spent)) * sizes.brood
 
     spent = min(sizes.first, sizes.budget)
     counts = [(spent, 1)]

@@ -1,8 +1,7 @@
-"""The loop over generations, for runs that share a compiled program."""
+"""The loop over batches, for runs that share a compiled program."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +10,16 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.result import Status
-from jaxde.one_run.engine import Engine
+from jaxde.core.value import Value
+from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.record import Record
-from jaxde.one_run.refine import Refinement, Refiner
-from jaxde.one_run.state import State
+from jaxde.stages.stage import Asked
 from jaxde.user_problem.keys import run_seed
 from jaxde.user_problem.objective import Objective, evaluate
-from jaxde_kernels.lanes import any_lane, map_in_chunks, varying_like
+from jaxde_kernels.lanes import any_lane, select, varying_like, when
 
-
-class Runs(NamedTuple):
-    search: State
-    refinement: Refinement | None
-
-    @property
-    def record(self) -> Record:
-        return (self.refinement or self.search).record
-
-    def ended_with(self, record: Record) -> "Runs":
-        """Runs that idle, whatever else their states hold."""
-        search = self.search._replace(record=record, clock=self.search.clock._replace(began_at=record.nfev))
-        return Runs(search, self.refinement and self.refinement._replace(begun=~record.running, record=record))
+Each = Callable[[Callable[..., Any]], Callable[..., Any]]
+"""Makes a function of one run apply to all of them."""
 
 
 @pytree
@@ -52,52 +40,80 @@ class Cohort:
     mesh: Mesh | AbstractMesh | None = static()
     stochastic: bool = static()
 
-    def start(self, first_run: Array | int) -> Runs:
-        """The runs numbered from `first_run`."""
-        return self._spread(Cohort._start, first_run + jnp.arange(self.size, dtype=jnp.int32))
+    def start(self, first_run: Array | int, records: Record | None = None) -> State:
+        """The runs numbered from `first_run`. Given their `records`, they take up from there."""
+        return self._spread(Cohort._start, (first_run + jnp.arange(self.size, dtype=jnp.int32), records))
 
-    def advance(self, runs: Runs, steps: Array | int | None) -> Runs:
+    def advance(self, states: State, steps: Array | int | None) -> State:
         """Go on for about this many batches, or to the end."""
         limit = jnp.asarray(jnp.iinfo(jnp.int32).max if steps is None else steps, jnp.int32)
-        return self._spread(Cohort._advance, runs, limit)
+        return self._spread(Cohort._advance, states, limit)
 
-    @property
-    def _refiner(self) -> Refiner:
-        return Refiner(self.engine, self.objective)
+    def _batch(self, states: State, each: Each) -> State:
+        """From the stage to the objective, and back."""
+        xs, asked = each(self.engine.ask)(states)
+        keys = each(self.engine.noise_keys)(states) if self.stochastic else None
+        values, slopes = self._evaluated(xs, keys, asked)
+        return each(self.engine.tell)(states, asked, values, slopes)
 
-    @property
-    def spans_hosts(self) -> bool:
-        return isinstance(self.mesh, Mesh) and self.mesh.is_multi_process
+    def _evaluated(self, xs: PyTree, keys: Array | None, asked: Asked) -> tuple[Value, Array | None]:
+        """The points of all runs at hand are one batch for the objective."""
+        axes, wanted = asked.live.ndim, self.engine.stage.slopes
 
-    @property
-    def fewest_steps(self) -> int:
-        """The batches between two looks at whether to go on."""
-        plan = self.engine.plan
-        if not plan.lockstep:
-            return 1
-        return plan.least_batches * (1 if self.objective.calls_host else plan.generations_per_block)
+        def over(work: Callable[..., Any], lanes: int, *inputs: Any) -> Any:
+            def flat(leaf: Array) -> Array:
+                return lax.slice_in_dim(leaf, 0, lanes, axis=axes).reshape(-1, *leaf.shape[axes + 1 :])
 
-    @property
-    def split(self) -> NamedSharding:
-        """Some of the runs on each device."""
-        return NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))  # type: ignore[arg-type, union-attr]
+            outputs = work(*jax.tree.map(flat, inputs), self.chunk_size)
+            return jax.tree.map(lambda leaf: leaf.reshape(*asked.live.shape, lanes, *leaf.shape[1:]), outputs)
 
-    @property
-    def whole(self) -> NamedSharding:
-        """A copy on each device, so that every host can read it."""
-        return NamedSharding(self.mesh, PartitionSpec())  # type: ignore[arg-type]
+        def plain() -> Value:
+            return over(self.objective.on_batch, self.engine.lanes, xs, keys)
 
-    def _spread(self, work: Callable[..., Runs], each_run: PyTree, *shared: Array) -> Runs:
-        if self.mesh is None:
-            return work(self, each_run, *shared)
-        split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
-        specs = (whole, split, *(whole for _ in shared))
-        spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
-        return spread(self, each_run, *shared)
+        def with_slopes() -> tuple[Value, Array]:
+            assert wanted is not None
+            return over(self.objective.slopes_on_batch, wanted.lanes, xs)
 
-    def _start(self, numbers: Array) -> Runs:
-        def start(number: Array) -> State:
-            state = self.engine.start(run_seed(self.key, number))
+        if wanted is None or asked.wants_slopes is None:
+            return plain(), None
+        wants = asked.wants_slopes & (asked.live > 0)
+        values = _only_if(jnp.any(~wants & (asked.live > 0)), plain)
+        firsts, slopes = _only_if(jnp.any(wants), with_slopes)
+
+        def merged(wants: Array, firsts: Value, values: Value) -> Value:
+            return select(wants, jax.tree.map(lambda new, old: old.at[: len(new)].set(new), firsts, values), values)
+
+        return (jax.vmap(merged) if axes else merged)(wants, firsts, values), slopes
+
+    def _advance(self, states: State, limit: Array) -> State:
+        if self.engine.task.lockstep:
+            return self._advance_together(states, limit)
+        if len(states.seed) > 1:
+            return lax.map(lambda state: self._advance_alone(state, limit), states)
+        alone = self._advance_alone(jax.tree.map(lambda leaf: leaf[0], states), limit)
+        return jax.tree.map(lambda leaf: leaf[None], alone)
+
+    def _advance_alone(self, state: State, limit: Array) -> State:
+        def step(carry: tuple[State, Array]) -> tuple[State, Array]:
+            return self.engine.close(self._batch(carry[0], lambda work: work)), carry[1] - 1
+
+        return lax.while_loop(_goes_on, step, (state, limit))[0]
+
+    def _advance_together(self, states: State, limit: Array) -> State:
+        batches = self.engine.stage.batches_per_close
+
+        def a_round(_: Any, states: State) -> State:
+            states = lax.fori_loop(0, batches, lambda _, states: self._batch(states, jax.vmap), states)
+            return jax.vmap(self.engine.close)(states)
+
+        def block(carry: tuple[State, Array]) -> tuple[State, Array]:
+            return lax.fori_loop(0, self.fewest_steps // batches, a_round, carry[0]), carry[1] - self.fewest_steps
+
+        return lax.while_loop(_goes_on, block, (states, limit))[0]
+
+    def _start(self, runs: tuple[Array, Record | None]) -> State:
+        def start(number: Array, record: Record | None) -> State:
+            state = self.engine.start(run_seed(self.key, number), record)
             point = self.engine.layout.unflatten(state.record.x)
             if self.mesh is None:  # it may be inside a caller's shard_map
                 key = jax.random.key(0) if self.stochastic else None
@@ -107,71 +123,49 @@ class Cohort:
             status = jnp.where(number < self.live, state.record.status, jnp.int32(Status.INTERRUPTED))
             return state._replace(record=state.record._replace(status=status))
 
-        searches = jax.vmap(start)(numbers)
-        if self.engine.recorder.stop_at == self.engine.recorder.budget:
-            return Runs(searches, None)
-        refinements = jax.vmap(self._refiner.waiting)(searches)
-        return Runs(searches, varying_like(lambda: searches.record.running[0], refinements))
+        return jax.vmap(start)(*runs)
 
-    def _advance(self, runs: Runs, limit: Array) -> Runs:
-        if self.engine.plan.lockstep:
-            searches, limit = self._advance_together(runs.search, limit)
-            return Runs(searches, self._refine(runs.refinement, searches, limit, self._each_run))
+    @property
+    def usual_steps(self) -> int:
+        return self.engine.stage.usual_steps(self.engine.task, self.engine.lanes)
 
-        def alone(run: Runs) -> Runs:
-            search, left = self._advance_alone(run.search, limit)
-            return Runs(search, self._refine(run.refinement, search, left, lambda work: work))
+    @property
+    def fewest_steps(self) -> int:
+        """The batches between two looks at whether to go on, which make an accelerator wait for the host."""
+        if not self.engine.task.lockstep:
+            return 1
+        batches = self.engine.stage.batches_per_close
+        return batches * (1 if self.objective.calls_host else min(max(self.usual_steps // batches // 64, 1), 8))
 
-        if len(runs.search.seed) > 1:
-            return lax.map(alone, runs)
-        return jax.tree.map(lambda leaf: leaf[None], alone(jax.tree.map(lambda leaf: leaf[0], runs)))
+    @property
+    def spans_hosts(self) -> bool:
+        return isinstance(self.mesh, Mesh) and self.mesh.is_multi_process
 
-    def _each_run(self, work: Callable[..., Any]) -> Callable[..., Any]:
-        return functools.partial(map_in_chunks, work, most=self.chunk_size)
+    @property
+    def split(self) -> NamedSharding:
+        """Some of the runs on each device."""
+        assert self.mesh is not None
+        return NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
 
-    def _refine(self, refinement: Refinement | None, search: State, limit: Array, lift: Callable[..., Any]) -> Any:
-        if refinement is None:
-            return None
+    @property
+    def whole(self) -> NamedSharding:
+        """A copy on each device, so that every host can read it."""
+        assert self.mesh is not None
+        return NamedSharding(self.mesh, PartitionSpec())
 
-        def step(carry: tuple[Refinement, Array]) -> tuple[Refinement, Array]:
-            return lift(self._refiner.step)(carry[0], search), carry[1] - 1
-
-        return lax.while_loop(_goes_on, step, (lift(self._refiner.caught_up)(refinement, search), limit))[0]
-
-    def _keys(self, state: State) -> Array | None:
-        return self.engine.noise_keys(state) if self.stochastic else None
-
-    def _advance_alone(self, state: State, limit: Array) -> tuple[State, Array]:
-        def step(carry: tuple[State, Array]) -> tuple[State, Array]:
-            xs, asked, state = self.engine.ask(carry[0])
-            state = self.engine.tell(state, asked, self.objective.on_batch(xs, self._keys(state), self.chunk_size))
-            return self.engine.close(state), carry[1] - 1
-
-        return lax.while_loop(_goes_on, step, (state, limit))
-
-    def _advance_together(self, states: State, limit: Array) -> tuple[State, Array]:
-        engine, batches = self.engine, self.engine.plan.least_batches
-
-        def batch(_: Any, states: State) -> State:
-            xs, asked, states = jax.vmap(engine.ask)(states)
-            shape = len(asked.live), engine.plan.lanes
-            xs, keys = jax.tree.map(
-                lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), (xs, jax.vmap(self._keys)(states))
-            )
-            values = self.objective.on_batch(xs, keys, self.chunk_size)
-            return jax.vmap(engine.tell)(
-                states, asked, jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), values)
-            )
-
-        def generation(_: Any, states: State) -> State:
-            return jax.vmap(engine.close)(lax.fori_loop(0, batches, batch, states))
-
-        def block(carry: tuple[State, Array]) -> tuple[State, Array]:
-            return lax.fori_loop(0, self.fewest_steps // batches, generation, carry[0]), carry[1] - self.fewest_steps
-
-        return lax.while_loop(_goes_on, block, (states, limit))
+    def _spread(self, work: Callable[..., State], each_run: PyTree, *shared: Array) -> State:
+        if self.mesh is None:
+            return work(self, each_run, *shared)
+        split, whole = self.split.spec, self.whole.spec
+        specs = (whole, split, *(whole for _ in shared))
+        spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
+        return spread(self, each_run, *shared)
 
 
-def _goes_on(carry: tuple[Any, Array]) -> Array:
+def _only_if(flag: Array, work: Callable[[], Any]) -> Any:
+    return when(flag, work, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(work)))
+
+
+def _goes_on(carry: tuple[State, Array]) -> Array:
     states, steps_left = carry
     return any_lane(jnp.any(states.record.running)) & (steps_left > 0)

@@ -92,7 +92,7 @@ def _optimum_jvp(primals: tuple[Cohort], tangents: tuple[Cohort]) -> tuple[Recor
 
     if cohort.engine.recorder.history:
         result = result._replace(history=missing("of its history", records.history))
-    if cohort.engine.constraints or cohort.stochastic:
+    if cohort.engine.task.constraints or cohort.stochastic:
         why = "with stochastic=True" if cohort.stochastic else "under constraints"
         return records, result._replace(x=missing(why, records.x), best=missing(why, records.best))
     at = _Sensitivity(cohort, change)

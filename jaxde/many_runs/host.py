@@ -17,11 +17,11 @@ from tqdm.auto import tqdm
 from jaxde.core.context import unguarded
 from jaxde.core.result import Status
 from jaxde.many_runs.checkpoint import Checkpoint
-from jaxde.many_runs.cohort import Cohort, Runs
+from jaxde.many_runs.cohort import Cohort
 from jaxde.many_runs.programs import programs_for, shapes_of
 from jaxde.many_runs.saved import Rows, Saved
-from jaxde.one_run import plan
-from jaxde.one_run.engine import Engine
+from jaxde.one_run import backend
+from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.record import Record
 
 _SLICE_SECONDS = 0.4
@@ -40,12 +40,15 @@ def core_count() -> int:
 
 def on_device(cohort: Cohort) -> Cohort:
     """Move large inputs once rather than with each slice, and fetch those that lie on other devices."""
-    home = plan.default_device() if cohort.mesh is None else cohort.whole
+    home = backend.default_device() if cohort.mesh is None else cohort.whole
 
     def move(leaf: Any) -> Any:
         return jax.device_put(leaf, home) if isinstance(leaf, jax.Array) or np.size(leaf) > 4096 else leaf
 
     return jax.tree.map(move, cohort)
+
+
+_start_from = jax.jit(Cohort.start)
 
 
 class Ledger:
@@ -83,11 +86,11 @@ class Session:
     def __init__(self, cohort: Cohort, ledger: Ledger, workers: int, checkpoint: Checkpoint | None) -> None:
         self._cohort, self._ledger, self._workers, self._checkpoint = cohort, ledger, workers, checkpoint
         self._saved: dict[int, Saved] = {}
-        self._under_way: dict[int, Runs] = {}
+        self._under_way: dict[int, State] = {}
         if checkpoint is not None:
             saved = checkpoint.load(shapes_of(self._cohort))
             self._saved = {first: saved.between(first, first + cohort.size) for first in self._firsts}
-            for rows in saved.records:
+            for rows in saved.all_records:
                 ledger.write(rows)
         self._programs = programs_for(self._cohort)
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -101,17 +104,24 @@ class Session:
     def _unfinished(self) -> list[int]:
         return (np.unique(np.flatnonzero(self._ledger.running) // self._cohort.size) * self._cohort.size).tolist()
 
-    def _start(self, first: int) -> Runs:
-        runs: Runs = self._programs.start(self._cohort, np.int32(first))
+    def _start(self, first: int) -> State:
+        fresh: State = self._programs.start(self._cohort, np.int32(first))
         saved = self._saved.get(first)
-        return saved.over(runs, first) if saved and any(len(rows.numbers) for rows in saved) else runs
+        if saved is None or not any(len(rows.numbers) for rows in saved):
+            return fresh
+        states: State = jax.tree.map(np.array, fresh)
+        saved.records.write_into(states.record, first)
+        if saved.records.tree.running.any():
+            states = jax.tree.map(np.array, _start_from(self._cohort, first, states.record))
+        saved.states.write_into(states, first)
+        return states
 
     def _steps_at_risk(self, first: int) -> float:
         """A callback in `fun` may raise an error, and that loses the slice."""
         cohort = self._cohort
         if not cohort.objective.calls_host or cohort.spans_hosts:
             return math.inf
-        return max(_SHARE_AT_RISK * self._ledger.most_spent(first, cohort.size) / cohort.engine.plan.lanes, 1)
+        return max(_SHARE_AT_RISK * self._ledger.most_spent(first, cohort.size) / cohort.engine.lanes, 1)
 
     def _take_turn(self, first: int, allowance: float) -> tuple[int, float]:
         """On a worker: advance a cohort for a moment. Returns the steps that it may still take."""
@@ -144,7 +154,7 @@ class Session:
         engine, spans_hosts = self._cohort.engine, self._cohort.spans_hosts
         # A callback comes after a set number of steps rather than of seconds, so that its stops repeat.
         stretch = (
-            min(math.ceil(engine.plan.steps / _CALLBACKS), _MOST_STEPS_BETWEEN_CALLBACKS)
+            min(math.ceil(self._cohort.usual_steps / _CALLBACKS), _MOST_STEPS_BETWEEN_CALLBACKS)
             if should_stop or spans_hosts
             else math.inf
         )

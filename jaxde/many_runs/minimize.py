@@ -7,13 +7,13 @@ from typing import Any
 
 import jax
 
-from jaxde.core.algorithm import Algorithm
+from jaxde.core.algorithm import Method
 from jaxde.core.checks import whole_number
 from jaxde.core.context import inside_transformation, off_mesh, unguarded, with_these_settings
 from jaxde.core.pytree import PyTree
 from jaxde.core.result import Result, Status, carrying
 from jaxde.many_runs import placement
-from jaxde.many_runs.checkpoint import Checkpoint, read_path
+from jaxde.many_runs.checkpoint import Checkpoint, read_path, settings_of
 from jaxde.many_runs.cohort import Cohort
 from jaxde.many_runs.derivatives import optimum
 from jaxde.many_runs.host import Ledger, Session, on_device
@@ -36,7 +36,7 @@ def minimize(
     args: Sequence[Any] = (),
     key: Any = 0,
     runs: int | None = None,
-    algorithm: str | Algorithm = "auto",
+    algorithm: str | Method = "auto",
     max_evals: float | None = None,
     x0: PyTree = None,
     target: Any = None,
@@ -104,10 +104,8 @@ def minimize(
             refine=refine,
             **stops,
         )
-        objective = (
-            objective.with_gradient(region.layout) if engine.recorder.stop_at < engine.recorder.budget else objective
-        )
-    where = placement.place(count, devices, engine.plan.lockstep, traced, chunk_size)
+        objective = objective.with_slopes(region.layout) if engine.stage.slopes else objective
+    where = placement.place(count, devices, engine.task.lockstep, traced, chunk_size)
     live = min(count, where.cohort_size)
     cohort = Cohort(engine, objective, words, live, where.cohort_size, where.chunk_size, where.mesh, bool(stochastic))
 
@@ -127,7 +125,11 @@ def minimize(
     try:
         with unguarded(), off_mesh(), objective.running() as relayed:
             cohort = on_device(dataclasses.replace(cohort, objective=relayed))
-            file = None if path is None else Checkpoint(path, cohort, count, region.nearest)
+            file = (
+                None
+                if path is None
+                else Checkpoint(path, cohort, settings_of(cohort, count, region.nearest, algorithm, patience))
+            )
             Session(cohort, ledger, where.workers, file).run(progress, should_stop)
         return finish(ledger.read(unfinished=Status.CALLBACK))
     except BaseException as error:

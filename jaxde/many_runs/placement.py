@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
 from jaxde.many_runs.host import core_count
-from jaxde.one_run import plan
+from jaxde.one_run import backend
 
 _RUNS_AXIS = "jaxde_runs"
 
@@ -39,12 +39,12 @@ def read_devices(devices: Any, traced: bool) -> Sequence[Any]:
 
 
 def platform_of(devices: Sequence[Any]) -> str:
-    return str((devices[0] if devices else plan.default_device()).platform)
+    return str((devices[0] if devices else backend.default_device()).platform)
 
 
 def place(runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk_size: int | None) -> Placement:
     """Shard the runs over `devices`; or, on a lone CPU, hand them to its cores one at a time."""
-    if not traced and list(devices) == [plan.default_device()]:
+    if not traced and list(devices) == [backend.default_device()]:
         devices = []
     if devices:
         size = math.ceil(runs / len(devices)) * len(devices)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled, Lowered
 
-from jaxde.many_runs.cohort import Cohort, Runs
+from jaxde.many_runs.cohort import Cohort
+from jaxde.one_run.engine import State
 from jaxde.one_run.record import Record
 from jaxde.user_problem.tracing.replay import plain_type
 
@@ -31,11 +32,11 @@ class Programs:
     """How many steps an earlier call found to be quick."""
 
 
-def _start(cohort: Cohort, first_run: Array) -> Runs:
+def _start(cohort: Cohort, first_run: Array) -> State:
     return cohort.start(first_run)
 
 
-def _advance(cohort: Cohort, states: Runs, steps: Array) -> tuple[Runs, Record]:
+def _advance(cohort: Cohort, states: State, steps: Array) -> tuple[State, Record]:
     states = cohort.advance(states, steps)
     return states, states.record
 
@@ -59,7 +60,7 @@ def programs_for(cohort: Cohort) -> Programs:
     return _compile(*_signature(cohort))
 
 
-def shapes_of(cohort: Cohort) -> Runs:
+def shapes_of(cohort: Cohort) -> State:
     """Of its runs' arrays, without waiting for the compiler."""
     return _lowered_start(*_signature(cohort)).out_info
 
@@ -76,8 +77,8 @@ def _lowered_start(tree: Any, types: tuple[Any, ...], settings: int) -> Lowered:
 @functools.lru_cache(maxsize=32)
 def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
     cohort, start = tree.unflatten(types), _lowered_start(tree, types, settings)
-    plan, states = cohort.engine.plan, start.out_info
-    hurry = not plan.lockstep and plan.sizes.budget * cohort.engine.layout.dim < _SMALL_JOB
+    task, states = cohort.engine.task, start.out_info
+    hurry = not task.lockstep and task.budget * task.dim < _SMALL_JOB
     placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": (cohort.split, cohort.whole)}
     with futures.ThreadPoolExecutor(1) as pool:
         starting = pool.submit(_build, start, hurry)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxde.core.checks import warn
+from jaxde.core.value import Value
 from jaxde.many_runs.cohort import Cohort
 from jaxde.one_run.record import Record
 from jaxde.user_problem.tracing.listing import host_array
-from jaxde.user_problem.values import Value
 
 _PROBES = 4
 _ROUNDING, _NEGLIGIBLE, _MARGIN = 256, 1e-12, 8

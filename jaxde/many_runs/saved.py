@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde.many_runs.cohort import Runs
+from jaxde.one_run.engine import State
 from jaxde.one_run.record import Record
 
 
@@ -35,37 +35,32 @@ class Rows(NamedTuple):
 class Saved(NamedTuple):
     """A run that is in neither part has not begun."""
 
-    done: Rows
-    """Their records."""
-    under_way: Rows
-    """Their whole states."""
+    records: Rows
+    """Of runs that are done, or whose stage must begin anew."""
+    states: Rows
+    """Of runs that are under way."""
 
     @staticmethod
-    def none(like: Runs) -> "Saved":
+    def none(like: State) -> "Saved":
         return Saved(Rows.none(like.record), Rows.none(like))
 
     @staticmethod
-    def of(first: int, total: int, record: Record, runs: Runs | None, like: Runs) -> "Saved":
+    def of(first: int, total: int, record: Record, states: State | None, like: State) -> "Saved":
         """A cohort whose numbers begin at `first`. Those from `total` on only fill up the devices."""
         numbers = first + np.arange(len(record.nfev))
-        done = Rows(numbers, record).at((numbers < total) & ~record.running)
-        return Saved(done, Rows.none(like) if runs is None else Rows(numbers, runs).at(record.running))
+        if states is None:
+            return Saved(Rows(numbers, record).at(numbers < total), Rows.none(like))
+        return Saved(
+            Rows(numbers, record).at((numbers < total) & ~record.running), Rows(numbers, states).at(record.running)
+        )
 
     @staticmethod
     def joined(parts: Sequence["Saved"]) -> "Saved":
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     @property
-    def records(self) -> tuple[Rows, Rows]:
-        return self.done, Rows(self.under_way.numbers, self.under_way.tree.record)
+    def all_records(self) -> tuple[Rows, Rows]:
+        return self.records, Rows(self.states.numbers, self.states.tree.record)
 
     def between(self, first: int, end: int) -> "Saved":
-        return Saved(self.done.between(first, end), self.under_way.between(first, end))
-
-    def over(self, fresh: Runs, first: int) -> Runs:
-        """A cohort's runs as they were left, given how they begin."""
-        runs: Runs = jax.tree.map(np.array, fresh)
-        self.under_way.write_into(runs, first)
-        idle = Rows(first + np.arange(len(runs.record.nfev)), runs).at(self.done.numbers - first)
-        Rows(idle.numbers, idle.tree.ended_with(self.done.tree)).write_into(runs, first)
-        return runs
+        return Saved(self.records.between(first, end), self.states.between(first, end))

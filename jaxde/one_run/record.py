@@ -32,6 +32,11 @@ class Record(NamedTuple):
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
 
+    def stopped(self, has_no_more: Array) -> "Record":
+        """Ended for want of patience, if it was still running."""
+        status = jnp.where(self.best.failed, _code(Status.ALL_FAILED), _code(Status.PATIENCE))
+        return self._replace(status=jnp.where(has_no_more & self.running, status, self.status))
+
 
 @pytree
 class Recorder:
@@ -39,10 +44,9 @@ class Recorder:
 
     target: Array | None
     budget: int = static()
-    stop_at: int = static()
-    """The budget, less what is set aside for refinement."""
-    patience: int | None = static()
     history: int = static()
+    dearest: int = static(default=1)
+    """The most evaluations that one point may count as."""
 
     @property
     def marks(self) -> np.ndarray:
@@ -54,42 +58,40 @@ class Recorder:
         history, zero = worst.map(lambda leaf: xp.full(self.history, leaf)), xp.zeros((), np.int32)
         return Record(x, worst, zero, zero, zero, status, history, worst if self.history else None)
 
-    def add(self, record: Record, point_at: Callable[[Array], Array], fitness: Fitness, count: Array) -> Record:
-        """Take in a batch, of which the first `count` are live. `point_at` gives a lane's point."""
+    def add(
+        self, record: Record, point_at: Callable[[Array], Array], fitness: Fitness, count: Array, cost: Array | int = 1
+    ) -> Record:
+        """Take in a batch, of which the first `count` are live and count as `cost` each. `point_at` gives a lane's."""
         lanes = jnp.arange(len(fitness.f), dtype=jnp.int32)
         lane = fitness.argbest(lanes < count)
         contender = fitness.at(lane)
         improved = (count > 0) & contender.beats(record.best)
         x, best = select(improved, (point_at(lane), contender), (record.x, record.best))
-        after = record._replace(x=x, best=best, nfev=record.nfev + count)
-        if self.patience is not None:
-            after = after._replace(improved_at=jnp.where(improved, record.nfev + lane + 1, record.improved_at))
+        improved_at = jnp.where(improved, record.nfev + (lane + 1) * cost, record.improved_at)
+        after = record._replace(x=x, best=best, nfev=record.nfev + count * cost, improved_at=improved_at)
         if self.history:
             after = after._replace(
-                history=self._extend_history(record, fitness, count),
+                history=self._extend_history(record, fitness, count, cost),
                 first=select(record.generations == 0, best, record.first),
             )
         return after._replace(status=jnp.where(record.running, self._status(after), record.status))
 
-    def _extend_history(self, record: Record, fitness: Fitness, count: Array) -> Fitness:
+    def _extend_history(self, record: Record, fitness: Fitness, count: Array, cost: Array | int) -> Fitness:
         lanes, spacing = len(fitness.f), self.budget // self.history
         # The float quotient finds the next mark to within `slack` places; the comparisons below are exact.
         slack = 1 + self.history // 2**21
         nearest = (record.nfev.astype(jnp.float32) * (self.history / self.budget)).astype(jnp.int32)
-        places = nearest + jnp.arange(-slack, lanes // spacing + 1 + slack, dtype=jnp.int32)
+        places = nearest + jnp.arange(-slack, lanes * self.dearest // spacing + 1 + slack, dtype=jnp.int32)
         exists = (places >= 0) & (places < self.history)
         taken = take(jnp.asarray(self.marks), jnp.where(exists, places, 0)) - record.nfev
-        within = jnp.arange(lanes, dtype=jnp.int32)[None] < taken[:, None]
+        within = jnp.arange(1, lanes + 1, dtype=jnp.int32)[None] * cost <= taken[:, None]
         best = jax.vmap(fitness.best)(within)
         best = select(best.beats(record.best), best, record.best)
-        due = exists & (taken > 0) & (taken <= count)
+        due = exists & (taken > 0) & (taken <= count * cost)
         return jax.tree.map(lambda old, new: put(old, places, new, due), record.history, best)
 
     def _status(self, record: Record) -> Array:
-        status = jnp.where(record.nfev >= self.stop_at, _code(Status.MAX_EVALS), _code(Status.RUNNING))
-        if self.patience is not None:
-            stale = (record.nfev - record.improved_at >= self.patience) & (record.nfev < self.stop_at)
-            status = jnp.where(stale, _code(Status.PATIENCE), status)
+        status = jnp.where(record.nfev >= self.budget, _code(Status.MAX_EVALS), _code(Status.RUNNING))
         if self.target is not None:
             status = jnp.where(record.best.reaches(self.target), _code(Status.TARGET), status)
         return jnp.where(record.best.failed & (status != Status.RUNNING.value), _code(Status.ALL_FAILED), status)

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxde.algorithms.auto import choose
+from jaxde.algorithms import recipes
 from jaxde.core.checks import whole_number
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
-from jaxde.one_run import plan
+from jaxde.core.value import Value
+from jaxde.one_run import backend
 from jaxde.one_run.engine import Engine
 from jaxde.one_run.record import Recorder
-from jaxde.one_run.refine import reserve
+from jaxde.stages.stage import Task
 from jaxde.user_problem.bounds import Region, is_scalar, read_points
-from jaxde.user_problem.values import Value, describe, is_real
+from jaxde.user_problem.values import describe, is_real
 
 
 def build_engine(
@@ -34,16 +35,17 @@ def build_engine(
     budget = 10_000 * layout.dim if max_evals is None else whole_number("max_evals", max_evals)
     patience = None if patience is None else whole_number("patience", patience)
     history = whole_number("history", history, least=0, most=budget)
-    searched = budget - (max(reserve(layout.dim, budget, len(points)), 0) if refine else 0)
-    method = choose(algorithm, layout.dim, searched, len(points))
-    sizes = method.sizes(layout.dim, searched)
-    for name, room in (("max_evals", budget), ("the algorithm's population", sizes.first)):
-        if len(points) > room:
-            raise ValueError(f"x0 has {len(points)} points but {name} is {room}: raise it, or pass fewer")
-    value_type = _value_type(layout, like)
-    recorder = Recorder(_read_target(target, value_type), budget, searched, patience, history)
-    batches = plan.make_plan(sizes, method.least_batches, plan.wants_lockstep(platform))
-    return Engine(space, points, recorder, layout, method, batches, value_type, like.constraints)
+    if len(points) > budget:
+        raise ValueError(f"x0 has {len(points)} points but max_evals is {budget}: raise it, or pass fewer")
+    types, constraints = (layout.dtype, _value_type(layout, like)), (len(like.ineq), len(like.eq))
+    task = Task(
+        tuple(space.whole.tolist()), budget, len(points), *types, *constraints, backend.wants_lockstep(platform)
+    )
+    stage = recipes.search(recipes.named(algorithm), task, patience, bool(refine))
+    recorder = Recorder(
+        _read_target(target, task.value_type), budget, history, stage.slopes.cost if stage.slopes else 1
+    )
+    return Engine(space, points, recorder, layout, task, stage, stage.lanes(task))
 
 
 def _value_type(layout: Layout, like: Value) -> np.dtype:

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core.algorithm import Algorithm
+from jaxde.core.algorithm import Method
 from jaxde.core.context import inside_transformation, unguarded, with_auto_axes
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.result import Result
-from jaxde.one_run import plan
-from jaxde.one_run.engine import Engine
+from jaxde.core.value import Value
+from jaxde.one_run import backend
+from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.settings import build_engine
-from jaxde.one_run.state import Asked, State
+from jaxde.stages.stage import Asked
 from jaxde.user_problem.bounds import MISSING, read_region
 from jaxde.user_problem.keys import key_words, run_seed
 from jaxde.user_problem.objective import Objective
 from jaxde.user_problem.precision import warn_if_narrowed
-from jaxde.user_problem.values import Value, read_told, read_value
+from jaxde.user_problem.values import read_told, read_value
 from jaxde_kernels.lanes import select, varying_like
 
 
@@ -75,7 +76,7 @@ class Solver:
         lower: PyTree,
         upper: PyTree = MISSING,
         *,
-        algorithm: str | Algorithm = "auto",
+        algorithm: str | Method = "auto",
         max_evals: float | None = None,
         x0: PyTree = None,
         integer: PyTree = None,
@@ -95,14 +96,14 @@ class Solver:
             target=target,
             patience=patience,
             history=history,
-            platform=plan.default_device().platform,
+            platform=backend.default_device().platform,
         )
 
     @property
     def max_steps(self) -> int:
         """A number of steps after which any run is done: a length for `lax.scan`."""
-        batches = self._engine.plan
-        return min(self._engine.algorithm.most_steps(batches.sizes, batches.steps), batches.sizes.budget)
+        engine = self._engine
+        return min(engine.stage.most_steps(engine.task, engine.lanes), engine.task.budget)
 
     @unguarded()
     def init(self, key: Any = 0) -> SolverState:
@@ -120,7 +121,7 @@ class Solver:
         waiting, record = state.asked.live, state.run.record
         if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
             raise ValueError("tell has no points to take values for: pass it the state that ask returned")
-        return _tell(self._engine, state, read_told(values, self._like, self._engine.plan.lanes))
+        return _tell(self._engine, state, read_told(values, self._like, self._engine.lanes))
 
     def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
         """Ask, evaluate `fun(x, *args)` at each point, and tell."""
@@ -163,9 +164,9 @@ def _init(engine: Engine, words: Array) -> SolverState:
 
 @_compiled
 def _ask(engine: Engine, state: SolverState) -> tuple[PyTree, Array, SolverState]:
-    xs, asked, run = engine.ask(_restored(state.run))
-    mask = jnp.arange(engine.plan.lanes, dtype=jnp.int32) < asked.live
-    return xs, mask, _stored(run, select(asked.live > 0, asked, state.asked))
+    xs, asked = engine.ask(_restored(state.run))
+    mask = jnp.arange(engine.lanes, dtype=jnp.int32) < asked.live
+    return xs, mask, state._replace(asked=select(asked.live > 0, asked, state.asked))
 
 
 @_compiled
@@ -175,5 +176,6 @@ def _tell(engine: Engine, state: SolverState, values: Value) -> SolverState:
 
 @_compiled
 def _step(engine: Engine, state: SolverState, objective: Objective) -> SolverState:
-    xs, asked, run = engine.ask(_restored(state.run))
+    run = _restored(state.run)
+    xs, asked = engine.ask(run)
     return _nothing_asked(engine.close(engine.tell(run, asked, objective.on_batch(xs))), asked)

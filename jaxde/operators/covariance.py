@@ -1,14 +1,11 @@
 """Crossover along the axes of the population's own shape (LSHADE-cnEpSin)."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.algorithm import Generation
+from jaxde_kernels.linear import product
 from jaxde_kernels.masked import masked_argsort, put
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def principal_axes(now: Generation, ranked: Array) -> Array:
@@ -23,11 +20,11 @@ def principal_axes(now: Generation, ranked: Array) -> Array:
     spread = jnp.where(chosen, z - mean, 0)
     # Scaled, as the squares of a converged population's spread would underflow.
     spread /= jnp.maximum(jnp.max(jnp.abs(spread)), jnp.finfo(z.dtype).tiny)
-    return jnp.linalg.eigh(_product(spread.T, spread), symmetrize_input=False)[1]
+    return jnp.linalg.eigh(product(spread.T, spread), symmetrize_input=False)[1]
 
 
 def crossed_along(now: Generation, axes: Array, taken: Array, mutant: Array, x: Array) -> Array:
     """`x`, with the mutant's components along the `taken` axes."""
     side = jnp.where(now.box.half_width > 0, now.box.half_width, 1)
-    components = _product((mutant - x) / side, axes)
-    return x + _product(jnp.where(taken, components, 0), axes.T) * side
+    components = product((mutant - x) / side, axes)
+    return x + product(jnp.where(taken, components, 0), axes.T) * side

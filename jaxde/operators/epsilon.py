@@ -1,4 +1,6 @@
-"""The falling ε level of RDEx-CSOP, under which a violation counts as none. All methods rank by it."""
+"""Rules for the falling level ε, under which a violation counts as none. All methods rank by one."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,9 +10,11 @@ from jaxde_kernels.masked import nth_smallest
 
 _LAST_RELAXED = 0.8
 
+Rule = Callable[[Array, Array, Array], Array]
+
 
 def epsilon_level(violations: Array, size: Array, progress: Array) -> Array:
-    """The violation at ascending position ⌊0.8·size·(1 − t)²⌋ among the first `size`, and 0 late in a run."""
+    """RDEx-CSOP's: the violation at ascending position ⌊0.8·size·(1 − t)²⌋ of the first `size`, and later 0."""
 
     def quantile() -> Array:
         counts = (jnp.arange(len(violations), dtype=jnp.int32) < size) & (violations < jnp.inf)
@@ -19,3 +23,14 @@ def epsilon_level(violations: Array, size: Array, progress: Array) -> Array:
         return jnp.where(level < jnp.inf, level, 0)
 
     return either(progress <= _LAST_RELAXED, quantile, lambda: jnp.zeros((), violations.dtype))
+
+
+def above_the_least(violations: Array, size: Array, progress: Array) -> Array:
+    """The same, less the least violation. It falls as the members draw together, so none can settle outside."""
+    least = jnp.min(jnp.where(jnp.arange(len(violations), dtype=jnp.int32) < size, violations, jnp.inf))
+    return jnp.maximum(epsilon_level(violations, size, progress) - least, 0)
+
+
+def capped(violations: Array, size: Array, progress: Array) -> Array:
+    """RDEx-CSOP's, but falling through eight decades. The violations must be of size 1 at first."""
+    return jnp.minimum(epsilon_level(violations, size, progress), (1e-8**progress).astype(violations.dtype))

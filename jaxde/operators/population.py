@@ -32,10 +32,9 @@ class Population(NamedTuple):
         stale = None if self.stale is None else jnp.where(outcome.success | now.first, 0, self.stale + 1)
         return Population(jnp.where(outcome.accepted, now.offspring, self.slots), stale).ranked(now)
 
-    def replaced(self, ranks: Array, slots: Array, where: Array) -> "Population":
-        """With newcomers at the marked ranks. It must be `ranked` before it breeds again."""
-        stale = None if self.stale is None else put(self.stale, ranks, jnp.zeros_like(ranks), where)
-        return Population(put(self.slots, ranks, slots, where), stale)
+    def renewed(self, ranks: Array, where: Array) -> "Population":
+        """With the members at the marked ranks no longer stale."""
+        return self if self.stale is None else self._replace(stale=put(self.stale, ranks, jnp.zeros_like(ranks), where))
 
     def ranked(self, now: Generation) -> "Population":
         order = ranking(now, self.slots, now.alive)

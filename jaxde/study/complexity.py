@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxde.core.algorithm import Algorithm
+from jaxde.core.algorithm import Method
 from jaxde.many_runs.minimize import minimize
 
 _EVALUATIONS, _BATCH = 10_000, 25
@@ -36,7 +36,7 @@ def _seconds(work: Callable[[], Any]) -> float:
     return float(np.median(times[1:]))
 
 
-def measure(algorithm: str | Algorithm, problems: list[Any]) -> dict[str, float]:
+def measure(algorithm: str | Method, problems: list[Any]) -> dict[str, float]:
     """T1, the seconds of 10,000 evaluations, and T2, of a run of as many, each a mean over the problems."""
     alike = collections.defaultdict(list)
     for problem in problems:

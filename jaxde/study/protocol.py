@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.core.algorithm import Algorithm
+from jaxde.core.algorithm import Method
 from jaxde.many_runs.minimize import minimize
 from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
@@ -42,7 +42,7 @@ class Protocol:
         fixed = self.suite == "classic" and k <= len(FORMULAS) and isinstance(FORMULAS[k - 1].minimiser, tuple)
         return make_problem(self.suite, k, None if fixed else self.dim, data_dir, self.instance)
 
-    def run(self, problem: Any, algorithm: str | Algorithm, checkpoint: Path | None = None) -> Curves:
+    def run(self, problem: Any, algorithm: str | Method, checkpoint: Path | None = None) -> Curves:
         """The best so far after the first population, and after every 10·D evaluations."""
         suite, dim = SUITES[self.suite], len(problem.lower)
         budget = self.max_evals or suite.evaluations_per_variable * dim

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxde.algorithms.auto import named
-from jaxde.core.algorithm import Algorithm
+from jaxde.algorithms.recipes import named
+from jaxde.core.algorithm import Method
 from jaxde.core.checks import one_of, whole_number
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
@@ -23,11 +23,11 @@ from jaxde.study import complexity as timing
 from jaxde.study.folder import FORMAT, MANIFEST, read_manifest, write_curves, write_manifest
 from jaxde.study.protocol import Protocol
 
-Method = str | Algorithm
+Entrant = str | Method
 
 
 def bench(
-    algorithms: Method | Iterable[Method] | Mapping[str, Method],
+    algorithms: Entrant | Iterable[Entrant] | Mapping[str, Entrant],
     out: Folder,
     *,
     suite: str = "cec2017",
@@ -71,11 +71,11 @@ def bench(
     return list(methods)
 
 
-def _named(algorithms: Any) -> dict[str, Method]:
+def _named(algorithms: Any) -> dict[str, Entrant]:
     if isinstance(algorithms, Mapping):
         pairs = list(algorithms.items())
     else:
-        listed = [algorithms] if isinstance(algorithms, str | Algorithm) else algorithms
+        listed = [algorithms] if isinstance(algorithms, str | Method) else algorithms
         pairs = [(method if isinstance(method, str) else type(method).__name__, method) for method in listed]
     names = [name.casefold() for name, _ in pairs]
     for name, _ in pairs:
@@ -84,7 +84,7 @@ def _named(algorithms: Any) -> dict[str, Method]:
     return dict(pairs)
 
 
-def _described(method: Method) -> dict[str, Any]:
+def _described(method: Entrant) -> dict[str, Any]:
     if method == "auto":
         return {"class": "auto"}
     algorithm = named(method)
@@ -101,7 +101,7 @@ def _fingerprint(problem: Any) -> str:
     return hashlib.sha256(b"".join(leaves)).hexdigest()[:16]
 
 
-def _opened(folder: Path, method: Method, protocol: Protocol, problems: dict[int, Any]) -> dict[str, Any]:
+def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[int, Any]) -> dict[str, Any]:
     """The folder's record, after checking that what it already holds belongs to this study."""
     wanted = {"protocol": dataclasses.asdict(protocol), "algorithm": _described(method)}
     manifest = read_manifest(folder)
@@ -125,7 +125,7 @@ def _is_done(folder: Path, manifest: dict[str, Any], k: int) -> bool:
     return str(k) in manifest["functions"] and (folder / manifest["functions"][str(k)]["file"]).exists()
 
 
-def _run_one(folder: Path, manifest: dict[str, Any], method: Method, protocol: Protocol, k: int, problem: Any) -> None:
+def _run_one(folder: Path, manifest: dict[str, Any], method: Entrant, protocol: Protocol, k: int, problem: Any) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     checkpoint = folder / f".F{k}.checkpoint"
     entry = manifest["functions"].setdefault(str(k), {"file": f"{folder.name}_D{protocol.dim}_F{k}.txt"})

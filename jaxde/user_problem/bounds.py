@@ -222,7 +222,7 @@ def _check_leaf(layout: Layout, first: int, sides: _Sides, dtype: np.dtype, whol
     # One number may have been typed in two float types, or computed in two ways.
     printed = nearest[0].astype(str).astype(float) if (nearest[0] == nearest[1]).any() else nearest[0]
     is_as_typed = [(typed == nearest[0]) | (typed == printed) for typed in sides]
-    fixed = (nearest[0] == nearest[1]) & (np.logical_and(*is_as_typed) | np.isclose(low, high, 1e-15, 0))
+    fixed = (nearest[0] == nearest[1]) & (np.logical_and(*is_as_typed) | np.isclose(0.5 * low, 0.5 * high, 1e-15, 0))
     kept = 0.5 * precision.at_most(high, dtype).astype(high.dtype) - 0.5 * precision.at_least(low, dtype).astype(
         low.dtype
     )

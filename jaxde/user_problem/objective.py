@@ -14,12 +14,13 @@ from jax import Array
 from jaxde.core.context import explicit_mesh, unguarded
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, pytree, static
+from jaxde.core.value import Value
 from jaxde.user_problem import arguments
 from jaxde.user_problem.bounds import Region
 from jaxde.user_problem.tracing import freshness
 from jaxde.user_problem.tracing.relay import borrowed
 from jaxde.user_problem.tracing.trace import Trace
-from jaxde.user_problem.values import Value, is_array_or_float, read_value
+from jaxde.user_problem.values import is_array_or_float, read_value
 from jaxde_kernels.lanes import map_in_chunks, varying_axes, varying_over
 
 _NEEDS_CONCRETE_VALUES = (
@@ -37,7 +38,7 @@ class Objective:
 
     arrays: list[Any]
     value: Trace
-    gradient: Trace | None = None
+    slopes: Trace | None = None
     varies_over: frozenset[Any] = static(default=frozenset())
     """The axes of a caller's `shard_map` along which a point may differ. A trace fixes them."""
 
@@ -75,19 +76,23 @@ class Objective:
             arguments.check_closure(fun, reading, value.arrays)
             return Objective(arrays, value.comparable(), varies_over=axes)
 
-    def with_gradient(self, layout: Layout) -> "Objective":
+    def with_slopes(self, layout: Layout) -> "Objective":
         """Traced as well, since the value's trace does not show what a custom rule computes."""
 
-        def height(x: PyTree, arrays: list[Any], trace: Trace) -> tuple[Array, Value]:
-            value = trace(arrays, x, None)
-            return value.f, value
+        def differentiated(x: PyTree, arrays: list[Any], trace: Trace) -> tuple[Value, Array]:
+            def parts(flat: Array) -> tuple[Array, Value]:
+                value = trace(arrays, layout.unflatten(flat), None)
+                return value.parts, value
+
+            slopes, value = jax.jacrev(parts, has_aux=True)(layout.flatten(jax.tree.leaves(x)))
+            return value, slopes
 
         point = _example_call(layout, False, self.varies_over)[0]
         try:
-            gradient = Trace.of(jax.grad(height, has_aux=True), point, self.arrays, self.value)
+            slopes = Trace.of(differentiated, point, self.arrays, self.value)
         except (NotImplementedError, TypeError, ValueError) as error:
             raise TypeError(f"refine=True needs jax.grad of fun, which fails: {error} Leave refine out.") from error
-        return dataclasses.replace(self, gradient=gradient.comparable())
+        return dataclasses.replace(self, slopes=slopes.comparable())
 
     @property
     def like(self) -> Value:
@@ -101,9 +106,9 @@ class Objective:
     def __call__(self, x: PyTree, key: Array | None = None) -> Value:
         return self.value(self.arrays, *varying_over(self.varies_over, (x, key)))
 
-    def gradient_and_value(self, x: PyTree) -> tuple[PyTree, Value]:
-        assert self.gradient is not None
-        return self.gradient(varying_over(self.varies_over, x), self.arrays, self.value)
+    def slopes_on_batch(self, xs: PyTree, chunk_size: int | None = None) -> tuple[Value, Array]:
+        """The values, and for each point the derivatives of its value's parts."""
+        return map_in_chunks(partial(_differentiate, self), xs, most=chunk_size)
 
     def on_batch(self, xs: PyTree, keys: Array | None = None, chunk_size: int | None = None) -> Value:
         """The value at each point along the first axis, taking at most `chunk_size` at once."""
@@ -113,13 +118,19 @@ class Objective:
     def running(self) -> Iterator["Objective"]:
         """For programs that finish within the context. They are shared whatever Python the function holds."""
         own = self.value.code.outline.callbacks
-        callbacks = own + (self.gradient.code.outline.callbacks if self.gradient else [])
+        callbacks = own + (self.slopes.code.outline.callbacks if self.slopes else [])
         with borrowed(callbacks) if callbacks else contextlib.nullcontext() as relay:
-            gradient = self.gradient and self.gradient.relayed(relay, len(own))
-            yield Objective(self.arrays, self.value.relayed(relay, 0), gradient)
+            slopes = self.slopes and self.slopes.relayed(relay, len(own))
+            yield Objective(self.arrays, self.value.relayed(relay, 0), slopes)
 
 
 evaluate = jax.jit(Objective.__call__)
+
+
+@jax.jit
+def _differentiate(objective: Objective, x: PyTree) -> tuple[Value, Array]:
+    assert objective.slopes is not None
+    return objective.slopes(varying_over(objective.varies_over, x), objective.arrays, objective.value)
 
 
 def _split(fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[list[Any], Callable[..., Value]]:

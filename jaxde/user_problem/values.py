@@ -1,6 +1,6 @@
 """Reading what an objective returns, or what a user tells a solver."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,28 +9,8 @@ from jax import Array
 
 from jaxde.core.constrained import Constrained
 from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.value import Value
 from jaxde.user_problem.bounds import is_numbers
-
-
-class Value(NamedTuple):
-    """One evaluation, in a fixed form."""
-
-    f: Array
-    ineq: Array
-    eq: Array
-    eq_tol: Array
-    """One for each equality."""
-
-    @property
-    def constraints(self) -> int:
-        return self.ineq.shape[-1] + self.eq.shape[-1]
-
-    @property
-    def excess(self) -> Array:
-        """How far each constraint is broken, as CEC 2017 counts it. NaN or inf where it has failed."""
-        size = jnp.abs(self.eq)
-        is_met = (size <= self.eq_tol) & (size < jnp.inf)
-        return jnp.concatenate([jnp.maximum(self.ineq, 0), jnp.where(is_met, 0, size)], axis=-1)
 
 
 def is_array_or_float(leaf: Any) -> bool:

@@ -75,6 +75,18 @@ def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     return either(any_lane(flag), lambda: select(_own_lane(flag), compute(), otherwise), lambda: otherwise)
 
 
+def once(flag: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`work(state)` if `flag` holds in any lane. It must leave the state of the other lanes as it is.
+
+    This is a loop of at most one pass, as XLA updates a loop's arrays in place but copies those of a branch.
+    """
+
+    def one_pass(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return carry[0] & False, varying_like(lambda: flag, work(carry[1]))
+
+    return lax.while_loop(lambda carry: carry[0], one_pass, (any_lane(flag), varying_like(lambda: flag, state)))[1]
+
+
 def map_in_chunks(work: Callable[..., Tree], *stacked: Any, most: int | None) -> Tree:
     """`vmap(work)(*stacked)`, taking at `most` so many at once."""
     count = len(jax.tree.leaves(stacked)[0])

@@ -32,7 +32,8 @@ def test_a_generated_instance_in_float32_has_its_minimum_and_finite_gradients(k,
         points[0] += problem._matrices[0].T @ np.ones(7, np.float32)
     values, gradients = values_and_gradients(points, problem)
     assert values.dtype == np.float32 and np.isfinite(gradients).all()
-    assert abs(values[0]) < 2e-4 and (values[1:] > 1).all()
+    # Schwefel's function takes each term from 419, where float32 has steps of 3e-5.
+    assert abs(values[0]) < (7 * 4 * 3e-5 if k == 10 else 2e-4) and (values[1:] > 1).all()
 
 
 def test_gradients_are_those_of_the_function():

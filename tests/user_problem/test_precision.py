@@ -90,12 +90,12 @@ def test_a_fixed_variable_that_loses_digits_gets_a_warning(float32):
 def landscape(x, low, side, centre, hole, limit, xp=jnp):
     """In shares of each side, so that any box suits it."""
     share = (x - low) / side
-    fails = xp.abs(share[0] - hole[0]) < hole[1]
+    fails = (x[0] > hole[0]) & (x[0] < hole[1])
     return xp.where(fails, np.nan, 1 + xp.sum(xp.abs(share - centre))), share[1] + share[2] - limit
 
 
 @pytest.mark.parametrize(
-    "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rdex", "jso"))]
+    "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rdex", "jso", "cma-es"))]
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_answer_is_true_in_any_box(dtype, algorithm):
@@ -105,7 +105,11 @@ def test_every_answer_is_true_in_any_box(dtype, algorithm):
         lower = random.choice([-1, 1], 3) * side * 10.0 ** random.uniform(-3, [6, 6, 2])
         upper = lower + side
         # Half of the centres lie outside, so that the answer is on a bound.
-        shape = random.uniform(-0.5, 1.5, 3), random.uniform(0, [1, 0.45]), random.uniform(-0.3, 2)
+        shape = (
+            random.uniform(-0.5, 1.5, 3),
+            lower[0] + side[0] * np.sort(random.uniform(0.05, 1, 2)),
+            random.uniform(-0.3, 2),
+        )
         data = [np.asarray(part, dtype) for part in (lower, side, *shape)]
         settings = {"integer": [False, False, True], "algorithm": algorithm, "max_evals": 2000, "key": key}
         try:

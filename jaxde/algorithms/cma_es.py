@@ -1,0 +1,22 @@
+"""Active CMA-ES with restarts."""
+
+import dataclasses
+from typing import Any
+
+from jaxde.stages.cma.rates import default_population
+from jaxde.stages.cma.strategy import Strategy
+from jaxde.stages.combinators import Restarting, chain
+from jaxde.stages.samples import best_then_anywhere, given
+from jaxde.stages.stage import Recipe, Stage, Task
+
+_MOST_DOUBLINGS, _FEWEST_GENERATIONS = 7, 100
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CMAES(Recipe):
+    """Hansen's CMA-ES, with negative weights, and with twice the population at each restart (Auger and Hansen 2005)."""
+
+    def recipe(self, task: Task) -> Stage[Any]:
+        first = self.population or default_population(task.dim)
+        doublings = min(max(task.budget // (_FEWEST_GENERATIONS * first), 1).bit_length() - 1, _MOST_DOUBLINGS)
+        return chain(given(task), Restarting(Strategy(best_then_anywhere, 0.4, first, largest=first << doublings)))

@@ -1,0 +1,95 @@
+"""Reading a checkpoint of format 1, which has its arrays by cohort and knows no stages.
+
+A named method goes on with its population. Any other run keeps its best point and its count, and begins anew.
+"""
+
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.core.files import filled
+from jaxde.core.pool import Pool
+from jaxde.many_runs.cohort import Cohort
+from jaxde.many_runs.saved import Saved
+from jaxde.one_run.engine import State
+from jaxde.stages.evolution import Clock, Evolving
+
+_AUTO = re.compile(r"Auto\(.*")
+
+
+def settings(header: dict[str, Any]) -> dict[str, Any]:
+    stored = header["settings"]
+    return stored | {"algorithm": _AUTO.sub("auto", stored["algorithm"]), "refine": stored["refine"] > 0}
+
+
+def read(header: dict[str, Any], arrays: dict[str, Any], cohort: Cohort, like: State) -> Saved:
+    parts = [Saved.none(like)]
+    for number in sorted(map(int, header["cohorts"])):
+        record = filled(f"{number}.record", like.record, arrays)
+        # Its bounds were rounded to the nearest, rather than inward.
+        np.clip(record.x, *jax.tree.leaves(cohort.engine.space.box), out=record.x)
+        prefix = f"{number}.runs.search"
+        is_evolving = header["cohorts"][str(number)] and settings(header)["algorithm"] != "auto"
+        if is_evolving and not np.any(arrays.get(f"{number}.runs.refinement.begun", False)):
+            states = _states(prefix, arrays, cohort, record)
+        else:
+            states = None
+        parts.append(Saved.of(number * len(record.nfev), header["settings"]["runs"], record, states, like))
+    return Saved.joined(parts)
+
+
+def _states(prefix: str, arrays: dict[str, Any], cohort: Cohort, record: Any) -> State:
+    """Fresh states, with the stored evolution in the place of theirs."""
+    fresh: State = jax.device_get(_start(cohort.engine, arrays[f"{prefix}.seed"]))
+    searched = jax.tree.map(lambda leaf: leaf[0], fresh.space).searched
+
+    def restored(node: Any) -> Any:
+        if not isinstance(node, Evolving):
+            return node
+        evolving: Any = _evolving(prefix, arrays, node, record)
+        np.clip(evolving.pool.points, np.asarray(searched.lower), np.asarray(searched.upper), out=evolving.pool.points)
+        return evolving
+
+    stage = jax.tree.map(restored, fresh.stage, is_leaf=lambda node: isinstance(node, Evolving))
+    return fresh._replace(stage=stage, record=record)
+
+
+@jax.jit
+def _start(engine: Any, seeds: Any) -> State:
+    return jax.vmap(engine.start)(seeds)
+
+
+def _evolving(prefix: str, arrays: dict[str, Any], fresh: Evolving, record: Any) -> Evolving:
+    began_at, size, first_free = (arrays[f"{prefix}.clock.{name}"] for name in ("began_at", "size", "first_free"))
+    clock: Clock = fresh.clock._replace(
+        began_at=began_at,
+        size=size,
+        told=record.nfev - began_at,
+        first_free=first_free,
+        level=arrays.get(f"{prefix}.clock.level"),
+        generations=record.generations,
+    )
+    if f"{prefix}.method.main.population.slots" not in arrays:
+        stored = (filled(f"{prefix}.{name}", getattr(fresh, name), arrays) for name in ("pool", "free", "method"))
+        return Evolving(*stored, clock)  # type: ignore[call-arg]
+    return _renumbered(prefix, arrays, fresh._replace(clock=clock), record)
+
+
+def _renumbered(prefix: str, arrays: dict[str, Any], fresh: Evolving, record: Any) -> Evolving:
+    """Detours had rows in the pool. Only the members and the archive are taken, and the round begins again."""
+    method = filled(f"{prefix}.method.main", fresh.method, arrays)
+    kept = np.concatenate([method.population.slots, method.archive.slots], axis=1)
+    rows = 1 + fresh.free.shape[1] + np.broadcast_to(np.arange(kept.shape[1], dtype=np.int32), kept.shape)
+    pool: Pool = jax.tree.map(np.array, fresh.pool)
+    for path, leaf in jax.tree.leaves_with_path(pool):
+        stored = arrays[f"{prefix}.pool{jax.tree_util.keystr(path)}"]
+        leaf[np.arange(len(kept))[:, None], rows] = stored[np.arange(len(kept))[:, None], kept]
+    members, archived = np.split(np.where(kept == 0, 0, rows), [method.population.slots.shape[1]], axis=1)
+    method = method._replace(
+        population=method.population._replace(slots=members), archive=method.archive._replace(slots=archived)
+    )
+    began_at = np.where(fresh.clock.began_at == 0, 0, record.nfev)
+    clock = fresh.clock._replace(began_at=began_at, told=0 * began_at, first_free=0 * began_at)
+    return Evolving(pool, fresh.free, method, clock)

@@ -1,0 +1,1 @@
+"""One quasi-Newton descent, on slopes from finite differences or from gradients."""

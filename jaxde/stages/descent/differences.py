@@ -1,0 +1,132 @@
+"""A descent on values alone: one round of probes for the slopes, and one of step lengths."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.stages.descent.walker import Place, Walk, Walker
+from jaxde.stages.samples import Origin
+from jaxde.stages.stage import Asked, Now, Stage, Task, Told
+from jaxde_kernels.lanes import select, when
+from jaxde_kernels.masked import put, take
+
+# Multiples of the step that the model proposes, the most useful first.
+_LENGTHS = (1, 0.3, 2.5, 0.07, 7, 0.6, 1.6, 0.012)
+_MOST_MISSES = 3
+
+
+class Descending(NamedTuple):
+    walk: Walk
+    sides: Array
+    """How many probes each variable gets: one, or two once that has stopped helping."""
+    is_probing: Array
+    probed: Array
+    told: Array
+    is_finished: Array
+    steps: Array
+    starts: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent(Stage[Descending]):
+    origin: Origin
+    lengths: int
+    """The most that it tries at once."""
+    reach: float
+    tolerance: float = 0
+
+    def _walker(self, now: Now) -> Walker:
+        return Walker(now, self.reach, self.tolerance)
+
+    def _lengths(self, now: Now) -> Array:
+        return jnp.asarray(np.resize(_LENGTHS, now.lanes), now.task.dtype)
+
+    def init(self, now: Now) -> Descending:
+        task, zero, no = now.task, jnp.int32(0), jnp.array(False)
+        probed = jnp.zeros((2 * len(task.reals), 1 + task.constraints), task.value_type)
+        return Descending(self._walker(now).at(now.best_x), jnp.int32(1), no, probed, zero, no, zero, zero)
+
+    def begin(self, state: Descending, now: Now) -> Descending:
+        walk = self._walker(now).at(self.origin(now, state.starts))
+        return self.init(now)._replace(walk=walk, probed=state.probed, steps=state.steps, starts=state.starts + 1)
+
+    def _nudged(self, state: Descending, now: Now) -> Array:
+        """Where each probe takes its variable: all of them one way, and then all the other."""
+        x, box, eps = state.walk.here.x[None], now.box, float(jnp.finfo(now.task.dtype).eps)
+        unit = jnp.where(box.half_width > 0, box.half_width, 1)
+        # Rounding grows with the size of a coordinate. One that is near 0 goes by the others.
+        size = jnp.minimum(jnp.abs(x) / unit, 1)
+        typical = jnp.sqrt(jnp.mean(size**2))
+        size = jnp.where(typical > 0, jnp.maximum(jnp.maximum(size, typical), eps**0.5), 1)
+        nudge = jnp.where(state.sides == 1, eps**0.5, eps**0.4) * size * box.half_width
+        nudge = jnp.minimum(jnp.maximum(nudge, 4 * eps * jnp.abs(x)), box.half_width / 2)
+        nudge = jnp.where(box.holds(x + nudge), nudge, -nudge)
+        other = jnp.where(box.holds(x - nudge), x - nudge, x + 2 * nudge)
+        return box.clip(jnp.concatenate([x + nudge, other]))[:, now.task.reals].ravel()
+
+    def ask(self, state: Descending, now: Now) -> Asked:
+        reals = now.task.reals
+        probes = jnp.minimum(state.told + now.lane_numbers, 2 * len(reals) - 1)
+        is_moved = (
+            take(jnp.asarray(np.tile(reals, 2)), probes)[:, None] == jnp.arange(now.task.dim, dtype=jnp.int32)[None]
+        )
+        nudged = jnp.where(is_moved, take(self._nudged(state, now), probes)[:, None], state.walk.here.x[None])
+        points = jnp.where(state.is_probing, nudged, self._walker(now).along(state.walk, self._lengths(now)))
+        tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(_LENGTHS)))
+        wanted = jnp.where(state.is_probing, state.sides * len(reals) - state.told, tries)
+        return Asked(points, jnp.minimum(jnp.minimum(wanted, now.lanes), now.room))
+
+    def tell(self, state: Descending, now: Now, told: Told) -> Descending:
+        parts, tolerances = (each.astype(now.task.value_type) for each in (told.values.parts, told.values.eq_tol))
+        places = Place(told.points, parts, tolerances, told.fitness)
+        walk, moves = self._walker(now).tried(state.walk, places, self._lengths(now), told.mask)
+        tried = self._checked(state._replace(walk=walk, is_probing=moves), now)
+        # A probe that fails gives no slope.
+        changes = jnp.nan_to_num(parts - state.walk.here.parts[None], nan=0, posinf=0, neginf=0)
+        probed = put(state.probed, state.told + now.lane_numbers, changes, told.mask & state.is_probing)
+        probing = state._replace(told=state.told + told.live)
+        return select(state.is_probing | (told.live == 0), probing, tried)._replace(probed=probed)
+
+    def close(self, state: Descending, now: Now) -> Descending:
+        def aimed() -> Descending:
+            walk = self._walker(now).aimed(state.walk, self._slopes(state, now))
+            done = state._replace(walk=walk, is_probing=jnp.array(False), told=jnp.int32(0), steps=state.steps + 1)
+            return self._checked(done, now)
+
+        return when(state.told == state.sides * len(now.task.reals), aimed, state)
+
+    def _slopes(self, state: Descending, now: Now) -> Array:
+        """Of the line through one probe, or of the parabola through two."""
+        reals = now.task.reals
+        x, unit = state.walk.here.x[reals], now.box.half_width[0, reals]
+        runs = ((self._nudged(state, now).reshape(2, -1) - x[None]) / unit[None])[:, :, None].astype(state.probed.dtype)
+        (near, far), (run, other) = state.probed.reshape(2, len(reals), -1) / runs, runs
+        slopes = jnp.where(state.sides == 1, near, near + (near - far) * (run / (other - run)))
+        return jnp.zeros((slopes.shape[1], now.task.dim), slopes.dtype).at[:, reals].set(slopes.T)
+
+    def _checked(self, state: Descending, now: Now) -> Descending:
+        """When it gets no further, it takes better slopes once, and is finished the next time."""
+        walk = state.walk
+        is_stuck = (walk.misses >= _MOST_MISSES + (self.lengths == 1)) | (
+            ~state.is_probing & self._walker(now).is_flat(walk)
+        )
+        gives_up = (state.sides == 2) | walk.here.fitness.failed
+        sharper = state._replace(
+            walk=walk._replace(misses=jnp.int32(0)), sides=jnp.int32(2), is_probing=jnp.array(True)
+        )
+        return select(is_stuck & ~gives_up, sharper, state._replace(is_finished=is_stuck))
+
+    def is_finished(self, state: Descending, now: Now) -> Array:
+        return state.is_finished
+
+    def generations(self, state: Descending) -> Array:
+        return state.steps
+
+    def lanes(self, task: Task) -> int:
+        return len(task.reals) if task.lockstep else 1
+
+    def most_steps(self, task: Task, lanes: int) -> int:
+        return task.budget

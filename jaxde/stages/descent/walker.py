@@ -1,0 +1,125 @@
+"""One descent: it aims from the slopes at its point, and tries steps of some lengths along that line."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.stages.descent.model import Model, Site
+from jaxde.stages.descent.secant import LimitedSecant, Secant
+from jaxde.stages.descent.sqp import SQP
+from jaxde.stages.stage import Now, Task
+from jaxde_kernels.lanes import select
+from jaxde_kernels.masked import take
+
+_MOST_DENSE_ROWS = 600
+
+
+def model_for(task: Task) -> Model:
+    if task.constraints and task.constraints + task.dim <= _MOST_DENSE_ROWS:
+        return SQP()
+    return Secant() if task.dim <= _MOST_DENSE_ROWS else LimitedSecant()
+
+
+class Place(NamedTuple):
+    x: Array
+    parts: Array
+    tolerances: Array
+    fitness: Fitness
+
+
+class Walk(NamedTuple):
+    here: Place
+    """Its fitness is a failure until the first point has been evaluated."""
+    memory: Any
+    move: Array
+    direction: Array
+    slope: Array
+    length: Array
+    """The share of the direction to try next."""
+    misses: Array
+    """The tries in a row that gained nothing to speak of."""
+    gained: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Walker:
+    now: Now
+    reach: float
+    """The length of the first step, in half sides."""
+    tolerance: float = 0
+    """A gain under this share of all gains so far counts as a miss."""
+
+    @property
+    def _model(self) -> Model:
+        return model_for(self.now.task)
+
+    @property
+    def _unit(self) -> Array:
+        """Half a side, or 1 where there is none."""
+        return jnp.where(self.now.box.half_width[0] > 0, self.now.box.half_width[0], 1)
+
+    def at(self, x: Array) -> Walk:
+        task, zeros = self.now.task, jnp.zeros_like(x)
+        parts, tolerances = (jnp.zeros(n, task.value_type) for n in (1 + task.constraints, task.equalities))
+        line = zeros, zeros, jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
+        return Walk(Place(x, parts, tolerances, task.worst()), self._model.init(task), *line, jnp.int32(0), parts[0])
+
+    def along(self, walk: Walk, lengths: Array) -> Array:
+        """Points at these multiples of the length that is due."""
+        steps = (walk.length * lengths)[:, None] * walk.direction[None]
+        return self.now.box.clip(walk.here.x[None] + steps * self.now.box.half_width)
+
+    def aimed(self, walk: Walk, slopes: Array) -> Walk:
+        """`slopes` has a row for each part, per half side."""
+        box, x, is_real = self.now.box, walk.here.x, ~jnp.array(self.now.task.whole)
+        below, above = (jnp.where(is_real, (0.5 * end - 0.5 * x) / self._unit * 2, 0) for end in (box.lower, box.upper))
+        grain = jnp.finfo(x.dtype).eps * jnp.abs(x) / self._unit
+        slopes = jnp.where(jnp.isfinite(slopes) & is_real[None], slopes, 0)
+        site = Site(walk.here.parts, slopes, walk.here.tolerances, walk.move, below, above, grain)
+        memory, direction, slope = jax.tree.map(_finite, self._model.aim(walk.memory, site, self.reach))
+        return walk._replace(
+            memory=memory, move=jnp.zeros_like(x), direction=direction, slope=slope, length=jnp.ones_like(walk.length)
+        )
+
+    def tried(self, walk: Walk, places: Place, lengths: Array, live: Array) -> tuple[Walk, Array]:
+        """After the points `along` its line: the walk, and whether it has moved to one of them."""
+        here, model, is_first = walk.here, self._model, walk.here.fitness.failed
+        rises = model.rise(walk.memory, places.parts, here.parts, here.tolerances)
+        counts = live & ~places.fitness.failed
+        if not isinstance(model, SQP):
+            counts &= places.fitness.beats(here.fitness)
+        rises = jnp.where(counts & ~jnp.isnan(rises), rises, jnp.inf)
+        lane = jnp.where(is_first, places.fitness.argbest(live), jax.lax.argmin(rises, 0, jnp.int32))
+        there, gain = jax.tree.map(lambda rows: take(rows, lane), places), -take(rises, lane)
+        moves = jnp.where(is_first, ~there.fitness.failed, gain > 0)
+        gain = jnp.where(is_first | ~moves, 0, _finite(gain))
+        is_slight = ~is_first & (gain <= 4 * model.rounding(walk.memory, here.parts) + self.tolerance * walk.gained)
+        onward = walk._replace(
+            here=there._replace(parts=_finite(there.parts), tolerances=_finite(there.tolerances)),
+            move=jnp.where(is_first, 0, (0.5 * there.x - 0.5 * here.x) / self._unit * 2),
+            misses=jnp.where(is_slight, walk.misses + 1, 0),
+            gained=_finite(walk.gained + gain),
+        )
+        shorter = walk._replace(length=self._shortened(walk, places, lengths, live), misses=walk.misses + 1)
+        return select(moves, onward, shorter), moves
+
+    def _shortened(self, walk: Walk, places: Place, lengths: Array, live: Array) -> Array:
+        """The least of the parabola through the shortest try, within limits that make sure of progress."""
+        lane = jax.lax.argmin(jnp.where(live, lengths, jnp.inf), 0, jnp.int32)
+        shortest = walk.length * take(lengths, lane)
+        rise = self._model.rise(walk.memory, take(places.parts, lane)[None], walk.here.parts, walk.here.tolerances)[0]
+        promised = walk.slope * shortest
+        share = jnp.nan_to_num(0.5 * promised / (promised - rise), nan=0.2).astype(shortest.dtype)
+        return shortest * jnp.clip(share, 0.02, 0.5)
+
+    def is_flat(self, walk: Walk) -> Array:
+        """Whether the step that is due could gain nothing but rounding, or the first point has failed."""
+        return -walk.slope * walk.length <= self._model.rounding(walk.memory, walk.here.parts)
+
+
+def _finite(array: Array) -> Array:
+    return jnp.nan_to_num(array) if jnp.issubdtype(array.dtype, jnp.floating) else array

@@ -1,0 +1,153 @@
+"""Rare stages between two generations of an evolution, which work on its members."""
+
+import abc
+import dataclasses
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Generation
+from jaxde.core.fitness import Fitness
+from jaxde.core.pool import Pool
+from jaxde.operators.population import Population
+from jaxde.stages.combinators import asked_where
+from jaxde.stages.evolution import Evolution, Evolving
+from jaxde.stages.stage import CLOSING, Asked, Now, Stage, Task, Told
+from jaxde_kernels.lanes import once, select, when
+from jaxde_kernels.masked import put
+
+State = TypeVar("State")
+_DECIDING = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Between(Now):
+    """The run as a detour sees it, with the generation that comes next."""
+
+    population: Population
+    upcoming: Generation
+    generation_number: Array
+
+
+class Newcomers(NamedTuple):
+    """Points that take the places of the members at these ranks, where marked."""
+
+    ranks: Array
+    points: Array
+    fitness: Fitness
+    where: Array
+
+
+class Detour(Stage[State], Generic[State]):
+    """Its `now` is always a `Between`."""
+
+    @abc.abstractmethod
+    def newcomers(self, before: State, after: State, now: Any, told: Told) -> Newcomers:
+        """What a batch adds to the population, given the states on both sides of it."""
+
+    def generations(self, state: State) -> Array:
+        return jnp.int32(0)
+
+    def lanes(self, task: Task) -> int:
+        return 1
+
+
+class Touring(NamedTuple):
+    main: Evolving
+    turn: Array
+    """0 for the evolution, else the detour's number from 1."""
+    detours: tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class WithDetours(Stage[Touring]):
+    """After each generation, the detours that are wanted take their turns. The method must have a `population`."""
+
+    main: Evolution
+    detours: tuple[Detour[Any], ...]
+
+    def _between(self, main: Evolving, now: Now, use: int = _DECIDING) -> Between:
+        upcoming, number = self.main.generation(main, now, use), main.clock.generations
+        return Between(**vars(now), population=main.method.population, upcoming=upcoming, generation_number=number)
+
+    def init(self, now: Now) -> Touring:
+        main = self.main.init(now)
+        return Touring(main, jnp.int32(0), tuple(detour.init(self._between(main, now)) for detour in self.detours))
+
+    def begin(self, state: Touring, now: Now) -> Touring:
+        return state._replace(main=self.main.begin(state.main, now), turn=jnp.int32(0))
+
+    def ask(self, state: Touring, now: Now) -> Asked:
+        asked = self.main.ask(state.main, now)
+        notes = [asked.notes]
+        for turn, (detour, own) in enumerate(zip(self.detours, state.detours, strict=True), 1):
+            asked = asked_where(state.turn == turn, detour, own, self._between(state.main, now), asked)
+            notes.append(asked.notes)
+        return asked._replace(notes=tuple(notes))
+
+    def tell(self, state: Touring, now: Now, told: Told) -> Touring:
+        def for_turn(turn: int) -> Told:
+            return told._replace(live=jnp.where(state.turn == turn, told.live, 0), notes=told.notes[turn])
+
+        main = self.main.close(self.main.tell(state.main, now, for_turn(0)), now)
+        is_open = main.clock.generations > state.main.clock.generations
+
+        def tour(touring: Touring) -> Touring:
+            main, turn, owns, opens = touring.main, touring.turn, [], is_open & (now.spent < now.end)
+            for number, (detour, own) in enumerate(zip(self.detours, touring.detours, strict=True), 1):
+                main, own, ends = self._told(detour, main, own, now, for_turn(number))
+                between = self._between(main, now, _DECIDING + number)
+                begins = opens & detour.is_wanted(own, between)
+                owns.append(when(begins, partial(detour.begin, own, between), own))
+                turn, opens = jnp.where(begins, number, jnp.where(ends, 0, turn)), (opens & ~begins) | ends
+            return Touring(main, turn, tuple(owns))
+
+        return once(is_open | (for_turn(0).live < told.live), tour, state._replace(main=main))
+
+    def _told(self, detour: Detour[Any], main: Evolving, own: Any, now: Now, told: Told) -> tuple[Evolving, Any, Array]:
+        """Both states after a batch of the detour's, and whether that was its last."""
+
+        def tell(states: tuple[Evolving, Any, Array]) -> tuple[Evolving, Any, Array]:
+            main, before, _ = states
+            between = self._between(main, now)
+            after = detour.close(detour.tell(before, between, told), between)
+            ends = (told.live > 0) & detour.is_finished(after, between)
+            newcomers = detour.newcomers(before, after, between, told)
+            main = _joined_by(main, newcomers._replace(where=newcomers.where & (told.live > 0)))
+            ranked = main.method.population.ranked(self.main.generation(main, now, CLOSING))
+            resumed = main._replace(
+                method=main.method._replace(population=ranked), clock=main.clock._replace(began_at=now.spent)
+            )
+            return select(ends, resumed, main), after, ends
+
+        return once(told.live > 0, tell, (main, own, jnp.array(False)))
+
+    def generations(self, state: Touring) -> Array:
+        return self.main.generations(state.main)
+
+    def lanes(self, task: Task) -> int:
+        return self.main.lanes(task)
+
+    def usual_steps(self, task: Task, lanes: int) -> int:
+        return self.main.usual_steps(task, lanes)
+
+    def most_steps(self, task: Task, lanes: int) -> int:
+        # A detour shifts the generations against the plan, which can add one of each size. It may also be as long.
+        return 4 * self.main.most_steps(task, lanes) + sum(detour.most_steps(task, lanes) for detour in self.detours)
+
+
+def _joined_by(main: Evolving, newcomers: Newcomers) -> Evolving:
+    """No other set shares a member's slot, so a newcomer is written over it."""
+    population: Population = main.method.population
+    slots, rows = population.at(newcomers.ranks), Pool(newcomers.points, newcomers.fitness)
+    where = newcomers.where & (slots != 0)
+    pool = jax.tree.map(lambda old, new: put(old, slots, new, where), main.pool, rows)
+    return main._replace(pool=pool, method=main.method._replace(population=population.renewed(newcomers.ranks, where)))
+
+
+def with_detours(main: Evolution, *detours: Detour[Any] | None) -> WithDetours:
+    """None stands for a detour that is left out."""
+    return WithDetours(main, tuple(detour for detour in detours if detour is not None))

@@ -1,0 +1,239 @@
+"""The generations of a differential evolution method, as a stage."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.algorithm import Algorithm, Batch, Generation
+from jaxde.core.pool import Pool
+from jaxde.core.sizes import Sizes, generation_counts
+from jaxde.operators.epsilon import Rule, epsilon_level
+from jaxde.stages.stage import ASKING, CLOSING, TELLING, Asked, Now, Stage, Task, Told, steps_in_rounds
+from jaxde_kernels.bits import Stream
+from jaxde_kernels.lanes import either, select, when
+from jaxde_kernels.masked import put, take
+
+_CPU_BATCHES = (64, 48, 32, 28, 24, 20, 16, 12, 8, 6, 5, 4, 3, 2, 1)
+_MOST_PADDING = 1.15
+# RDEx loses nothing measurable when this many trials are built at once, however few its members.
+_HARMLESS_BATCH = 16
+
+
+class Clock(NamedTuple):
+    """Where the generation under way stands."""
+
+    origin: Array
+    """The evaluations spent before the first population."""
+    first_size: Array
+    began_at: Array
+    size: Array
+    told: Array
+    """How many of its trials have their values."""
+    first_free: Array
+    """Where its trials begin among the free slots."""
+    level: Array | None
+    """Its ε, if there are constraints."""
+    generations: Array
+
+
+class Evolving(NamedTuple):
+    pool: Pool
+    free: Array
+    method: Any
+    clock: Clock
+
+
+@dataclasses.dataclass(frozen=True)
+class Evolution(Stage[Evolving]):
+    """The population shrinks from where the stage begins to where it must end."""
+
+    algorithm: Algorithm[Any, Any]
+    sizes: Sizes
+    """As planned. With fewer evaluations than that, it begins with fewer members."""
+    epsilon: Rule
+
+    @staticmethod
+    def of(algorithm: Algorithm[Any, Any], task: Task, epsilon: Rule = epsilon_level) -> "Evolution":
+        sizes = algorithm.sizes(task.dim, task.budget)
+        if task.given > sizes.first:
+            raise ValueError(
+                f"x0 has {task.given} points but the algorithm's population is {sizes.first}: raise it, or pass fewer"
+            )
+        return Evolution(algorithm, sizes, epsilon)
+
+    @property
+    def _first_slots(self) -> Array:
+        return jnp.arange(1, 1 + self.sizes.first * self.sizes.brood, dtype=jnp.int32)
+
+    def init(self, now: Now) -> Evolving:
+        method, zero = self.algorithm.init(self.sizes, now.box, now.task.worst()), jnp.int32(0)
+        rows = 1 + len(self._first_slots) + sum(len(slots) for slots in self.algorithm.kept(method))
+        # The first population waits in the slots of the first trials, which follow the vacant one.
+        points = now.box.at(Stream(now.seed).uniform(rows, now.task.dim, dtype=now.task.dtype))
+        points = now.box.clip(points.at[1 : 1 + len(now.x0)].set(now.x0))
+        level = jnp.zeros((), now.task.value_type) if now.task.constraints else None
+        clock = Clock(zero, zero, zero, jnp.int32(self.sizes.first), zero, zero, level, zero)
+        return Evolving(Pool(points, now.task.worst(rows)), self._first_slots, method, clock)
+
+    def begin(self, state: Evolving, now: Now) -> Evolving:
+        sizes, blank = self.sizes, self.init(now)
+        share = (now.end - now.spent).astype(jnp.float32) / sizes.budget
+        size = jnp.clip(jnp.rint(sizes.first * jnp.sqrt(share)).astype(jnp.int32), sizes.last, sizes.first)
+        clock = blank.clock._replace(
+            origin=now.spent, first_size=size, began_at=now.spent, size=size, generations=state.clock.generations
+        )
+        return blank._replace(pool=Pool(state.pool.points, blank.pool.scores), clock=clock)
+
+    def _length(self, clock: Clock) -> Array:
+        """The trials of the generation."""
+        return (
+            clock.size if self.sizes.brood == 1 else clock.size * jnp.where(self._is_first(clock), 1, self.sizes.brood)
+        )
+
+    def _is_first(self, clock: Clock) -> Array:
+        return clock.began_at == clock.origin
+
+    def _slots(self, state: Evolving, trials: Array) -> Array:
+        return take(state.free, jnp.minimum(state.clock.first_free + trials, len(state.free) - 1))
+
+    def generation(self, state: Evolving, now: Now, use: int) -> Generation:
+        clock = state.clock
+        span, first = now.end - clock.origin, self._is_first(clock)
+        pace = self.sizes.pace(clock.first_size, span)
+        next_size = jnp.minimum(self.sizes.after(now.spent - clock.origin, pace), clock.size)
+        return Generation(
+            box=now.box,
+            pool=state.pool,
+            random=now.random(use),
+            best=now.best,
+            trials=self._slots(state, jnp.arange(len(state.free), dtype=jnp.int32)),
+            room=self.sizes.first,
+            size=clock.size,
+            progress=(clock.began_at - clock.origin).astype(jnp.float32) * pace.progress,
+            first=first,
+            next_size=jnp.where(first, clock.size, next_size),
+            next_progress=(now.spent - clock.origin).astype(jnp.float32) * pace.progress,
+            level=clock.level,
+            next_level=clock.level,
+        )
+
+    def _batch(self, state: Evolving, now: Now, live: Array) -> Batch:
+        index = jnp.minimum(state.clock.told + now.lane_numbers, self._length(state.clock) - 1)
+        return Batch(index, self._slots(state, index), now.lane_numbers < live)
+
+    def ask(self, state: Evolving, now: Now) -> Asked:
+        length = self._length(state.clock)
+        most = self._live_lanes(length, now.task, now.lanes, jnp)
+        live = jnp.minimum(jnp.minimum(length - state.clock.told, now.room), most)
+        generation, batch = self.generation(state, now, ASKING), self._batch(state, now, live)
+        proposed, notes = self.algorithm.propose(state.method, generation, batch)
+        proposed = proposed.astype(now.task.dtype)
+
+        def sampled() -> Array:
+            """For a first population, and for as long as every evaluation has failed."""
+            anywhere = now.box.at(generation.random.uniform(*proposed.shape).astype(proposed.dtype))
+            if now.best.violation is not None:  # if the constraints can be told, half of the trials follow them
+                follows = ~generation.first & ~now.best.is_blank & (generation.random.uniform(now.lanes, 1) < 0.5)
+                anywhere = jnp.where(follows, proposed, anywhere)
+            return jnp.where(state.clock.generations == 0, state.pool.x(batch.slots), anywhere)
+
+        return Asked(either(generation.first | now.best.failed, sampled, lambda: proposed), live, notes)
+
+    def tell(self, state: Evolving, now: Now, told: Told) -> Evolving:
+        batch = self._batch(state, now, told.live)
+        pool = jax.tree.map(
+            lambda old, new: put(old, batch.slots, new, batch.live), state.pool, Pool(told.points, told.fitness)
+        )
+        state = state._replace(pool=pool)
+        method = self.algorithm.observe(state.method, self.generation(state, now, TELLING), batch, told.notes)
+        return state._replace(method=method, clock=state.clock._replace(told=state.clock.told + told.live))
+
+    def close(self, state: Evolving, now: Now) -> Evolving:
+        complete, as_it_is = state.clock.told == self._length(state.clock), state[1:]
+        if now.task.lockstep:  # a branch would make the device wait for the host, and is nearly always taken
+            return Evolving(state.pool, *select(complete, self._next_generation(state, now)[1:], as_it_is))
+        return Evolving(state.pool, *when(complete, lambda: self._next_generation(state, now)[1:], as_it_is))
+
+    def _next_generation(self, state: Evolving, now: Now) -> Evolving:
+        generation = self.generation(state, now, CLOSING)
+        generation = dataclasses.replace(generation, next_level=self._next_level(state, generation))
+        method = self.algorithm.update(state.method, generation)
+        clock = state.clock._replace(
+            began_at=now.spent,
+            size=generation.next_size,
+            told=jnp.int32(0),
+            level=generation.next_level,
+            generations=state.clock.generations + 1,
+        )
+        # Small generations share one search for free slots.
+        used = state.clock.first_free + state.clock.told
+        free, first_free = either(
+            used + self._length(clock) > len(state.free),
+            lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
+            lambda: (state.free, used),
+        )
+        return Evolving(state.pool, free, method, clock._replace(first_free=first_free))
+
+    def _next_level(self, state: Evolving, generation: Generation) -> Array | None:
+        population = self.algorithm.kept(state.method)[0]
+        violations = state.pool.fitness(jnp.where(generation.first, generation.offspring, population)).violation
+        return None if violations is None else self.epsilon(violations, generation.size, generation.next_progress)
+
+    def generations(self, state: Evolving) -> Array:
+        return state.clock.generations
+
+    # For planning.
+
+    @property
+    def batches_per_close(self) -> int:
+        return self.algorithm.least_batches
+
+    def _live_lanes(self, trials: Any, task: Task, lanes: int, xp: Any) -> Any:
+        """The most in one batch of a generation."""
+        if not task.lockstep:
+            return lanes
+        return xp.minimum(xp.maximum(-(-trials // self.algorithm.least_batches), _HARMLESS_BATCH), lanes)
+
+    @functools.lru_cache(maxsize=256)  # noqa: B019
+    def lanes(self, task: Task) -> int:
+        """An accelerator takes the widest batch that the method allows; a CPU, the widest that wastes little."""
+        widest = -(-self.sizes.first * self.sizes.brood // self.algorithm.least_batches)
+        if task.lockstep:
+            return widest
+        most_points = _MOST_PADDING * self.sizes.budget
+        return next(n for n in _CPU_BATCHES if n <= widest and n * self.usual_steps(task, n) <= most_points)
+
+    def usual_steps(self, task: Task, lanes: int) -> int:
+        counts = generation_counts(self.sizes)
+        return sum(repeats * -(-trials // int(self._live_lanes(trials, task, lanes, np))) for trials, repeats in counts)
+
+    def most_steps(self, task: Task, lanes: int) -> int:
+        return self.usual_steps(task, lanes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settling(Evolution):
+    """For real problems, and as one stage of several: it is finished once its members agree."""
+
+    def generation(self, state: Evolving, now: Now, use: int) -> Generation:
+        # Sorting is sharpest near the best, which must therefore be its own.
+        own_best = dataclasses.replace(now.best, f=jnp.min(state.pool.scores.f))
+        return dataclasses.replace(super().generation(state, now, use), best=own_best)
+
+    def is_finished(self, state: Evolving, now: Now) -> Array:
+        def agree() -> Array:
+            members = self.algorithm.kept(state.method)[0]
+            alive = jnp.arange(len(members), dtype=jnp.int32) < state.clock.size
+            columns = jax.tree.leaves(state.pool.fitness(jnp.where(alive, members, members[0])))
+            alike = [jnp.ptp(each) <= 16 * jnp.finfo(each.dtype).eps * jnp.abs(each[0]) for each in columns]
+            return functools.reduce(jnp.logical_and, alike)
+
+        return when((state.clock.told == 0) & ~self._is_first(state.clock), agree, jnp.array(False))
+
+    def most_steps(self, task: Task, lanes: int) -> int:
+        return steps_in_rounds(task.budget, self.sizes.last, min(lanes, _HARMLESS_BATCH) if task.lockstep else lanes)

@@ -1,0 +1,87 @@
+"""mLSHADE-RL's restart: once the population is crowded, members that are stuck are rebuilt."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.operators import crossover, repair
+from jaxde.stages.detours import Between, Detour, Newcomers
+from jaxde.stages.stage import Asked, Task, Told
+from jaxde_kernels.indices import uniform_index
+from jaxde_kernels.lanes import when
+from jaxde_kernels.masked import compact, take
+
+
+class Stuck(NamedTuple):
+    ranks: Array
+    number: Array
+    told: Array
+
+
+def _stale(now: Between) -> Array:
+    assert now.population.stale is not None
+    return jnp.where(now.upcoming.alive, now.population.stale, 0)
+
+
+def _is_stuck(now: Between) -> Array:
+    return (_stale(now) > 2 * now.task.dim) & (jnp.arange(now.upcoming.room, dtype=jnp.int32) > 0)
+
+
+def _is_crowded(now: Between) -> Array:
+    """Whether the fourth root of the volume that the population spans, relative to the box, is under 0.001."""
+    slots = now.population.slots
+    z = now.box.centred(now.upcoming.pool.x(jnp.where(now.upcoming.alive, slots, slots[0])))
+    shares = jnp.where(now.box.half_width[0] > 0, jnp.ptp(z, axis=0) / 4, 1)
+    return jnp.sum(jnp.log(shares)) / 4 < jnp.log(0.001)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rebuilding(Detour[Stuck]):
+    def init(self, now: Any) -> Stuck:
+        return Stuck(jnp.zeros(now.upcoming.room, jnp.int32), jnp.int32(0), jnp.int32(0))
+
+    def is_wanted(self, state: Stuck, now: Any) -> Array:
+        is_stale = jnp.any(_is_stuck(now)) & (jnp.sum(_stale(now), dtype=jnp.int32) > 2 * now.upcoming.size)
+        return when(is_stale, lambda: _is_crowded(now), jnp.array(False))
+
+    def begin(self, state: Stuck, now: Any) -> Stuck:
+        stuck, room = _is_stuck(now), len(state.ranks)
+        return Stuck(
+            compact(jnp.arange(room, dtype=jnp.int32), stuck, room), jnp.sum(stuck, dtype=jnp.int32), jnp.int32(0)
+        )
+
+    def _ranks(self, state: Stuck, now: Between) -> Array:
+        return take(state.ranks, jnp.minimum(state.told + now.lane_numbers, len(state.ranks) - 1))
+
+    def ask(self, state: Stuck, now: Any) -> Asked:
+        lanes, box, generation = now.lanes, now.box, now.upcoming
+        pool, random = generation.pool, generation.random
+        x = pool.x(now.population.at(self._ranks(state, now)))
+
+        def anybody(*shape: int) -> Array:
+            return now.population.at(uniform_index(random.uniform(*shape), generation.size))
+
+        # The weights do not add up to 1, so the points are measured from the centre of the box.
+        a, b, u = box.centred(pool.x(anybody(lanes))), box.centred(pool.x(anybody(lanes))), random.uniform(3, lanes, 1)
+        horizontal = box.uncentred(u[0] * a + u[1] * b + (2 * u[2] - 1) * (a - b))
+
+        others = box.centred(jnp.take_along_axis(pool.points, anybody(*x.shape), axis=0))
+        mixed = box.uncentred(random.uniform(*x.shape) * box.centred(x) + random.uniform(*x.shape) * others)
+        # With a uniform rate, binomial crossover takes a uniform number of the coordinates.
+        vertical = jnp.where(crossover.binomial(generation, random.uniform(lanes)), mixed, x)
+        points = repair.midpoint(generation, jnp.where(random.uniform(lanes, 1) < 0.5, horizontal, vertical), x)
+        return Asked(points, jnp.minimum(jnp.minimum(state.number - state.told, lanes), now.room))
+
+    def tell(self, state: Stuck, now: Any, told: Told) -> Stuck:
+        return state._replace(told=state.told + told.live)
+
+    def newcomers(self, before: Stuck, after: Stuck, now: Any, told: Told) -> Newcomers:
+        return Newcomers(self._ranks(before, now), told.points, told.fitness, told.mask)
+
+    def is_finished(self, state: Stuck, now: Any) -> Array:
+        return state.told == state.number
+
+    def most_steps(self, task: Task, lanes: int) -> int:
+        return 0  # it is shorter than the generation before it

@@ -1,0 +1,194 @@
+"""What a stage must do, and what it is told."""
+
+import abc
+import dataclasses
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.algorithm import Method
+from jaxde.core.box import Box
+from jaxde.core.fitness import Fitness
+from jaxde.core.value import Value
+from jaxde_kernels.bits import Stream, fold
+
+State = TypeVar("State")
+
+# Each use of a batch's random numbers has a stream of its own.
+ASKING, TELLING, CLOSING, NOISE, BEGINNING = range(5)
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that is known of a search before it is compiled."""
+
+    whole: tuple[bool, ...]
+    """Which variables are integers."""
+    budget: int
+    given: int
+    """How many points `x0` has."""
+    dtype: np.dtype
+    value_type: np.dtype
+    inequalities: int
+    equalities: int
+    lockstep: bool
+    """Whether all runs advance together, in few wide kernels."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.whole)
+
+    @property
+    def reals(self) -> np.ndarray:
+        """The numbers of the variables that are not integers."""
+        return np.flatnonzero(~np.array(self.whole)).astype(np.int32)
+
+    @property
+    def constraints(self) -> int:
+        return self.inequalities + self.equalities
+
+    def worst(self, *shape: int) -> Fitness:
+        infinity = jnp.full(shape, jnp.inf, self.value_type)
+        return Fitness(infinity, infinity if self.constraints else None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Now:
+    """The run, as a stage sees it. Its counts are of evaluations."""
+
+    task: Task
+    lanes: int
+    """The fixed number of points in a batch, live or idle."""
+    box: Box
+    x0: Array
+    seed: Array
+    spent: Array
+    end: Array
+    """When the stage must be done."""
+    is_active: Array
+    """If not, no lane may be live."""
+    best: Fitness
+    best_x: Array
+    improved_at: Array
+
+    @property
+    def room(self) -> Array:
+        return jnp.where(self.is_active, self.end - self.spent, 0)
+
+    @property
+    def lane_numbers(self) -> Array:
+        return jnp.arange(self.lanes, dtype=jnp.int32)
+
+    def random(self, use: int) -> Stream:
+        return Stream(fold(self.seed, self.spent) + np.array([0, use], np.uint32))
+
+
+class Asked(NamedTuple):
+    """A batch that is waiting for its values."""
+
+    points: Array
+    live: Array
+    """How many of its first lanes count."""
+    notes: Any = None
+    wants_slopes: Array | None = None
+    """Whether the live points need their derivatives too. None if they never do."""
+
+
+class Told(NamedTuple):
+    """A batch with its values."""
+
+    points: Array
+    live: Array
+    notes: Any
+    values: Value
+    fitness: Fitness
+    slopes: Array | None
+    """For each of the first lanes, a row of derivatives for each of the value's parts."""
+
+    @property
+    def mask(self) -> Array:
+        return jnp.arange(len(self.points), dtype=jnp.int32) < self.live
+
+
+@dataclasses.dataclass(frozen=True)
+class Slopes:
+    """How a stage uses derivatives."""
+
+    lanes: int
+    cost: int
+    """The evaluations that a point counts as."""
+
+
+class Stage(abc.ABC, Generic[State]):
+    """Hands out points, learns their values, and says when it is finished. Equal stages share a program.
+
+    From `begin` until it is finished, a stage has a live point whenever there is room. With none live, `tell` and
+    `close` leave its state as it is, so that lanes of a `vmap` can idle.
+    """
+
+    @abc.abstractmethod
+    def init(self, now: Now) -> State:
+        """Its arrays, before it first begins."""
+
+    @abc.abstractmethod
+    def begin(self, state: State, now: Now) -> State:
+        """Set out from here, perhaps not for the first time."""
+
+    @abc.abstractmethod
+    def ask(self, state: State, now: Now) -> Asked: ...
+
+    @abc.abstractmethod
+    def tell(self, state: State, now: Now, told: Told) -> State:
+        """`now` counts the batch already."""
+
+    def close(self, state: State, now: Now) -> State:
+        """Conclude the round, if all of its points have their values."""
+        return state
+
+    def is_finished(self, state: State, now: Now) -> Array:
+        return jnp.array(False)
+
+    def is_wanted(self, state: State, now: Now) -> Array:
+        """Whether a chain should begin it, rather than pass it by."""
+        return jnp.array(True)
+
+    @abc.abstractmethod
+    def generations(self, state: State) -> Array:
+        """Those completed, over all of its starts."""
+
+    # For planning.
+
+    @abc.abstractmethod
+    def lanes(self, task: Task) -> int:
+        """The width of a batch that suits it."""
+
+    @abc.abstractmethod
+    def most_steps(self, task: Task, lanes: int) -> int:
+        """A bound on the batches in which it spends the task's budget, however often it begins."""
+
+    def usual_steps(self, task: Task, lanes: int) -> int:
+        return -(-task.budget // lanes)
+
+    @property
+    def batches_per_close(self) -> int:
+        """In lockstep, where no loop may wait to learn the length of a round."""
+        return 1
+
+    @property
+    def slopes(self) -> Slopes | None:
+        return None
+
+
+class Recipe(Method):
+    """A method that is more than the generations of one `Algorithm`."""
+
+    @abc.abstractmethod
+    def recipe(self, task: Task) -> Stage[Any]: ...
+
+
+def steps_in_rounds(budget: int, smallest: int, lanes: int) -> int:
+    """A bound on the batches, if a round has at least `smallest` points and ends with a batch of its own."""
+    worst = max(smallest, lanes + 1)
+    return max(-(-budget * -(-size // lanes) // size) for size in (smallest, worst, -(-worst // lanes) * lanes + 1)) + 1

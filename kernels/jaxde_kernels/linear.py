@@ -1,0 +1,11 @@
+"""Linear algebra at the full precision of its float type."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b`. By default a GPU or TPU would round float32 to 10 or 7 bits first."""
+    if b.ndim == 1:  # a sum of products fuses with its neighbours, where a library call cannot
+        return jnp.sum(a * lax.expand_dims(b, range(a.ndim - 1)), axis=-1)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
