@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -32,9 +33,9 @@ def final_values(problems: list[Any], **settings: Any) -> list[list[float]]:
     ]
 
 
-def remembered(name: str, compute: Callable[[], Any]) -> Any:
-    path = RESULTS / f"{name}.json"
+def remembered(name: str, compute: Callable[[], Any], folder: Path = RESULTS) -> Any:
+    path = folder / f"{name}.json"
     if not path.exists():
-        RESULTS.mkdir(exist_ok=True)
+        folder.mkdir(exist_ok=True)
         path.write_text(json.dumps(compute()))
     return json.loads(path.read_text())

@@ -43,3 +43,10 @@ def test_the_reference_names_everything_public():
         names += inspect.signature(function).parameters
     names += [status.name for status in jaxde.Status]
     assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b", reference)] == []
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("page", sorted(ROOT.glob("tests/first_manual/*.txt")), ids=lambda page: page.stem)
+def test_programs_written_against_the_first_release_still_run(page, tmp_path):
+    """They are the snippets of its manual. Never change them."""
+    output_of(python(page.read_text(), cwd=tmp_path, env={"MPLBACKEND": "agg"}))

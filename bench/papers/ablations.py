@@ -12,10 +12,14 @@ from bench.tables import markdown, publish
 from jaxde.algorithms.mlshade_rl import MLSHADERL
 from jaxde.algorithms.success_history import LSHADE
 from jaxde.operators.adaptation import staged_pull
+from jaxde.stages.detours import with_detours
+from jaxde.stages.evolution import Evolution
+from jaxde.stages.local_search import LocalSearch
 
 
 class NoRestart(MLSHADERL):
-    detours = MLSHADERL.detours[1:]
+    def recipe(self, task):
+        return with_detours(Evolution.of(self, task), LocalSearch.of(task))
 
 
 class PlainScale(MLSHADERL):

@@ -15,7 +15,7 @@ from scipy.optimize import differential_evolution, minimize
 
 import jaxde
 from bench.studies import remembered
-from bench.tables import markdown, publish
+from bench.tables import DATA, RESULTS, markdown, publish
 
 DIMS, BUDGETS, TARGETS = (5, 20), (100, 1000, 10_000), np.logspace(2, -8, 51)
 
@@ -99,7 +99,8 @@ def shares(errors: Any) -> np.ndarray:
 
 def row(name: str) -> list[str]:
     label, entrant = ENTRANTS[name]
-    errors = (remembered(f"bbob-{name}-{dim}", partial(final_errors, entrant, dim)) for dim in DIMS)
+    folder = RESULTS if entrant.func is ours else DATA
+    errors = (remembered(f"bbob-{name}-{dim}", partial(final_errors, entrant, dim), folder) for dim in DIMS)
     return [label, *(f"{share:.1%}" for each in errors for share in shares(each))]
 
 

@@ -44,6 +44,24 @@ def libraries() -> str:
     return markdown(["", "ns per evaluation", "Compiling, s", "Peak memory, MB"], rows) + "\n\n" + _verdicts(targets)
 
 
+def cma() -> str:
+    entrants = {
+        "jaxde `cma-es`": measure(peers.our_cma),
+        f"pycma {version('cma')}": measure(peers.pycma),
+        f"evosax {version('evosax')}": measure(peers.evosax_cma),
+        f"minionpy {version('minionpy')} (C++)": measure(peers.minion_cma),
+    }
+    rows = [(name, f"{it['ns']:,.0f}", f"{it['compile']:.1f}") for name, it in entrants.items()]
+    ours, *others = (it["ns"] for it in entrants.values())
+    targets: list[Target] = [
+        (f"{name}'s time over ours", ns / ours, "≥", bound)
+        for name, ns, bound in zip(("pycma", "evosax", "minionpy"), others, (10, 1, 1), strict=True)
+    ]
+    half, whole = (measure(probes.cma_memory, dim=dim)["bytes"] for dim in (2500, 5000))
+    targets.append((f"Memory at D = 5,000 ({whole / 1e6:.0f} MB) over that at 2,500", whole / half, "≤", 2.2))
+    return markdown(["", "ns per evaluation", "Compiling, s"], rows) + "\n\n" + _verdicts(targets)
+
+
 def suite() -> str:
     timings = {k: measure(peers.beside_minion, k=k) for k in (1, *range(3, 31))}
     ratios = {k: it["minion"] / it["ns"] for k, it in timings.items()}
@@ -140,7 +158,8 @@ def methods() -> str:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (libraries, suite, latency, tracing, scaling, constraints, methods, comparing)
+        part.__name__: part
+        for part in (libraries, cma, suite, latency, tracing, scaling, constraints, methods, comparing)
     }
     for name in sys.argv[1:] or parts:
         publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

@@ -13,6 +13,7 @@ import numpy as np
 import jaxde
 from bench.speed.probes import BUDGET, cold_and_warm
 from bench.tables import markdown, publish
+from jaxde.user_problem.values import read_value
 
 _LAUNCHES = re.compile(r" (?:fusion|sort|dot|copy|concatenate|reduce-window)\(")
 
@@ -23,12 +24,12 @@ def count(algorithm: str, runs: int) -> tuple[int, float]:
     engine = jaxde.Solver(problem.lower, problem.upper, algorithm=algorithm)._engine
 
     def batch(state: Any) -> Any:
-        points, asked, state = engine.ask(state)
-        return engine.tell(state, asked, jax.vmap(problem)(points))
+        points, asked = engine.ask(state)
+        return engine.tell(state, asked, jax.vmap(lambda x: read_value(problem(x)))(points))
 
     states = jax.eval_shape(jax.vmap(engine.start), np.zeros((runs, 2), np.uint32))
     kernels, moved = 0, 0.0
-    for part, times in ((batch, engine.plan.least_batches), (engine.close, 1)):
+    for part, times in ((batch, engine.stage.batches_per_close), (engine.close, 1)):
         compiled = jax.jit(jax.vmap(part), donate_argnums=0).lower(states).compile()
         kernels += times * len(_LAUNCHES.findall(compiled.as_text().split("\nENTRY")[1]))
         moved += times * compiled.cost_analysis()["bytes accessed"]

@@ -1,5 +1,6 @@
 """Other libraries on the same problems and budgets, each with the fastest objective that it can take."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ import jaxde
 from bench.speed.probes import BUDGET, cold_and_warm, on_cec, seconds
 
 BOUNDS = [(-100.0, 100.0)] * 30
+# Short enough that no CMA-ES converges, and so none restarts with more members.
+CMA_BUDGET = 8400
 
 MINION_METHODS = {
     "de": "Differential_Evolution",
@@ -75,23 +78,72 @@ def scipy_de() -> dict[str, float]:
     return {"ns": took / sum(counted) * 1e9, "compile": 0}
 
 
+def _ellipsoid(x: Any, xp: Any = jnp) -> Any:
+    return xp.sum(10 ** xp.linspace(0, 8, 30) * (x - 1) ** 2, axis=-1)
+
+
+def our_cma() -> dict[str, float]:
+    search = partial(jaxde.minimize, _ellipsoid, [-100] * 30, 100, algorithm="cma-es", max_evals=CMA_BUDGET)
+    return cold_and_warm(search, CMA_BUDGET, 10)
+
+
+def pycma() -> dict[str, float]:
+    import cma
+
+    def search() -> None:
+        strategy = cma.CMAEvolutionStrategy(np.zeros(30), 40, {"bounds": [-100, 100], "verbose": -9, "seed": 1})
+        for _ in range(CMA_BUDGET // strategy.popsize):
+            points = strategy.ask()
+            strategy.tell(points, _ellipsoid(np.array(points), np).tolist())
+
+    return {"ns": seconds(search, 3) / CMA_BUDGET * 1e9, "compile": 0}
+
+
+def minion_cma() -> dict[str, float]:
+    import minionpy
+
+    objective, results = minionpy.CEC2017Functions(1, 30), []
+    options = {"population_size": 14, "x_tol": -1.0, "f_tol": -1.0}
+
+    def search() -> None:
+        method = minionpy.CMAES(objective, BOUNDS, [[0.0] * 30], maxevals=CMA_BUDGET, seed=1, options=options)
+        results.append(method.optimize())
+
+    return {"ns": seconds(search, 5) / results[0].nfev * 1e9, "compile": 0}
+
+
+def evosax_cma() -> dict[str, float]:
+    from evosax.algorithms import CMA_ES
+
+    method = CMA_ES(population_size=14, solution=jnp.zeros(30))
+    settings = method.default_params.replace(std_init=40.0)
+    return _in_one_scan(method, settings, lambda key: method.init(key, jnp.zeros(30), settings), _ellipsoid, CMA_BUDGET)
+
+
+def _in_one_scan(method: Any, settings: Any, init: Any, fun: Any, budget: int) -> dict[str, float]:
+    def generation(state: Any, key: jax.Array) -> Any:
+        asking, telling = jax.random.split(key)
+        points, state = method.ask(asking, state, settings)
+        points = jnp.clip(points, -100, 100)
+        return method.tell(telling, points, jax.vmap(fun)(points), state, settings)[0], None
+
+    @jax.jit
+    def search(key: jax.Array) -> jax.Array:
+        return jax.lax.scan(generation, init(key), jax.random.split(key, budget // method.population_size))[
+            0
+        ].best_fitness
+
+    return cold_and_warm(lambda: search(jax.random.key(0)), budget, 1 + 30_000 // budget)
+
+
 def evosax_de() -> dict[str, float]:
     from evosax.algorithms import DifferentialEvolution
 
     problem, members = jaxde.problems.cec2017(5), 100
     method = DifferentialEvolution(population_size=members, solution=jnp.zeros(30))
-    settings, evaluate = method.default_params, jax.vmap(problem)
 
-    def generation(state: Any, key: jax.Array) -> Any:
-        asking, telling = jax.random.split(key)
-        points, state = method.ask(asking, state, settings)
-        points = jnp.clip(points, -100, 100)
-        return method.tell(telling, points, evaluate(points), state, settings)[0], None
-
-    @jax.jit
-    def search(key: jax.Array) -> jax.Array:
+    def init(key: jax.Array) -> Any:
         points = jax.random.uniform(key, (members, 30), minval=-100, maxval=100)
-        state = method.init(key, points, evaluate(points), settings)
-        return jax.lax.scan(generation, state, jax.random.split(key, BUDGET // members - 1))[0].best_fitness
+        return method.init(key, points, jax.vmap(problem)(points), method.default_params)
 
-    return cold_and_warm(lambda: search(jax.random.key(0)), BUDGET, 1)
+    return _in_one_scan(method, method.default_params, init, problem, BUDGET)

@@ -106,6 +106,13 @@ def constraint_cost(algorithm: str) -> dict[str, float]:
     return {"ratio": own[1] / own[0]}
 
 
+def cma_memory(dim: int) -> dict[str, float]:
+    """Of the compiled search: its arguments, results and temporary arrays."""
+    search = jax.jit(lambda key: jaxde.minimize(sphere, [-1] * dim, 1, algorithm="cma-es", key=key).fun)
+    memory = search.lower(0).compile().memory_analysis()
+    return {"bytes": memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes}
+
+
 def small_job() -> dict[str, float]:
     return cold_and_warm(lambda: jaxde.minimize(sphere, [-1] * 3, 1, max_evals=2000), 2000, 50)
 

@@ -10,6 +10,7 @@ from jaxde.stages.samples import best_then_anywhere, given
 from jaxde.stages.stage import Recipe, Stage, Task
 
 _MOST_DOUBLINGS, _FEWEST_GENERATIONS = 7, 100
+_SPREAD = 0.3  # of half a side
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -19,4 +20,4 @@ class CMAES(Recipe):
     def recipe(self, task: Task) -> Stage[Any]:
         first = self.population or default_population(task.dim)
         doublings = min(max(task.budget // (_FEWEST_GENERATIONS * first), 1).bit_length() - 1, _MOST_DOUBLINGS)
-        return chain(given(task), Restarting(Strategy(best_then_anywhere, 0.4, first, largest=first << doublings)))
+        return chain(given(task), Restarting(Strategy(best_then_anywhere, _SPREAD, first, largest=first << doublings)))

@@ -90,6 +90,6 @@ def _renumbered(prefix: str, arrays: dict[str, Any], fresh: Evolving, record: An
     method = method._replace(
         population=method.population._replace(slots=members), archive=method.archive._replace(slots=archived)
     )
-    began_at = np.where(fresh.clock.began_at == 0, 0, record.nfev)
+    began_at: Any = np.where(fresh.clock.began_at == 0, 0, record.nfev)
     clock = fresh.clock._replace(began_at=began_at, told=0 * began_at, first_free=0 * began_at)
     return Evolving(pool, fresh.free, method, clock)

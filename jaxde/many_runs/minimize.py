@@ -70,7 +70,7 @@ def minimize(
         patience: A run stops after this many evaluations without improving.
         history: Record the best so far at this many evenly spaced evaluation counts.
         integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
-        refine: Spend the end of the budget on L-BFGS. A value with its gradient counts as three evaluations.
+        refine: End with a descent by gradients. A value with its gradient counts as three evaluations.
         stochastic: Call `fun(x, key, *args)`, with a fresh key for each evaluation.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
         devices: The devices to spread the runs over. By default the local ones, or none under `jit`.

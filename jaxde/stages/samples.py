@@ -9,11 +9,13 @@ from jax import Array
 from jaxde.stages.stage import BEGINNING, Asked, Now, Stage, Task, Told
 from jaxde_kernels.masked import take
 
+_MIDDLE = 0.1
+
 Origin = Callable[[Now, Array], Array]
 """A point to begin at, given how often the stage has begun before."""
 
 
-def anywhere(now: Now, share: float = 1) -> Array:
+def anywhere(now: Now, share: Array | float = 1) -> Array:
     """In the middle `share` of each side."""
     u = now.random(BEGINNING).uniform(1, now.task.dim, dtype=now.task.dtype)
     return now.box.clip(now.box.at(0.5 + share * (u - 0.5)))[0]
@@ -24,7 +26,10 @@ def at_best(now: Now, starts: Array) -> Array:
 
 
 def best_then_anywhere(now: Now, starts: Array) -> Array:
-    return jnp.where((starts == 0) & ~now.best.is_blank, now.best_x, anywhere(now, 0.8))
+    """With no best point yet, it first takes one near the centre, which on average is nearest to the minimum."""
+    return jnp.where(
+        (starts == 0) & ~now.best.is_blank, now.best_x, anywhere(now, jnp.where(starts == 0, _MIDDLE, 0.8))
+    )
 
 
 def best_then_hop(now: Now, starts: Array) -> Array:

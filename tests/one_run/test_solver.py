@@ -6,7 +6,6 @@ import pytest
 
 import jaxde
 from jaxde.core.sizes import Sizes, generation_counts
-from jaxde.one_run.plan import make_plan
 from tests.support import LOWER, UPPER, drive, host_sphere, solved, sphere, spy
 
 
@@ -73,4 +72,5 @@ def test_the_plan_follows_the_papers_size_rule(first, budget):
 @pytest.mark.parametrize("dim", [1, 3, 30, 300])
 @pytest.mark.parametrize("budget", [1000, 1003, 20_000, 3_000_000])
 def test_a_cpu_pads_little(dim, budget):
-    assert make_plan(Sizes(18 * dim, 4, budget), 4, lockstep=False).padding <= 1.15
+    solver = jaxde.Solver([0] * dim, 1, algorithm="rdex", max_evals=budget)
+    assert solver.max_steps * solver._engine.lanes <= 1.15 * budget

@@ -10,25 +10,40 @@ from scipy.optimize import rosen
 import jaxde
 from jaxde.algorithms.mlshade_rl import MLSHADERL
 from jaxde.operators.population import Population
-from jaxde.operators.restart import Restart
-from tests.algorithms.bench_top import BATCH, MEMBERS, OTHERS, SIZE, compiled, generation
+from jaxde.stages.detours import Between, with_detours
+from jaxde.stages.evolution import Evolution
+from jaxde.stages.local_search import LocalSearch
+from jaxde.stages.rebuilding import Rebuilding
+from tests.algorithms.bench_top import MEMBERS, OTHERS, SIZE, compiled, generation
+from tests.stages.moment import moment
 from tests.support import host_sphere, spy
 
 
 @pytest.mark.parametrize(("spread", "stale", "rebuilt"), [(1e-4, 5, SIZE - 1), (1e-4, 4, 0), (1.0, 5, 0)])
 def test_a_restart_rebuilds_stuck_members_of_a_crowded_population_but_the_best(spread, stale, rebuilt):
-    now, restart = generation(points=50 + spread * np.random.default_rng(0).random((2 * SIZE + 1, 2))), Restart()
+    upcoming, detour = generation(points=50 + spread * np.random.default_rng(0).random((2 * SIZE + 1, 2))), Rebuilding()
     population = Population(MEMBERS, jnp.full(SIZE, stale, jnp.int32))
+    now = Between(
+        **vars(moment(upcoming.box, lanes=4000)), population=population, upcoming=upcoming, generation_number=9
+    )
 
     def go():
-        state = restart.consider(restart.init(MLSHADERL(population=SIZE).sizes(2, 99), None, None), population, now)
-        return state.number, restart.propose(state, population, now, BATCH), restart.conclude(state, population, now)[1]
+        state = detour.begin(detour.init(now), now)
+        return detour.is_wanted(state, now) * state.number, state.ranks, detour.ask(state, now).points
 
-    number, points, after = compiled(go)
-    assert number == rebuilt == np.isin(after.slots, OTHERS).sum() == (after.stale == 0).sum() and after.slots[0] == 1
+    number, ranks, points = compiled(go)
+    assert number == rebuilt and ranks[:number].tolist() == list(range(1, 1 + rebuilt))
     # Two uniform weights on points near 50. Half of the vertical crossovers keep one of the two coordinates.
-    kept = np.isin(points, now.pool.points).any(axis=1)
+    kept = np.isin(points, upcoming.pool.points).any(axis=1)
     assert kept.mean() == pytest.approx(0.25, abs=0.03) and points[~kept].std() == pytest.approx(50 / 6**0.5, rel=0.05)
+
+
+def test_rebuilt_members_replace_the_old_ones_however_bad():
+    """A population that has collapsed could never spread out again by itself."""
+    spy.minimize(lambda x: 1 + host_sphere(x), algorithm="mlshade-rl", max_evals=20_000)
+    distances = np.abs(spy.points - 0.3).max(axis=1).reshape(-1, len(spy.batches[0][0])).max(axis=1)
+    collapsed = np.argmax(distances < 1e-4)
+    assert collapsed > 0 and np.mean(distances[collapsed:] > 1e-2) > 0.3
 
 
 def test_stale_counts_follow_their_members():
@@ -45,8 +60,9 @@ def test_the_local_search_comes_late_and_descends_a_valley():
         def mutate(self, state, now, batch, x, notes):
             return x, super().mutate(state, now, batch, x, notes)[1]
 
-    assert len(MLSHADERL.detours) == 2
-    Sluggish.detours = MLSHADERL.detours[1:]
+        def recipe(self, task):
+            return with_detours(Evolution.of(self, task), LocalSearch.of(task))
+
     result = spy.minimize(lambda x: rosen(x.T), [-2] * 4, 2, algorithm=Sluggish(), max_evals=20_000, history=20)
     assert result.history.fun[16] > 1 and result.fun < 1e-6 and result.nfev == 20_000
 

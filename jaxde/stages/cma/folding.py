@@ -24,11 +24,14 @@ class Folding(NamedTuple):
         low, high = box.lower[None] / unit, box.upper[None] / unit
         return Folding(unit, low, high, jnp.minimum((high - low) / 4, _EASE))
 
+    def mirrored(self, samples: Array) -> Array:
+        """The samples that fold to the same points, and lie in or next to the box."""
+        under, over = self.low - self.ease, self.high + self.ease
+        return jnp.where(samples < under, 2 * under - samples, jnp.where(samples > over, 2 * over - samples, samples))
+
     def folded(self, samples: Array) -> Array:
         unit, low, high, ease = self
-        under, over = low - ease, high + ease
-        samples = jnp.where(samples < under, under + (under - samples), samples)
-        samples = jnp.where(samples > over, over - (samples - over), samples)
+        under, over, samples = low - ease, high + ease, self.mirrored(samples)
         inside = jnp.where(samples < low + ease, low + (samples - under) ** 2 / (4 * ease), samples)
         return unit * jnp.where(samples > high - ease, high - (over - samples) ** 2 / (4 * ease), inside)
 

@@ -92,11 +92,13 @@ class Gaussian(NamedTuple):
         step = self.step * jnp.exp(jnp.minimum(c_step / damping * (length - 1), 1))  # 44
         return Gaussian(self.mean + self.step * self._shaped(sums.shift), step, factor, step_path, path, self.age + 1)
 
-    def within(self, least: Array | None, most: Array) -> "Gaussian":
-        """With each variable's deviation between these."""
+    def within(self, least: Array | None, most: Array, mirrored_mean: Array) -> "Gaussian":
+        """With each variable's deviation between these, and mirrored in the variables whose mean is."""
         lengths = jnp.maximum(self._row_lengths, jnp.finfo(self.step.dtype).tiny ** 0.25)
         deviations = jnp.minimum(self.step * lengths, most)
         deviations = deviations if least is None else jnp.maximum(deviations, least)
         step = jnp.maximum(jnp.max(deviations), jnp.finfo(self.step.dtype).tiny)
-        scales = deviations / step / lengths
-        return self._replace(step=step, factor=self.factor * (scales if self.factor.ndim == 1 else scales[:, None]))
+        scales = jnp.where(mirrored_mean == self.mean, 1, -1) * deviations / step / lengths
+        return self._replace(
+            mean=mirrored_mean, step=step, factor=self.factor * (scales if self.factor.ndim == 1 else scales[:, None])
+        )

@@ -45,7 +45,7 @@ class Rates(NamedTuple):
         against = jnp.min(
             jnp.stack([*limits, (1 - rank_one - rank_many) / ((16 if is_diagonal else dim) * rank_many)])
         )  # 52
-        step_path = (effective + 2) / (dim + effective + 5)  # 55
+        step_path = (effective + 2) / (dim + effective + 3)  # 55, with pycma's 3 for its 5
         damping = 1 + step_path + 2 * jnp.maximum(jnp.sqrt((effective - 1) / (dim + 1)) - 1, 0)
         shape_path = (4 + effective / dim) / (dim + 4 + 2 * effective / dim)  # 56
         scales = 1 / jnp.sum(better), -against / jnp.sum(worse), 1 - against

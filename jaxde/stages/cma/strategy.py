@@ -21,7 +21,8 @@ from jaxde_kernels.masked import put
 _MOST_FULL_DIM = 300
 _LEAST_INTEGER_DEVIATION = 0.3
 # A run is given up if it trails the best point by this many times the range of its own values.
-_HOPELESS = 300
+_HOPELESS = 30
+_PATIENCE = 30
 
 
 class Progress(NamedTuple):
@@ -155,14 +156,16 @@ class Strategy(Stage[Sampling]):
             deviation = _LEAST_INTEGER_DEVIATION * min(1, (2 / whole.sum()) ** 0.15)
             least = jnp.where(whole, deviation / folding.unit[0], 0)
         sides = (folding.high - folding.low)[0]
-        return gaussian.within(least, jnp.where(sides > 0, sides / 2, gaussian.step))
+        return gaussian.within(
+            least, jnp.where(sides > 0, sides / 2, gaussian.step), folding.mirrored(gaussian.mean[None])[0]
+        )
 
     def _progress(self, state: Sampling, gaussian: Gaussian, marks: Fitness, now: Now) -> Progress:
         best, median, quartile = (marks.map(lambda column, i=i: column[i]) for i in range(3))
         old, dim, eps = state.progress, now.task.dim, jnp.finfo(now.task.value_type).eps
         improved = best.beats(old.best), median.beats(old.median)
         idle = jnp.where(improved[0] | improved[1], 0, old.idle + 1)
-        is_stagnant = idle > 30 + 30 * dim // state.rates.size + dim
+        is_stagnant = idle > _PATIENCE + 30 * dim // state.rates.size + dim
 
         alike = jnp.array(True) if best.violation is None else best.violation == quartile.violation
         gap = quartile.f - best.f
