@@ -9,7 +9,7 @@ from jaxde.core.box import Box
 from jaxde.stages.cma.folding import Folding
 from jaxde.stages.cma.gaussian import Gaussian
 from jaxde.stages.cma.rates import Rates
-from tests.support import drive, solved, sphere
+from tests.support import solved, sphere
 
 
 def search(fun, dim, **settings):
@@ -69,9 +69,12 @@ def test_its_products_ask_for_full_precision(float32):
 
 def test_each_restart_doubles_the_population():
     solver = jaxde.Solver([-1], 1, algorithm="cma-es", max_evals=4000)
-    state, _, _ = drive(solver, lambda xs: np.ones(len(xs)))
-    # A flat function ends each run after three generations: of 4, 8 and 16 members, and then always 32.
-    assert solver.result(state).nit + 1 == 9 + (4000 - 3 * 28) // 32
+    state, generations = solver.init(), []
+    for _ in range(45):
+        state = solver.step(state, lambda x: 1.0)
+        generations.append(int(state.run.record.generations))
+    # A flat function ends each run after three generations. A batch has four points.
+    assert (4 * np.bincount([0, *generations]))[:12].tolist() == [4] * 3 + [8] * 3 + [16] * 3 + [32] * 3
 
 
 def test_one_variable_and_a_minimum_on_a_bound():

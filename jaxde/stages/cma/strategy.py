@@ -1,4 +1,4 @@
-"""One run of CMA-ES as a stage. Each time that it begins again, its population is twice as large."""
+"""One run of CMA-ES as a stage. Each time that it begins again, its population is twice as large, if it can afford that."""
 
 import dataclasses
 from typing import NamedTuple
@@ -22,7 +22,10 @@ _MOST_FULL_DIM = 300
 _LEAST_INTEGER_DEVIATION = 0.3
 # A run is given up if it trails the best point by this many times the range of its own values.
 _HOPELESS = 30
-_PATIENCE = 30
+_PATIENCE = 15
+_GENERATIONS = 80  # and six more for each variable: about what a run needs to converge
+_FLAT = 1e-13
+_WIDER_LATER = 4 / 3
 
 
 class Progress(NamedTuple):
@@ -59,22 +62,27 @@ class Strategy(Stage[Sampling]):
     def _rows(self, now: Now) -> int:
         return -(-self.largest // now.lanes) * now.lanes
 
-    def _set_out(self, now: Now, x: Array, size: Array) -> tuple[Gaussian, Rates, Progress]:
+    def _set_out(self, now: Now, x: Array, size: Array, spread: Array | float) -> tuple[Gaussian, Rates, Progress]:
         task = now.task
-        gaussian = Gaussian.round(Folding.of(now.box).unfolded(x[None])[0], self.spread, self._is_diagonal(task))
+        gaussian = Gaussian.round(Folding.of(now.box).unfolded(x[None])[0], spread, self._is_diagonal(task))
         rates = Rates.of(size, self.largest, task.dim, self._is_diagonal(task))
         return gaussian, rates, Progress(task.worst(), task.worst(), jnp.int32(0), jnp.array(False))
 
     def init(self, now: Now) -> Sampling:
         zero, rows = jnp.int32(0), self._rows(now)
-        opening = self._set_out(now, now.best_x, jnp.int32(self.population))
+        opening = self._set_out(now, now.best_x, jnp.int32(self.population), self.spread)
         return Sampling(
             *opening, zero, zero, zero, jnp.ones((rows, now.task.dim), now.task.dtype), now.task.worst(rows)
         )
 
     def begin(self, state: Sampling, now: Now) -> Sampling:
-        size = jnp.where(state.starts == 0, self.population, jnp.minimum(2 * state.rates.size, self.largest))
-        opening = self._set_out(now, self.origin(now, state.starts), size)
+        affordable = (now.end - now.spent) // (self.population * (_GENERATIONS + 6 * now.task.dim)) * self.population
+        size = jnp.clip(jnp.minimum(2 * state.rates.size, affordable), self.population, self.largest)
+        size, spread = (
+            jnp.where(state.starts == 0, self.population, size),
+            self.spread * jnp.where(state.starts == 0, 1, _WIDER_LATER),
+        )
+        opening = self._set_out(now, self.origin(now, state.starts), size, spread)
         return Sampling(*opening, jnp.int32(0), state.generations, state.starts + 1, state.draws, state.fitness)
 
     def ask(self, state: Sampling, now: Now) -> Asked:
@@ -169,7 +177,7 @@ class Strategy(Stage[Sampling]):
 
         alike = jnp.array(True) if best.violation is None else best.violation == quartile.violation
         gap = quartile.f - best.f
-        is_flat = alike & (gap <= 4 * eps * jnp.abs(best.f)) & (idle > 1)
+        is_flat = alike & (gap <= max(4 * float(eps), _FLAT) * jnp.abs(best.f)) & (idle > 1)
         trails = jnp.array(True) if best.violation is None else best.violation == now.best.violation
         is_hopeless = (
             alike & trails & (best.f - now.best.f > _HOPELESS * gap) & now.best.beats(old.best) & (gaussian.age > 5)
