@@ -1,4 +1,4 @@
-"""One run of CMA-ES as a stage. Each time that it begins again, its population is twice as large, if it can afford that."""
+"""One run of CMA-ES as a stage. Each time that it begins again, it doubles its population if it can afford to."""
 
 import dataclasses
 from typing import NamedTuple
