@@ -16,7 +16,7 @@ from jaxde.operators.population import Population
 from jaxde.stages.combinators import asked_where
 from jaxde.stages.evolution import Evolution, Evolving
 from jaxde.stages.stage import CLOSING, Asked, Now, Stage, Task, Told
-from jaxde_kernels.lanes import once, select, when
+from jaxde_kernels.lanes import once, when
 from jaxde_kernels.masked import put
 
 State = TypeVar("State")
@@ -96,34 +96,34 @@ class WithDetours(Stage[Touring]):
         is_open = main.clock.generations > state.main.clock.generations
 
         def tour(touring: Touring) -> Touring:
-            main, turn, owns, opens = touring.main, touring.turn, [], is_open & (now.spent < now.end)
+            main, owns, ends = touring.main, [], jnp.array(False)
             for number, (detour, own) in enumerate(zip(self.detours, touring.detours, strict=True), 1):
-                main, own, ends = self._told(detour, main, own, now, for_turn(number))
+                main, own = once(state.turn == number, partial(self._told, detour, now, for_turn(number)), (main, own))
+                ends |= (for_turn(number).live > 0) & detour.is_finished(own, self._between(main, now))
+                owns.append(own)
+            main = self._resumed(main, now, ends)
+            turn, is_free = jnp.where(ends, 0, state.turn), (is_open | ends) & (now.spent < now.end)
+            for number, detour in enumerate(self.detours, 1):
                 between = self._between(main, now, _DECIDING + number)
-                begins = opens & detour.is_wanted(own, between)
-                owns.append(when(begins, partial(detour.begin, own, between), own))
-                turn, opens = jnp.where(begins, number, jnp.where(ends, 0, turn)), (opens & ~begins) | ends
+                begins = is_free & (number > state.turn) & detour.is_wanted(owns[number - 1], between)
+                owns[number - 1] = when(begins, partial(detour.begin, owns[number - 1], between), owns[number - 1])
+                turn, is_free = jnp.where(begins, number, turn), is_free & ~begins
             return Touring(main, turn, tuple(owns))
 
         return once(is_open | (for_turn(0).live < told.live), tour, state._replace(main=main))
 
-    def _told(self, detour: Detour[Any], main: Evolving, own: Any, now: Now, told: Told) -> tuple[Evolving, Any, Array]:
-        """Both states after a batch of the detour's, and whether that was its last."""
+    def _told(self, detour: Detour[Any], now: Now, told: Told, states: tuple[Evolving, Any]) -> tuple[Evolving, Any]:
+        main, before = states
+        between = self._between(main, now)
+        after = detour.close(detour.tell(before, between, told), between)
+        newcomers = detour.newcomers(before, after, between, told)
+        return _joined_by(main, newcomers._replace(where=newcomers.where & (told.live > 0))), after
 
-        def tell(states: tuple[Evolving, Any, Array]) -> tuple[Evolving, Any, Array]:
-            main, before, _ = states
-            between = self._between(main, now)
-            after = detour.close(detour.tell(before, between, told), between)
-            ends = (told.live > 0) & detour.is_finished(after, between)
-            newcomers = detour.newcomers(before, after, between, told)
-            main = _joined_by(main, newcomers._replace(where=newcomers.where & (told.live > 0)))
-            ranked = main.method.population.ranked(self.main.generation(main, now, CLOSING))
-            resumed = main._replace(
-                method=main.method._replace(population=ranked), clock=main.clock._replace(began_at=now.spent)
-            )
-            return select(ends, resumed, main), after, ends
-
-        return once(told.live > 0, tell, (main, own, jnp.array(False)))
+    def _resumed(self, main: Evolving, now: Now, where: Array) -> Evolving:
+        population: Population = main.method.population
+        ranked = when(where, lambda: population.ranked(self.main.generation(main, now, CLOSING)), population)
+        clock = main.clock._replace(began_at=jnp.where(where, now.spent, main.clock.began_at))
+        return main._replace(method=main.method._replace(population=ranked), clock=clock)
 
     def generations(self, state: Touring) -> Array:
         return self.main.generations(state.main)
