@@ -36,7 +36,7 @@ class GaussianWalk(Detour[Walk]):
         return Walk(points, now.task.worst(walkers), points[0], jnp.zeros(walkers, jnp.int32), zero, zero, zero)
 
     def is_wanted(self, state: Walk, now: Any) -> Array:
-        return (state.steps == 0) & (now.generation_number > 1) & (now.upcoming.size <= _FEW_MEMBERS)
+        return (state.steps == 0) & (now.generation_number > 1) & (now.upcoming.size <= _FEW_MEMBERS) & ~now.best.failed
 
     def begin(self, state: Walk, now: Any) -> Walk:
         generation, walkers = now.upcoming, len(state.points)

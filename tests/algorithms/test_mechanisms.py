@@ -44,7 +44,7 @@ def is_share(hits, share):
 )
 def test_populations_at_30_variables(name, first, last):
     sizes = jaxde.ALGORITHMS[name]().sizes(30, 300_000)
-    assert (sizes.first, sizes.after(300_000, np)) == (first, last)
+    assert (sizes.first, sizes.after(300_000)) == (first, last)
 
 
 @pytest.mark.parametrize(("dim", "published"), [(10, 2163), (30, 2745), (50, 3022), (100, 3401)])

@@ -91,5 +91,5 @@ def test_constraints_and_integers_from_a_file(capsys):
 def test_list_has_a_line_for_each_algorithm_and_problem(capsys):
     assert main(["list"]) == 0
     lines = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines() if line.startswith(" "))
-    assert len(lines) == 31 + 30 + 28 + 23 + 13 and len({lines[name] for name in ALGORITHMS}) == 30
+    assert len(lines) == 32 + 30 + 28 + 23 + 13 and len({lines[name] for name in ALGORITHMS}) == 31
     assert lines["cec2017:5"] == "rastrigin"
