@@ -25,9 +25,11 @@ def curves(algorithm: str, suite: str = "cec2017", runs: int = 25) -> dict[int, 
 def final_values(problems: list[Any], **settings: Any) -> list[list[float]]:
     """Each run's result on problems of one dimension, with the search compiled once for them all."""
     jax.config.update("jax_enable_x64", True)
+    is_noisy = any(p.stochastic for p in problems)
+    fun = one_of_many if is_noisy else lambda x, *args: one_of_many(x, None, *args)
     return [
         jaxde.minimize(
-            one_of_many, p.lower, p.upper, args=(np.int32(which), problems), stochastic=True, **settings
+            fun, p.lower, p.upper, args=(np.int32(which), problems), stochastic=is_noisy, **settings
         ).fun.tolist()
         for which, p in enumerate(problems)
     ]

@@ -74,6 +74,14 @@ def g03(xp, *x):
     return Constrained(-1e5 * xp.prod(xp.stack(x), axis=0), eq=[sum(v**2 for v in x) - 1])
 
 
+def g05(xp, a, b, c, d):
+    def flow(*angles):
+        return 1000 * sum(xp.sin(angle - 0.25) for angle in angles)
+
+    balances = [flow(-c, -d) + 894.8 - a, flow(c, c - d) + 894.8 - b, flow(d, d - c) + 1294.8]
+    return Constrained(3 * a + 2 * b + 1e-6 * (a**3 + 2 / 3 * b**3), [c - d - 0.55, d - c - 0.55], balances)
+
+
 def g07(xp, a, b, c, d, e, f, g, h, i, j):
     bowls = ((1, c, 10), (4, d, 5), (1, e, 3), (2, f, 1), (5, g, 0), (7, h, 11), (2, i, 10), (1, j, 7))
     value = a**2 + b**2 + a * b - 14 * a - 16 * b + 45 + sum(k * (v - at) ** 2 for k, v, at in bowls)
@@ -105,6 +113,11 @@ def g11(xp, a, b):
     return Constrained(a**2 + (b - 1) ** 2, eq=[b - a**2])
 
 
+def g13(xp, a, b, c, d, e):
+    surfaces = [a**2 + b**2 + c**2 + d**2 + e**2 - 10, b * c - 5 * d * e, a**3 + b**3 + 1]
+    return Constrained(xp.exp(a * b * c * d * e), eq=surfaces)
+
+
 def g14(xp, *x):
     energies = (6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179)
     value = sum(v * (xp.log(v / sum(x)) - energy) for v, energy in zip(x, energies, strict=True))
@@ -115,6 +128,18 @@ def g14(xp, *x):
 def g15(xp, a, b, c):
     value = 1000 - a**2 - 2 * b**2 - c**2 - a * (b + c)
     return Constrained(value, eq=[a**2 + b**2 + c**2 - 25, 8 * a + 14 * b + 7 * c - 56])
+
+
+def g17(xp, a, b, c, d, e, f):
+    def flow(wave, own, angle):
+        return (0.90798 * own**2 * wave(1.47588) - c * d * wave(1.48477 + angle)) / 131.078
+
+    cost = xp.where(a < 300, 30, 31) * a + xp.where(b < 100, 28, xp.where(b < 200, 29, 30)) * b
+    active, reactive = (
+        [flow(xp.cos, c, -f) + 300 - a, flow(xp.cos, d, f) - b],
+        [flow(xp.sin, d, f) - e, flow(xp.sin, c, -f) + 200],
+    )
+    return Constrained(cost, eq=active + reactive)
 
 
 def g18(xp, a, b, c, d, e, f, g, h, i):
@@ -166,11 +191,14 @@ DESIGNS = {
     ),
     "g01": Design(g01, [0] * 13, [1] * 9 + [100] * 3 + [1], -15),
     "g03": Design(g03, [0] * 10, [1] * 10, -1.0005001),
+    "g05": Design(g05, [0, 0, -0.55, -0.55], [1200, 1200, 0.55, 0.55], 5126.496714),
     "g07": Design(g07, [-10] * 10, [10] * 10, 24.306209),
     "g09": Design(g09, [-10] * 7, [10] * 7, 680.630057),
     "g11": Design(g11, [-1] * 2, [1] * 2, 0.7499),
+    "g13": Design(g13, [-2.3] * 2 + [-3.2] * 3, [2.3] * 2 + [3.2] * 3, 0.05394151),
     "g14": Design(g14, [1e-6] * 10, [10] * 10, -47.764888),
     "g15": Design(g15, [0] * 3, [10] * 3, 961.715022),
+    "g17": Design(g17, [0, 0, 340, 340, -1000, 0], [400, 1000, 420, 420, 1000, 0.5236], 8853.539675),
     "g18": Design(g18, [-10] * 8 + [0], [10] * 8 + [20], -0.866025),
     "g21": Design(g21, [0, 0, 0, 100, 6.3, 5.9, 4.5], [1000, 40, 40, 300, 6.7, 6.4, 6.25], 193.724510),
     "g23": Design(g23, [0] * 8 + [0.01], [300, 300, 100, 200, 100, 300, 100, 200, 0.03], -400.0551),

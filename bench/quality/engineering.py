@@ -1,12 +1,15 @@
 """What "auto" and SciPy's differential evolution make of constrained problems in their own units."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from scipy.optimize import NonlinearConstraint, differential_evolution
 
 import jaxde
 from bench.quality.designs import DESIGNS, Design
-from bench.tables import markdown, publish
+from bench.studies import remembered
+from bench.tables import DATA, markdown, publish
 
 RUNS, SCIPY_RUNS = 25, 10
 # NumPy and XLA round differently, which decides the sign of an active constraint.
@@ -38,19 +41,27 @@ def with_scipy(design: Design, seed: int) -> np.ndarray:
     ).x
 
 
+def share_solved(design: Design, points: Any) -> float:
+    return float(np.mean([is_solved(design, x) for x in points]))
+
+
+def our_share(design: Design, **settings: Any) -> float:
+    found = jaxde.minimize(design.evaluate, design.lower, design.upper, integer=design.integer, runs=RUNS, **settings)
+    return share_solved(design, found.x)
+
+
+def scipy_share(design: Design) -> float:
+    return share_solved(design, [with_scipy(design, seed) for seed in range(SCIPY_RUNS)])
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    shares = {}
-    for name, design in DESIGNS.items():
-        ours = jaxde.minimize(design.evaluate, design.lower, design.upper, integer=design.integer, runs=RUNS).x
-        theirs = [with_scipy(design, seed) for seed in range(SCIPY_RUNS)]
-        shares[name] = [np.mean([is_solved(design, x) for x in points]) for points in (ours, theirs)]
-        print(name, shares[name], flush=True)
+    theirs = remembered("designs-scipy", lambda: {name: scipy_share(each) for name, each in DESIGNS.items()}, DATA)
+    shares = {name: [our_share(design), theirs[name]] for name, design in DESIGNS.items()}
     shares["**All**"] = np.mean(list(shares.values()), axis=0)
-    rows = [(name, *(f"{share:.0%}" for share in pair)) for name, pair in shares.items()]
-    publish(
-        "quality.md", "engineering", markdown(["Problem", f"jaxde, {RUNS} runs", f"SciPy, {SCIPY_RUNS} runs"], rows)
-    )
+    rows = [(name, *(f"{share:.0%}" for share in each)) for name, each in shares.items()]
+    header = ["Problem", f"jaxde, {RUNS} runs", f"SciPy, {SCIPY_RUNS} runs"]
+    publish("quality.md", "engineering", markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -1,47 +1,78 @@
-"""The grid behind the rule of "auto", on generated CEC instances: none of the problems that it is reported on."""
+"""What each leg of the default is worth, on generated problems: none of those that it is reported on.
+
+Usage: python -m bench.quality.tune_auto DIM EVALUATIONS_PER_VARIABLE
+"""
 
 import dataclasses
-import itertools
 import sys
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.stats import ortho_group
 
 import jaxde
+from bench.quality import landscapes
+from bench.quality.cec import FUNCTIONS, SOLVED, pairs_won
 from bench.studies import final_values
-from jaxde.core.sizes import Sizes
-from jaxde.operators import epsilon
-from jaxde.stages.combinators import Restarting
-from jaxde.stages.evolution import Settling
-from jaxde.stages.stage import Recipe, Stage, Task
+from jaxde.algorithms.auto import Auto
+from jaxde.problems import formulas
+from jaxde.stages.chain import chain
+from jaxde.stages.stage import Stage, Task
 
-FUNCTIONS = (1, 3, 4, 5, 6, 7, 9, 10, 12, 14)
-TARGETS = np.logspace(4, -8, 61)
+TARGETS, INSTANCES, RUNS = np.logspace(2, -8, 51), 5, 40
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Candidate(Recipe):
-    name: str
+class Without(Auto):
+    leg: int
 
     def recipe(self, task: Task) -> Stage:
-        return Restarting(
-            Settling(jaxde.ALGORITHMS[self.name](), Sizes(self.population, 8, task.budget), epsilon.capped)
+        return chain(*(leg for number, leg in enumerate(super().recipe(task).legs) if number != self.leg))
+
+
+def in_blocks(k: int, dim: int) -> Any:
+    """A generated CEC function whose variables interact only within groups, as they do in many applications."""
+    problem, random = jaxde.problems.cec2017(k, dim, instance=1), np.random.default_rng(k)
+
+    def matrix(formula: Any) -> np.ndarray:
+        thirds = [len(third) for third in np.array_split(range(dim), 3)]
+        sizes = formulas.group_sizes(formula, dim) if isinstance(formula, tuple) else thirds
+        blocks = [ortho_group.rvs(size, random_state=random) * random.uniform(1, 2, size) for size in sizes]
+        return block_diag(*blocks)[:, random.permutation(dim)]
+
+    return dataclasses.replace(problem, _matrices=np.stack([matrix(part.formula) for part in formulas.components(k)]))
+
+
+def share_of_targets(method: Auto, dim: int, budget: int) -> float:
+    instances = [landscapes.instance(kind, dim, i) for kind in landscapes.KINDS for i in range(INSTANCES)]
+    settings = {"algorithm": method, "max_evals": budget}
+    errors = [
+        jaxde.minimize(
+            landscapes.landscape, [-5.0] * dim, 5, args=(it,), key=key, target=it.offset + SOLVED, **settings
+        ).fun
+        - it.offset
+        for key, it in enumerate(instances)
+    ]
+    return float(np.mean(np.array(errors)[:, None] <= TARGETS))
+
+
+def main(dim: int, per_variable: int) -> None:
+    budget, kind = dim * per_variable, np.dtype(float)
+    legs = Auto().recipe(Task((False,) * dim, budget, 0, kind, kind, 0, 0, lockstep=False)).legs
+    problems = [in_blocks(k, dim) for k in FUNCTIONS]
+    whole = final_values(problems, max_evals=budget, runs=RUNS, target=SOLVED, key=1)
+    print(f"whole: {share_of_targets(Auto(), dim, budget):.1%} of the landscapes' targets")
+    for number, leg in enumerate(legs):
+        method = Without(leg=number)
+        won = pairs_won(final_values(problems, algorithm=method, max_evals=budget, runs=RUNS, target=SOLVED), whole)
+        share = share_of_targets(method, dim, budget)
+        print(
+            f"without {number}, {type(leg.stage).__name__}: {share:.1%}; CEC pairs won:", np.round(won, 2), flush=True
         )
-
-
-def share_of_targets(method: Any, dim: int, budget: int) -> float:
-    problems = [jaxde.problems.cec2017(k, dim, instance=1) for k in FUNCTIONS]
-    settings = {"algorithm": method, "max_evals": budget, "runs": 4 if budget > 50_000 else 12, "target": 1e-8}
-    return float(np.mean(np.array(final_values(problems, **settings))[..., None] <= TARGETS))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for per_variable, dim, name in itertools.product((100, 1000, 10_000), (4, 16), sys.argv[1:] or ("rde", "rde26")):
-        middle = 0.15 * dim**0.75 * per_variable**0.5 + 10
-        sizes = [round(k * middle) for k in (0.6, 1.2, 2.4)]
-        scores = {
-            size: share_of_targets(Candidate(name=name, population=size), dim, per_variable * dim) for size in sizes
-        }
-        print(f"{per_variable}·D, D = {dim}, {name}:", *(f"{size}: {s:.3f} " for size, s in scores.items()), flush=True)
+    main(*map(int, sys.argv[1:]))

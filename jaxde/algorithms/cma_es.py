@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
+from jaxde.stages.chain import Leg, chain, given
 from jaxde.stages.cma.rates import default_population
 from jaxde.stages.cma.strategy import Strategy
-from jaxde.stages.combinators import Restarting, chain
-from jaxde.stages.samples import best_then_anywhere, given
+from jaxde.stages.samples import anywhere
 from jaxde.stages.stage import Recipe, Stage, Task
 
 _MOST_DOUBLINGS, _FEWEST_GENERATIONS = 7, 100
@@ -20,4 +20,5 @@ class CMAES(Recipe):
     def recipe(self, task: Task) -> Stage[Any]:
         first = self.population or default_population(task.dim)
         doublings = min(max(task.budget // (_FEWEST_GENERATIONS * first), 1).bit_length() - 1, _MOST_DOUBLINGS)
-        return chain(given(task), Restarting(Strategy(best_then_anywhere, _SPREAD, first, largest=first << doublings)))
+        strategy = Strategy(_SPREAD, first, largest=first << doublings)
+        return chain(given(task), strategy, Leg(strategy, anywhere, repeats=True))

@@ -1,6 +1,5 @@
 """From the arguments that shape a search to its one stage."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -8,10 +7,11 @@ from jaxde.algorithms import ALGORITHMS
 from jaxde.algorithms.auto import Auto
 from jaxde.core.algorithm import Algorithm, Method
 from jaxde.core.checks import one_of
-from jaxde.stages.combinators import Limited, Patient, Restarting, chain
+from jaxde.stages.chain import Leg, chain
+from jaxde.stages.combinators import Patient
 from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.evolution import Evolution
-from jaxde.stages.samples import best_then_hop
+from jaxde.stages.samples import near_best
 from jaxde.stages.stage import Recipe, Stage, Task
 
 GRADIENT_COST = 3
@@ -37,16 +37,17 @@ def reserve(task: Task) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def search(method: Method, task: Task, patience: int | None, refine: bool) -> Stage[Any]:
+def search(method: Method, task: Task, refine: bool) -> Stage[Any]:
     if refine and (left := reserve(task)):
-        before = search(method, dataclasses.replace(task, budget=task.budget - left), patience, refine=False)
-        descent = GradientDescent(best_then_hop, GRADIENT_COST)
+        descent = GradientDescent(GRADIENT_COST)
         return chain(
-            Limited(before, leaving=left), Restarting(descent) if patience is None else Limited(descent, most=left)
+            Leg(search(method, task.within(task.budget - left), refine=False), leaving=left),
+            Leg(descent, most=left),
+            Leg(descent, near_best, repeats=True) if task.patience is None else None,
         )
     if isinstance(method, Recipe):
         stage = method.recipe(task)
     else:
         assert isinstance(method, Algorithm)
         stage = Evolution.of(method, task)
-    return stage if patience is None else Patient(stage, patience)
+    return stage if task.patience is None else Patient(stage, task.patience)

@@ -1,6 +1,7 @@
 """The loop over batches, for runs that share a compiled program."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxde.one_run.record import Record
 from jaxde.stages.stage import Asked
 from jaxde.user_problem.keys import run_seed
 from jaxde.user_problem.objective import Objective, evaluate
-from jaxde_kernels.lanes import any_lane, select, varying_like, when
+from jaxde_kernels.lanes import any_lane, on_first_rows, or_zeros, select, varying_like
 
 Each = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Makes a function of one run apply to all of them."""
@@ -68,7 +69,10 @@ class Cohort:
             return jax.tree.map(lambda leaf: leaf.reshape(*asked.live.shape, lanes, *leaf.shape[1:]), outputs)
 
         def plain() -> Value:
-            return over(self.objective.on_batch, self.engine.lanes, xs, keys)
+            if axes:
+                return over(self.objective.on_batch, self.engine.lanes, xs, keys)
+            work = partial(self.objective.on_batch, chunk_size=self.chunk_size)
+            return on_first_rows(work, asked.live, xs, keys, grain=self.engine.stage.grain(self.engine.task))
 
         def with_slopes() -> tuple[Value, Array]:
             assert wanted is not None
@@ -77,8 +81,8 @@ class Cohort:
         if wanted is None or asked.wants_slopes is None:
             return plain(), None
         wants = asked.wants_slopes & (asked.live > 0)
-        values = _only_if(jnp.any(~wants & (asked.live > 0)), plain)
-        firsts, slopes = _only_if(jnp.any(wants), with_slopes)
+        values = or_zeros(jnp.any(~wants & (asked.live > 0)), plain)
+        firsts, slopes = or_zeros(jnp.any(wants), with_slopes)
 
         def merged(wants: Array, firsts: Value, values: Value) -> Value:
             return select(wants, jax.tree.map(lambda new, old: old.at[: len(new)].set(new), firsts, values), values)
@@ -160,10 +164,6 @@ class Cohort:
         specs = (whole, split, *(whole for _ in shared))
         spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
         return spread(self, each_run, *shared)
-
-
-def _only_if(flag: Array, work: Callable[[], Any]) -> Any:
-    return when(flag, work, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(work)))
 
 
 def _goes_on(carry: tuple[State, Array]) -> Array:

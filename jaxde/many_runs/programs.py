@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import os
 from concurrent import futures
 from typing import Any
 
@@ -19,7 +20,11 @@ from jaxde.user_problem.tracing.replay import plain_type
 # Under this many coordinates in all, compiling takes far longer than running.
 _SMALL_JOB = 10**6
 # XLA's older code generator takes half as long, for slightly slower code. Newer versions no longer have it.
-_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+# By default the code is cut into 32 parts, each of which has a fixed cost.
+_QUICK_TO_COMPILE: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
@@ -19,7 +19,7 @@ from jaxde.core.space import Space
 from jaxde.core.value import Value
 from jaxde.one_run.record import Record, Recorder
 from jaxde.stages.stage import NOISE, Asked, Now, Stage, Task, Told
-from jaxde_kernels.bits import Stream
+from jaxde_kernels.bits import Stream, fold
 from jaxde_kernels.lanes import varying_like
 from jaxde_kernels.masked import take
 
@@ -75,7 +75,7 @@ class Engine:
             return state.space.rounded(take(asked.points, lane)[None])[0]
 
         state = state._replace(record=self.recorder.add(state.record, point_at, fitness, asked.live, cost))
-        told = Told(asked.points, asked.live, asked.notes, values, fitness, slopes)
+        told = _constant(Told(asked.points, asked.live, asked.notes, values, fitness, slopes))
         return self._with(state, self.stage.tell(state.stage, self._now(state), told))
 
     def close(self, state: State) -> State:
@@ -90,8 +90,9 @@ class Engine:
 
     def _now(self, state: State) -> Now:
         record, end = state.record, jnp.int32(self.task.budget)
-        run = record.nfev, end, record.running, record.best, record.x, record.improved_at
-        return Now(self.task, self.lanes, state.space.searched, self.x0, state.seed, *run)
+        run = record.nfev, end, record.running, record.best, record.x, record.improved_at, record.x
+        seeds = state.seed, fold(state.seed, record.nfev)
+        return Now(self.task, self.lanes, *_constant((state.space.searched, self.x0, *seeds, *run)))
 
     def fitness(self, values: Value) -> Fitness:
         constraints, kind = self.task.constraints, self.task.value_type
@@ -124,3 +125,8 @@ class Engine:
         ):
             status = jnp.where(fine, status, jnp.int32(fault))
         return space, status
+
+
+def _constant(tree: Any) -> Any:
+    """For a caller who differentiates a `Solver`: the best value has a derivative, but a stage's loops need none."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if jnp.result_type(leaf).kind == "f" else leaf, tree)

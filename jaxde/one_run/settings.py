@@ -38,10 +38,9 @@ def build_engine(
     if len(points) > budget:
         raise ValueError(f"x0 has {len(points)} points but max_evals is {budget}: raise it, or pass fewer")
     types, constraints = (layout.dtype, _value_type(layout, like)), (len(like.ineq), len(like.eq))
-    task = Task(
-        tuple(space.whole.tolist()), budget, len(points), *types, *constraints, backend.wants_lockstep(platform)
-    )
-    stage = recipes.search(recipes.named(algorithm), task, patience, bool(refine))
+    lockstep = backend.wants_lockstep(platform)
+    task = Task(tuple(space.whole.tolist()), budget, len(points), *types, *constraints, lockstep, patience)
+    stage = recipes.search(recipes.named(algorithm), task, bool(refine))
     recorder = Recorder(
         _read_target(target, task.value_type), budget, history, stage.slopes.cost if stage.slopes else 1
     )

@@ -24,7 +24,7 @@ from jaxde.user_problem.keys import key_words, run_seed
 from jaxde.user_problem.objective import Objective
 from jaxde.user_problem.precision import warn_if_narrowed
 from jaxde.user_problem.values import read_told, read_value
-from jaxde_kernels.lanes import select, varying_like
+from jaxde_kernels.lanes import or_zeros, select, varying_like
 
 
 class _Finite(NamedTuple):
@@ -178,4 +178,5 @@ def _tell(engine: Engine, state: SolverState, values: Value) -> SolverState:
 def _step(engine: Engine, state: SolverState, objective: Objective) -> SolverState:
     run = _restored(state.run)
     xs, asked = engine.ask(run)
-    return _nothing_asked(engine.close(engine.tell(run, asked, objective.on_batch(xs))), asked)
+    values = or_zeros(asked.live > 0, lambda: objective.on_batch(xs))
+    return _nothing_asked(engine.close(engine.tell(run, asked, values)), asked)

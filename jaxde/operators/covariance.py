@@ -1,11 +1,13 @@
 """Crossover along the axes of the population's own shape (LSHADE-cnEpSin)."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxde.core.algorithm import Generation
 from jaxde_kernels.linear import product
 from jaxde_kernels.masked import masked_argsort, put
+
+_SIGNIFICANT = 4  # standard errors of a correlation
 
 
 def principal_axes(now: Generation, ranked: Array) -> Array:
@@ -15,12 +17,27 @@ def principal_axes(now: Generation, ranked: Array) -> Array:
     distance = jnp.sum(z * z, axis=1)
     nearest = masked_argsort(distance, ranks < now.next_size, floor=jnp.zeros((), z.dtype))
     half = ranks < (now.next_size + 1) // 2
-    chosen = put(jnp.zeros_like(half), nearest, half, half)[:, None]
-    mean = jnp.sum(jnp.where(chosen, z, 0), axis=0, keepdims=True) / jnp.sum(half, dtype=z.dtype)
-    spread = jnp.where(chosen, z - mean, 0)
+    return jnp.linalg.eigh(_scatter(z, put(jnp.zeros_like(half), nearest, half, half)), symmetrize_input=False)[1]
+
+
+def grouped_axes(now: Generation, members: Array) -> Array:
+    """The same for all members, but each axis lies within one group of variables that are correlated beyond chance."""
+    z = now.box.centred(now.pool.x(members))
+    scatter = _scatter(z - z[:1], jnp.arange(len(z), dtype=jnp.int32) < now.next_size)
+    own = jnp.sqrt(jnp.diagonal(scatter))
+    is_linked = jnp.abs(scatter) * jnp.sqrt(now.next_size.astype(z.dtype)) > _SIGNIFICANT * own[:, None] * own[None]
+    links = (is_linked | jnp.eye(len(own), dtype=bool)).astype(z.dtype)
+    links = lax.fori_loop(jnp.int32(0), jnp.int32(4), lambda _, links: jnp.minimum(product(links, links), 1), links)
+    return jnp.linalg.eigh(scatter * links, symmetrize_input=False)[1]
+
+
+def _scatter(z: Array, chosen: Array) -> Array:
+    """A multiple of the covariance of the `chosen` rows."""
+    mean = jnp.sum(jnp.where(chosen[:, None], z, 0), axis=0, keepdims=True) / jnp.sum(chosen, dtype=z.dtype)
+    spread = jnp.where(chosen[:, None], z - mean, 0)
     # Scaled, as the squares of a converged population's spread would underflow.
     spread /= jnp.maximum(jnp.max(jnp.abs(spread)), jnp.finfo(z.dtype).tiny)
-    return jnp.linalg.eigh(product(spread.T, spread), symmetrize_input=False)[1]
+    return product(spread.T, spread)
 
 
 def crossed_along(now: Generation, axes: Array, taken: Array, mutant: Array, x: Array) -> Array:

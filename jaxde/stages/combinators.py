@@ -11,16 +11,13 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.operators.balance import Balance
 from jaxde.stages.stage import Asked, Now, Slopes, Stage, Task, Told
-from jaxde_kernels.lanes import once, select, when
-
-
-def begun_where(flag: Array, stage: Stage[Any], state: Any, now: Now) -> Any:
-    return once(flag, lambda state: select(flag, stage.begin(state, now), state), state)
+from jaxde_kernels.lanes import when
 
 
 def asked_where(flag: Array, stage: Stage[Any], state: Any, now: Now, otherwise: Asked) -> Asked:
     """The stage's batch where `flag` holds. Its notes are zeros elsewhere."""
 
+    @partial(jax.jit, inline=True)  # so that it is traced once
     def ask() -> Asked:
         asked = stage.ask(state, now)
         has_none = asked.wants_slopes is None and otherwise.wants_slopes is not None
@@ -30,73 +27,6 @@ def asked_where(flag: Array, stage: Stage[Any], state: Any, now: Now, otherwise:
     return when(flag, ask, otherwise._replace(notes=notes))
 
 
-def told_where(flag: Array, stage: Stage[Any], state: Any, now: Now, told: Told) -> Any:
-    told = told._replace(live=jnp.where(flag, told.live, 0))
-    return once(flag, lambda state: stage.close(stage.tell(state, now, told), now), state)
-
-
-class Turns(NamedTuple):
-    turn: Array
-    states: tuple[Any, ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class Chain(Stage[Turns]):
-    stages: tuple[Stage[Any], ...]
-
-    def init(self, now: Now) -> Turns:
-        return Turns(jnp.int32(0), tuple(stage.init(now) for stage in self.stages))
-
-    def begin(self, state: Turns, now: Now) -> Turns:
-        return Turns(jnp.int32(0), (self.stages[0].begin(state.states[0], now), *state.states[1:]))
-
-    def ask(self, state: Turns, now: Now) -> Asked:
-        points, notes = jnp.zeros((now.lanes, now.task.dim), now.task.dtype), []
-        asked = Asked(points, jnp.int32(0), wants_slopes=self.slopes and jnp.array(False))  # type: ignore[arg-type]
-        for turn, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
-            asked = asked_where(state.turn == turn, stage, own, now, asked)
-            notes.append(asked.notes)
-        return asked._replace(notes=tuple(notes))
-
-    def tell(self, state: Turns, now: Now, told: Told) -> Turns:
-        states, turn, is_open = [], state.turn, jnp.array(False)
-        for number, (stage, own, notes) in enumerate(zip(self.stages, state.states, told.notes, strict=True)):
-            is_told = (state.turn == number) & (told.live > 0)
-            own = told_where(is_told, stage, own, now, told._replace(notes=notes))
-            if number > 0:
-                begins = is_open & stage.is_wanted(own, now)
-                own, is_open = begun_where(begins, stage, own, now), is_open & ~begins
-            is_open |= is_told & stage.is_finished(own, now) & (now.spent < now.end)
-            turn = jnp.where(is_open, number + 1, turn)
-            states.append(own)
-        return Turns(turn, tuple(states))
-
-    def is_finished(self, state: Turns, now: Now) -> Array:
-        return state.turn == len(self.stages)
-
-    def is_wanted(self, state: Turns, now: Now) -> Array:
-        return self.stages[0].is_wanted(state.states[0], now)
-
-    def generations(self, state: Turns) -> Array:
-        return sum((stage.generations(own) for stage, own in zip(self.stages, state.states, strict=True)), jnp.int32(0))
-
-    def lanes(self, task: Task) -> int:
-        return max(stage.lanes(task) for stage in self.stages)
-
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return sum(stage.most_steps(task, lanes) for stage in self.stages)
-
-    @property
-    def slopes(self) -> Slopes | None:
-        return next((stage.slopes for stage in self.stages if stage.slopes), None)
-
-
-def chain(*stages: Stage[Any] | None) -> Stage[Any]:
-    """One after another, each once the last is finished. None stands for a stage that is left out."""
-    kept = tuple(stage for stage in stages if stage is not None)
-    return kept[0] if len(kept) == 1 else Chain(kept)
-
-
 class Nested(NamedTuple):
     inner: Any
     own: Any
@@ -104,7 +34,7 @@ class Nested(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Around(Stage[Nested]):
-    """One stage, with something changed. A subclass may keep state of its own, and narrow what the stage sees."""
+    """One stage, with something changed. A subclass may keep state of its own."""
 
     stage: Stage[Any]
 
@@ -112,27 +42,23 @@ class Around(Stage[Nested]):
         """`own` is None the first time."""
         return None
 
-    def narrowed(self, state: Nested, now: Now) -> Now:
-        return now
-
     def init(self, now: Now) -> Nested:
         return Nested(self.stage.init(now), self.own_at_start(None, now))
 
     def begin(self, state: Nested, now: Now) -> Nested:
-        state = state._replace(own=self.own_at_start(state.own, now))
-        return state._replace(inner=self.stage.begin(state.inner, self.narrowed(state, now)))
+        return Nested(self.stage.begin(state.inner, now), self.own_at_start(state.own, now))
 
     def ask(self, state: Nested, now: Now) -> Asked:
-        return self.stage.ask(state.inner, self.narrowed(state, now))
+        return self.stage.ask(state.inner, now)
 
     def tell(self, state: Nested, now: Now, told: Told) -> Nested:
-        return state._replace(inner=self.stage.tell(state.inner, self.narrowed(state, now), told))
+        return state._replace(inner=self.stage.tell(state.inner, now, told))
 
     def close(self, state: Nested, now: Now) -> Nested:
-        return state._replace(inner=self.stage.close(state.inner, self.narrowed(state, now)))
+        return state._replace(inner=self.stage.close(state.inner, now))
 
     def is_finished(self, state: Nested, now: Now) -> Array:
-        return self.stage.is_finished(state.inner, self.narrowed(state, now))
+        return self.stage.is_finished(state.inner, now)
 
     def is_wanted(self, state: Nested, now: Now) -> Array:
         return self.stage.is_wanted(state.inner, now)
@@ -142,6 +68,9 @@ class Around(Stage[Nested]):
 
     def lanes(self, task: Task) -> int:
         return self.stage.lanes(task)
+
+    def grain(self, task: Task) -> int:
+        return self.stage.grain(task)
 
     def most_steps(self, task: Task, lanes: int) -> int:
         return self.stage.most_steps(task, lanes)
@@ -159,27 +88,6 @@ class Around(Stage[Nested]):
 
 
 @dataclasses.dataclass(frozen=True)
-class Limited(Around):
-    """With at `most` so many evaluations, and `leaving` so many for what comes after. It always gets one."""
-
-    most: int = 2**30
-    leaving: int = 0
-
-    def own_at_start(self, own: Any, now: Now) -> Array:
-        return now.spent
-
-    def narrowed(self, state: Nested, now: Now) -> Now:
-        allowance = jnp.clip(now.end - self.leaving - state.own, 1, self.most)
-        return dataclasses.replace(now, end=jnp.minimum(state.own + allowance, now.end))
-
-    def is_finished(self, state: Nested, now: Now) -> Array:
-        return super().is_finished(state, now) | (now.spent >= self.narrowed(state, now).end)
-
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return super().most_steps(dataclasses.replace(task, budget=min(task.budget - self.leaving, self.most)), lanes)
-
-
-@dataclasses.dataclass(frozen=True)
 class Patient(Around):
     """Until the run has gone so many evaluations without improving."""
 
@@ -187,19 +95,6 @@ class Patient(Around):
 
     def is_finished(self, state: Nested, now: Now) -> Array:
         return super().is_finished(state, now) | (now.spent - now.improved_at >= self.patience)
-
-
-@dataclasses.dataclass(frozen=True)
-class Restarting(Around):
-    """Again and again, to the end."""
-
-    def close(self, state: Nested, now: Now) -> Nested:
-        inner = self.stage.close(state.inner, now)
-        again = self.stage.is_finished(inner, now) & (now.spent < now.end)
-        return state._replace(inner=begun_where(again, self.stage, inner, now))
-
-    def is_finished(self, state: Nested, now: Now) -> Array:
-        return jnp.array(False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,13 +13,23 @@ from jaxde.core.algorithm import Algorithm, Batch, Generation
 from jaxde.core.pool import Pool
 from jaxde.core.sizes import Sizes, generation_counts
 from jaxde.operators.epsilon import Rule, epsilon_level
-from jaxde.stages.stage import ASKING, CLOSING, TELLING, Asked, Now, Stage, Task, Told, steps_in_rounds
+from jaxde.stages.stage import (
+    ASKING,
+    CLOSING,
+    CPU_BATCHES,
+    MOST_PADDING,
+    TELLING,
+    Asked,
+    Now,
+    Stage,
+    Task,
+    Told,
+    steps_in_rounds,
+)
 from jaxde_kernels.bits import Stream
 from jaxde_kernels.lanes import either, select, when
 from jaxde_kernels.masked import put, take
 
-_CPU_BATCHES = (64, 48, 32, 28, 24, 20, 16, 12, 8, 6, 5, 4, 3, 2, 1)
-_MOST_PADDING = 1.15
 # RDEx loses nothing measurable when this many trials are built at once, however few its members.
 _HARMLESS_BATCH = 16
 
@@ -205,8 +215,8 @@ class Evolution(Stage[Evolving]):
         widest = -(-self.sizes.first * self.sizes.brood // self.algorithm.least_batches)
         if task.lockstep:
             return widest
-        most_points = _MOST_PADDING * self.sizes.budget
-        return next(n for n in _CPU_BATCHES if n <= widest and n * self.usual_steps(task, n) <= most_points)
+        most_points = MOST_PADDING * self.sizes.budget
+        return next(n for n in CPU_BATCHES if n <= widest and n * Evolution.usual_steps(self, task, n) <= most_points)
 
     def usual_steps(self, task: Task, lanes: int) -> int:
         counts = generation_counts(self.sizes)
@@ -230,10 +240,23 @@ class Settling(Evolution):
             members = self.algorithm.kept(state.method)[0]
             alive = jnp.arange(len(members), dtype=jnp.int32) < state.clock.size
             columns = jax.tree.leaves(state.pool.fitness(jnp.where(alive, members, members[0])))
-            alike = [jnp.ptp(each) <= 16 * jnp.finfo(each.dtype).eps * jnp.abs(each[0]) for each in columns]
+            alike = [jnp.ptp(each) == 0 for each in columns]
             return functools.reduce(jnp.logical_and, alike)
 
         return when((state.clock.told == 0) & ~self._is_first(state.clock), agree, jnp.array(False))
 
+    def usual_steps(self, task: Task, lanes: int) -> int:
+        return super().usual_steps(task, lanes) * task.budget // self.sizes.budget
+
     def most_steps(self, task: Task, lanes: int) -> int:
         return steps_in_rounds(task.budget, self.sizes.last, min(lanes, _HARMLESS_BATCH) if task.lockstep else lanes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Seeded(Settling):
+    """Its very first population includes the point that it sets out from."""
+
+    def begin(self, state: Evolving, now: Now) -> Evolving:
+        state = super().begin(state, now)
+        points = put(state.pool.points, state.clock.size[None], now.origin[None], state.clock.generations[None] == 0)
+        return state._replace(pool=Pool(points, state.pool.scores))

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
-from jaxde.stages.combinators import Limited, Nested
-from jaxde.stages.descent.differences import Descent
+from jaxde.stages.descent.differences import Descending, Descent
 from jaxde.stages.detours import Detour, Newcomers
-from jaxde.stages.stage import Asked, Task, Told
+from jaxde.stages.stage import Asked, Now, Task, Told
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 
@@ -20,32 +19,33 @@ _CHANCE, _CHANCE_AFTER_SUCCESS = 0.01, 0.1
 
 
 class Search(NamedTuple):
-    descent: Nested
+    descent: Descending
+    began_at: Array
     x: Array
     """The best point of this search."""
     fitness: Fitness
     has_improved: Array
 
 
-def _best_member(now: Any, starts: Array) -> Array:
-    return now.upcoming.pool.x(now.population.slots[0])
-
-
 @dataclasses.dataclass(frozen=True)
 class LocalSearch(Detour[Search]):
     """What it finds takes the worst member's place."""
 
-    descent: Limited
+    descent: Descent
+    allowance: int
 
     @staticmethod
     def of(task: Task) -> "LocalSearch | None":
         allowance = math.ceil(_SHARE * task.budget)
         if allowance <= task.dim or not len(task.reals):
             return None
-        return LocalSearch(Limited(Descent(_best_member, lengths=1, reach=0.01), most=allowance))
+        return LocalSearch(Descent(lengths=1, reach=0.01), allowance)
+
+    def _limited(self, state: Search, now: Any) -> Now:
+        return dataclasses.replace(now, end=jnp.minimum(state.began_at + self.allowance, now.end))
 
     def init(self, now: Any) -> Search:
-        return Search(self.descent.init(now), now.best_x, now.task.worst(), jnp.array(False))
+        return Search(self.descent.init(now), now.spent, now.best_x, now.task.worst(), jnp.array(False))
 
     def is_wanted(self, state: Search, now: Any) -> Array:
         chance = jnp.where(state.has_improved, _CHANCE_AFTER_SUCCESS, _CHANCE)
@@ -53,24 +53,25 @@ class LocalSearch(Detour[Search]):
 
     def begin(self, state: Search, now: Any) -> Search:
         pool, best = now.upcoming.pool, now.population.slots[0]
-        return Search(self.descent.begin(state.descent, now), pool.x(best), pool.fitness(best), jnp.array(False))
+        descent = self.descent.begin(state.descent, dataclasses.replace(now, origin=pool.x(best)))
+        return Search(descent, now.spent, pool.x(best), pool.fitness(best), jnp.array(False))
 
     def ask(self, state: Search, now: Any) -> Asked:
-        return self.descent.ask(state.descent, now)
+        return self.descent.ask(state.descent, self._limited(state, now))
 
     def tell(self, state: Search, now: Any, told: Told) -> Search:
         lane = told.fitness.argbest(told.mask)
         improves = (told.live > 0) & told.fitness.at(lane).beats(state.fitness)
         found = select(improves, (take(told.points, lane), told.fitness.at(lane)), (state.x, state.fitness))
         descent = self.descent.close(self.descent.tell(state.descent, now, told), now)
-        return Search(descent, *found, state.has_improved | improves)
+        return Search(descent, state.began_at, *found, state.has_improved | improves)
 
     def newcomers(self, before: Search, after: Search, now: Any, told: Told) -> Newcomers:
         joins = after.has_improved & self.is_finished(after, now)
         return Newcomers(now.upcoming.size[None] - 1, after.x[None], after.fitness.map(lambda f: f[None]), joins[None])
 
     def is_finished(self, state: Search, now: Any) -> Array:
-        return self.descent.is_finished(state.descent, now)
+        return self.descent.is_finished(state.descent, now) | (now.spent >= self._limited(state, now).end)
 
     def most_steps(self, task: Task, lanes: int) -> int:
         return math.ceil((1 - _OPENS_AT) * task.budget)

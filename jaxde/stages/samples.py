@@ -11,36 +11,31 @@ from jaxde_kernels.masked import take
 
 _MIDDLE = 0.1
 
-Origin = Callable[[Now, Array], Array]
-"""A point to begin at, given how often the stage has begun before."""
+Origin = Callable[[Now], Array]
 
 
-def anywhere(now: Now, share: Array | float = 1) -> Array:
+def shares(now: Now) -> Array:
+    """A random share of each side. All that begins at one moment gets the same, so it is compiled once."""
+    return now.random(BEGINNING).uniform(1, now.task.dim, dtype=now.task.dtype)
+
+
+def anywhere(now: Now, share: float = 0.8) -> Array:
     """In the middle `share` of each side."""
-    u = now.random(BEGINNING).uniform(1, now.task.dim, dtype=now.task.dtype)
-    return now.box.clip(now.box.at(0.5 + share * (u - 0.5)))[0]
+    return now.box.clip(now.box.at(0.5 + share * (shares(now) - 0.5)))[0]
 
 
-def at_best(now: Now, starts: Array) -> Array:
-    return now.best_x
+def at_best(now: Now) -> Array:
+    """With no best point yet, one near the centre, which on average is nearest to the minimum."""
+    return jnp.where(now.best.is_blank, anywhere(now, _MIDDLE), now.best_x)
 
 
-def best_then_anywhere(now: Now, starts: Array) -> Array:
-    """With no best point yet, it first takes one near the centre, which on average is nearest to the minimum."""
-    return jnp.where(
-        (starts == 0) & ~now.best.is_blank, now.best_x, anywhere(now, jnp.where(starts == 0, _MIDDLE, 0.8))
-    )
-
-
-def best_then_hop(now: Now, starts: Array) -> Array:
-    """A hop is a random way from the best point, at any scale from half a side down to a thousandth of that."""
-    random = now.random(BEGINNING)
-    offset = (10 ** (-3 * random.uniform()) * random.normal(1, now.task.dim)).astype(now.task.dtype)
-    return jnp.where(
-        jnp.array(now.task.whole) | (starts == 0),
-        now.best_x,
-        now.box.clip(now.best_x[None] + offset * now.box.half_width)[0],
-    )
+def near_best(now: Now) -> Array:
+    """A random way off, at any scale from half a side down to a thousandth of that."""
+    u = shares(now)
+    low_digits = 1024 * u[0, 0] - jnp.floor(1024 * u[0, 0])
+    offset = jnp.exp(-7 * low_digits) * (3 * u - 1.5)
+    hopped = now.box.clip(now.best_x[None] + offset * now.box.half_width)[0]
+    return jnp.where(jnp.array(now.task.whole), now.best_x, hopped)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +66,3 @@ class Given(Stage[Array]):
 
     def most_steps(self, task: Task, lanes: int) -> int:
         return -(-task.given // lanes)
-
-
-def given(task: Task) -> Given | None:
-    return Given() if task.given else None

@@ -12,12 +12,16 @@ from jaxde.core.algorithm import Method
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.value import Value
-from jaxde_kernels.bits import Stream, fold
+from jaxde_kernels.bits import Stream
 
 State = TypeVar("State")
 
 # Each use of a batch's random numbers has a stream of its own.
 ASKING, TELLING, CLOSING, NOISE, BEGINNING = range(5)
+
+CPU_BATCHES = (64, 48, 32, 28, 24, 20, 16, 12, 8, 6, 5, 4, 3, 2, 1)
+MOST_PADDING = 1.15
+"""The points that a CPU may evaluate for each one that counts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Task:
     equalities: int
     lockstep: bool
     """Whether all runs advance together, in few wide kernels."""
+    patience: int | None = None
 
     @property
     def dim(self) -> int:
@@ -48,6 +53,9 @@ class Task:
     @property
     def constraints(self) -> int:
         return self.inequalities + self.equalities
+
+    def within(self, budget: int) -> "Task":
+        return dataclasses.replace(self, budget=budget)
 
     def worst(self, *shape: int) -> Fitness:
         infinity = jnp.full(shape, jnp.inf, self.value_type)
@@ -64,6 +72,8 @@ class Now:
     box: Box
     x0: Array
     seed: Array
+    """The run's."""
+    batch_seed: Array
     spent: Array
     end: Array
     """When the stage must be done."""
@@ -72,6 +82,8 @@ class Now:
     best: Fitness
     best_x: Array
     improved_at: Array
+    origin: Array
+    """Where a stage that begins now sets out from, if it needs a point."""
 
     @property
     def room(self) -> Array:
@@ -82,7 +94,7 @@ class Now:
         return jnp.arange(self.lanes, dtype=jnp.int32)
 
     def random(self, use: int) -> Stream:
-        return Stream(fold(self.seed, self.spent) + np.array([0, use], np.uint32))
+        return Stream(self.batch_seed + np.array([0, use], np.uint32))
 
 
 class Asked(NamedTuple):
@@ -163,6 +175,10 @@ class Stage(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def lanes(self, task: Task) -> int:
         """The width of a batch that suits it."""
+
+    def grain(self, task: Task) -> int:
+        """A divisor of that: how many points a CPU evaluates at a time, so that few of them are idle."""
+        return self.lanes(task)
 
     @abc.abstractmethod
     def most_steps(self, task: Task, lanes: int) -> int:

@@ -74,3 +74,15 @@ def test_the_plan_follows_the_papers_size_rule(first, budget):
 def test_a_cpu_pads_little(dim, budget):
     solver = jaxde.Solver([0] * dim, 1, algorithm="rdex", max_evals=budget)
     assert solver.max_steps * solver._engine.lanes <= 1.15 * budget
+
+
+def test_the_best_value_of_a_scan_has_a_gradient():
+    solver = jaxde.Solver([-1, -1], [1, 1], max_evals=300)
+
+    def least(height):
+        def step(state, _):
+            return solver.step(state, lambda x: sphere(x) + 3 * height), None
+
+        return solver.result(jax.lax.scan(step, solver.init(), length=solver.max_steps)[0]).fun
+
+    assert jax.grad(least)(1.0) == 3

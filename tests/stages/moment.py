@@ -12,9 +12,8 @@ def moment(box, lanes):
     kind = np.dtype(float)
     task = Task((False,) * box.dim, 10_000, 0, kind, kind, 0, 0, lockstep=False)
     counts = jnp.int32(0), jnp.int32(task.budget), jnp.array(True)
-    return Now(
-        task, lanes, box, jnp.zeros((0, box.dim)), jnp.uint32([1, 2]), *counts, task.worst(), box.lower, counts[0]
-    )
+    best = task.worst(), box.lower, counts[0]
+    return Now(task, lanes, box, jnp.zeros((0, box.dim)), *jnp.uint32([[1, 2], [3, 4]]), *counts, *best, box.lower)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.stages.combinators import Limited, Patient, Restarting, chain
+from jaxde.stages.chain import Leg, chain, has_gained
+from jaxde.stages.combinators import Patient
 from jaxde.stages.stage import Asked, Stage
 from tests.stages.moment import Just
 from tests.support import drive, quickly, sphere
@@ -53,9 +54,12 @@ class Says(Stage):
     [
         (chain(Says(1, 4), None, Says(2, 1), Says(3)), "111123333333"),
         (chain(Says(1, 2), Says(2, 2, wanted_from=3), Says(3)), "113333333333"),
-        (Restarting(chain(Says(1, 2), Says(2, 2, wanted_from=3), Says(3, 1))), "113112231122"),
-        (chain(Limited(Says(1), most=4), Limited(Says(2), leaving=2), Says(3)), "111122222233"),
-        (chain(Says(1, 11), Limited(Says(2), leaving=5), Says(3)), "111111111112"),
+        (chain(Leg(chain(Says(1, 2), Says(2, 2, wanted_from=3), Says(3, 1)), repeats=True)), "113112231122"),
+        (chain(Leg(Says(1), most=4), Leg(Says(2), leaving=2), Says(3)), "111122222233"),
+        (chain(Says(1, 11), Leg(Says(2), leaving=5), Says(3)), "111111111113"),
+        (chain(Says(1, 2), Says(2, 1), Leg(Says(1, 2), most=5, repeats=True), Says(3)), "112111113333"),
+        (chain(Says(2, 2), Says(1, 2), Leg(Says(3, 2), only_if=has_gained), Says(4)), "221133444444"),
+        (chain(Says(1, 2), Says(2, 2), Leg(Says(3, 2), only_if=has_gained), Says(4)), "112244444444"),
         (chain(Patient(Says(1), 5), Says(2)), "111111222222"),
         (chain(Says(1, 2), Says(2, 2)), "1122"),
     ],

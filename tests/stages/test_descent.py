@@ -5,13 +5,13 @@ import pytest
 from scipy import optimize
 
 import jaxde
+from jaxde.stages.chain import chain
 from jaxde.stages.descent.differences import Descent
 from jaxde.stages.descent.quadratic_program import Program, solve
-from jaxde.stages.samples import best_then_anywhere
 from tests.stages.moment import Just
 from tests.support import solved, spy
 
-ONE_DESCENT = Just(stage=Descent(best_then_anywhere, lengths=1, reach=0.3))
+ONE_DESCENT = Just(stage=chain(Descent(lengths=1, reach=0.3)))
 
 
 def test_it_follows_a_valley_about_as_quickly_as_scipys_bfgs():

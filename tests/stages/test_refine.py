@@ -18,7 +18,14 @@ def valley(x, scale, broken):
 def search(upper=2.0, scale=1.0, broken=False, refine=True, **settings):
     SEEN.clear()
     return jaxde.minimize(
-        valley, [-2] * 4, upper, args=(scale, np.bool_(broken)), max_evals=1001, refine=refine, **settings
+        valley,
+        [-2] * 4,
+        upper,
+        args=(scale, np.bool_(broken)),
+        max_evals=1001,
+        refine=refine,
+        algorithm="rde",
+        **settings,
     )
 
 

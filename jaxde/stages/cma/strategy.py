@@ -12,7 +12,6 @@ from jaxde.core.fitness import Fitness
 from jaxde.stages.cma.folding import Folding
 from jaxde.stages.cma.gaussian import Gaussian, Sums
 from jaxde.stages.cma.rates import Rates
-from jaxde.stages.samples import Origin
 from jaxde.stages.stage import ASKING, Asked, Now, Stage, Task, Told, steps_in_rounds
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.lanes import select, varying_like, when
@@ -50,7 +49,6 @@ class Sampling(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Strategy(Stage[Sampling]):
-    origin: Origin
     spread: float
     """The first deviation, in half sides."""
     population: int
@@ -82,7 +80,7 @@ class Strategy(Stage[Sampling]):
             jnp.where(state.starts == 0, self.population, size),
             self.spread * jnp.where(state.starts == 0, 1, _WIDER_LATER),
         )
-        opening = self._set_out(now, self.origin(now, state.starts), size, spread)
+        opening = self._set_out(now, now.origin, size, spread)
         return Sampling(*opening, jnp.int32(0), state.generations, state.starts + 1, state.draws, state.fitness)
 
     def ask(self, state: Sampling, now: Now) -> Asked:
@@ -195,6 +193,9 @@ class Strategy(Stage[Sampling]):
 
     def lanes(self, task: Task) -> int:
         return self.population
+
+    def usual_steps(self, task: Task, lanes: int) -> int:
+        return -(-task.budget * -(-self.population // lanes) // self.population)
 
     def most_steps(self, task: Task, lanes: int) -> int:
         if self.population % lanes == 0 == self.largest % lanes:

@@ -1,21 +1,24 @@
 """A descent on values alone: one round of probes for the slopes, and one of step lengths."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.stages.descent.model import length_of
 from jaxde.stages.descent.walker import Place, Walk, Walker
-from jaxde.stages.samples import Origin
-from jaxde.stages.stage import Asked, Now, Stage, Task, Told
+from jaxde.stages.stage import ASKING, Asked, Now, Stage, Task, Told
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.masked import put, take
 
 # Multiples of the step that the model proposes, the most useful first.
 _LENGTHS = (1, 0.3, 2.5, 0.07, 7, 0.6, 1.6, 0.012)
 _MOST_MISSES = 3
+_MEMORY = 0.7
+_CLOSE = 0.2
 
 
 class Descending(NamedTuple):
@@ -27,19 +30,25 @@ class Descending(NamedTuple):
     told: Array
     is_finished: Array
     steps: Array
-    starts: Array
+    origin: Array
+    rival: Array
+    """Where the best point was when it began."""
+    lately: Array
+    """The gain of the last few steps."""
+    travel: Array
+    """Their length, in half sides."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Descent(Stage[Descending]):
-    origin: Origin
     lengths: int
     """The most that it tries at once."""
     reach: float
-    tolerance: float = 0
+    hopeless: float = math.inf
+    """It gives up if it trails the best point by this many times what it has gained lately."""
 
     def _walker(self, now: Now) -> Walker:
-        return Walker(now, self.reach, self.tolerance)
+        return Walker(now, self.reach)
 
     def _lengths(self, now: Now) -> Array:
         return jnp.asarray(np.resize(_LENGTHS, now.lanes), now.task.dtype)
@@ -47,11 +56,16 @@ class Descent(Stage[Descending]):
     def init(self, now: Now) -> Descending:
         task, zero, no = now.task, jnp.int32(0), jnp.array(False)
         probed = jnp.zeros((2 * len(task.reals), 1 + task.constraints), task.value_type)
-        return Descending(self._walker(now).at(now.best_x), jnp.int32(1), no, probed, zero, no, zero, zero)
+        walk, unknown = self._walker(now).at(now.origin), jnp.full((), jnp.inf, task.value_type)
+        return Descending(
+            walk, jnp.int32(1), no, probed, zero, no, zero, now.origin, now.best_x, unknown, jnp.ones((), task.dtype)
+        )
 
     def begin(self, state: Descending, now: Now) -> Descending:
-        walk = self._walker(now).at(self.origin(now, state.starts))
-        return self.init(now)._replace(walk=walk, probed=state.probed, steps=state.steps, starts=state.starts + 1)
+        """One that was cut short at this very point goes on with all that it has learnt."""
+        here = state.walk.here
+        goes_on = ~state.is_finished & ~here.fitness.failed & jnp.all(here.x == now.origin)
+        return select(goes_on, state, self.init(now)._replace(probed=state.probed, steps=state.steps))
 
     def _nudged(self, state: Descending, now: Now) -> Array:
         """Where each probe takes its variable: all of them one way, and then all the other."""
@@ -74,6 +88,9 @@ class Descent(Stage[Descending]):
             take(jnp.asarray(np.tile(reals, 2)), probes)[:, None] == jnp.arange(now.task.dim, dtype=jnp.int32)[None]
         )
         nudged = jnp.where(is_moved, take(self._nudged(state, now), probes)[:, None], state.walk.here.x[None])
+        # Where nothing is to be learnt nearby, the probes may as well look everywhere.
+        anywhere = now.box.at(now.random(ASKING).uniform(*nudged.shape).astype(nudged.dtype))
+        nudged = jnp.where(state.walk.here.fitness.failed, anywhere, nudged)
         points = jnp.where(state.is_probing, nudged, self._walker(now).along(state.walk, self._lengths(now)))
         tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(_LENGTHS)))
         wanted = jnp.where(state.is_probing, state.sides * len(reals) - state.told, tries)
@@ -83,7 +100,13 @@ class Descent(Stage[Descending]):
         parts, tolerances = (each.astype(now.task.value_type) for each in (told.values.parts, told.values.eq_tol))
         places = Place(told.points, parts, tolerances, told.fitness)
         walk, moves = self._walker(now).tried(state.walk, places, self._lengths(now), told.mask)
-        tried = self._checked(state._replace(walk=walk, is_probing=moves), now)
+        tried = self._checked(state._replace(walk=walk, is_probing=moves | walk.here.fitness.failed), now)
+        if self.hopeless < math.inf and not now.task.constraints:
+            gain = state.walk.here.fitness.f - walk.here.fitness.f
+            lately = jnp.where(moves, gain + jnp.where(state.lately < jnp.inf, _MEMORY * state.lately, 0), state.lately)
+            trails = (walk.here.fitness.f - now.best.f > self.hopeless * lately) & jnp.all(now.best_x == state.rival)
+            travel = jnp.where(moves, _MEMORY * state.travel + jnp.max(jnp.abs(walk.move)), state.travel)
+            tried = tried._replace(lately=lately, travel=travel, is_finished=tried.is_finished | trails)
         # A probe that fails gives no slope.
         changes = jnp.nan_to_num(parts - state.walk.here.parts[None], nan=0, posinf=0, neginf=0)
         probed = put(state.probed, state.told + now.lane_numbers, changes, told.mask & state.is_probing)
@@ -122,11 +145,24 @@ class Descent(Stage[Descending]):
     def is_finished(self, state: Descending, now: Now) -> Array:
         return state.is_finished
 
+    def has_come_back(self, state: Descending, now: Now) -> Array:
+        """Whether it ended far nearer to the best point that was known than it began."""
+        before, after = length_of(
+            now.box.centred(jnp.stack([state.origin, state.walk.here.x])) - now.box.centred(state.rival[None])
+        )
+        return after < _CLOSE * before
+
     def generations(self, state: Descending) -> Array:
         return state.steps
 
     def lanes(self, task: Task) -> int:
         return len(task.reals) if task.lockstep else 1
 
+    def usual_steps(self, task: Task, lanes: int) -> int:
+        probes = len(task.reals)
+        return -(-task.budget * (-(-probes // lanes) + 1) // (probes + min(self.lengths, lanes)))
+
     def most_steps(self, task: Task, lanes: int) -> int:
-        return task.budget
+        # No more batches than these come between two rounds of probes.
+        probes, others = len(task.reals), _MOST_MISSES + 2
+        return -(-task.budget * (-(-probes // lanes) + others) // (probes + others)) + others

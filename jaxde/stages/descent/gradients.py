@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.stages.descent.walker import Place, Walk, Walker
-from jaxde.stages.samples import Origin
 from jaxde.stages.stage import Asked, Now, Slopes, Stage, Task, Told
 from jaxde_kernels.lanes import select
 
@@ -17,12 +16,10 @@ _MOST_MISSES = 10
 class Following(NamedTuple):
     walk: Walk
     is_finished: Array
-    starts: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class GradientDescent(Stage[Following]):
-    origin: Origin
     cost: int
     """The evaluations that a point with its derivatives counts as."""
     reach: float = 0.01
@@ -32,10 +29,10 @@ class GradientDescent(Stage[Following]):
         return Slopes(1, self.cost)
 
     def init(self, now: Now) -> Following:
-        return Following(Walker(now, self.reach).at(now.best_x), jnp.array(False), jnp.int32(0))
+        return Following(Walker(now, self.reach).at(now.origin), jnp.array(False))
 
     def begin(self, state: Following, now: Now) -> Following:
-        return Following(Walker(now, self.reach).at(self.origin(now, state.starts)), jnp.array(False), state.starts + 1)
+        return self.init(now)
 
     def ask(self, state: Following, now: Now) -> Asked:
         points = Walker(now, self.reach).along(state.walk, jnp.ones(now.lanes, now.task.dtype))

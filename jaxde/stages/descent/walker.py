@@ -42,7 +42,6 @@ class Walk(NamedTuple):
     """The share of the direction to try next."""
     misses: Array
     """The tries in a row that gained nothing to speak of."""
-    gained: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +49,6 @@ class Walker:
     now: Now
     reach: float
     """The length of the first step, in half sides."""
-    tolerance: float = 0
-    """A gain under this share of all gains so far counts as a miss."""
 
     @property
     def _model(self) -> Model:
@@ -66,7 +63,7 @@ class Walker:
         task, zeros = self.now.task, jnp.zeros_like(x)
         parts, tolerances = (jnp.zeros(n, task.value_type) for n in (1 + task.constraints, task.equalities))
         line = zeros, zeros, jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
-        return Walk(Place(x, parts, tolerances, task.worst()), self._model.init(task), *line, jnp.int32(0), parts[0])
+        return Walk(Place(x, parts, tolerances, task.worst()), self._model.init(task), *line, jnp.int32(0))
 
     def along(self, walk: Walk, lengths: Array) -> Array:
         """Points at these multiples of the length that is due."""
@@ -97,12 +94,11 @@ class Walker:
         there, gain = jax.tree.map(lambda rows: take(rows, lane), places), -take(rises, lane)
         moves = jnp.where(is_first, ~there.fitness.failed, gain > 0)
         gain = jnp.where(is_first | ~moves, 0, _finite(gain))
-        is_slight = ~is_first & (gain <= 4 * model.rounding(walk.memory, here.parts) + self.tolerance * walk.gained)
+        is_slight = ~is_first & (gain <= 4 * model.rounding(walk.memory, here.parts))
         onward = walk._replace(
             here=there._replace(parts=_finite(there.parts), tolerances=_finite(there.tolerances)),
             move=jnp.where(is_first, 0, (0.5 * there.x - 0.5 * here.x) / self._unit * 2),
             misses=jnp.where(is_slight, walk.misses + 1, 0),
-            gained=_finite(walk.gained + gain),
         )
         shorter = walk._replace(length=self._shortened(walk, places, lengths, live), misses=walk.misses + 1)
         return select(moves, onward, shorter), moves
