@@ -1,5 +1,10 @@
+import os
+
 import jax
 import pytest
+
+# The tests keep every core busy already, so compiling in many parts would only add each part's fixed cost.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 jax.config.update("jax_enable_x64", True)
 # Users may have this on, so no part of the library may rely on implicit broadcasting.

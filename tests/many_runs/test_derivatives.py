@@ -14,7 +14,7 @@ def bowl(x, b):
 
 
 def optimum(b, upper=(1.0, 1.0), fun=bowl, **settings):
-    return jaxde.minimize(fun, -1, upper, args=(b,), max_evals=4000, **settings)
+    return jaxde.minimize(fun, -1, upper, args=(b,), max_evals=4000, algorithm="de", **settings)
 
 
 INSIDE, PRESSED = np.array([0.5, -1.0]), np.array([4.0, 0.4])  # the second presses x₁ against 1

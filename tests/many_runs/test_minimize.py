@@ -13,10 +13,10 @@ from tests.support import LOWER, UPPER, host_sphere, solved, sphere, spy
 
 
 def test_a_run_depends_on_the_key_and_its_number_alone():
-    five, two, one = (spy.minimize(host_sphere, key=7, runs=runs) for runs in (5, 2, None))
+    five, two, one = (spy.minimize(host_sphere, max_evals=300, key=7, runs=runs) for runs in (5, 2, None))
     np.testing.assert_array_equal(five.x[:2], two.x)
     np.testing.assert_array_equal(five.x[0], one.x)
-    firsts = {tuple(spy.minimize(lambda x: 0.0, key=key, runs=3).x[run].tolist()) for key in (0, 1) for run in range(3)}
+    firsts = {tuple(spy.minimize(lambda x: 0.0, max_evals=300, key=key, runs=3).x[run].tolist()) for key in (0, 1) for run in range(3)}
     assert len(firsts) == 6
     assert all(leaf.shape[0] == 5 for leaf in jax.tree.leaves(five))
 
@@ -128,7 +128,7 @@ def test_a_changed_unhashable_argument_is_never_stale():
 
     setting = Setting(1.0)
     for setting.value in (1.0, 2.0):
-        solver = jaxde.Solver(0, 1, max_evals=4)
+        solver = jaxde.Solver(0, 1, algorithm="de", max_evals=4)
         assert solver.result(solver.step(solver.init(), lambda x, s: s.value, setting)).fun == setting.value
 
 

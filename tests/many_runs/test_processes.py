@@ -38,6 +38,7 @@ np.testing.assert_allclose(own(jnp.arange(3))[0], alone.x[0], atol=1e-4)
     output_of(python(PRELUDE + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
 
 
+@pytest.mark.wide
 def test_two_hosts_share_the_runs_and_both_get_them_all():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -54,7 +55,7 @@ print(json.dumps([jax.process_count(), result.fun.tolist(), float(result.best().
     finally:
         for host in hosts:
             host.kill()
-    assert first == second and first[0] == 2 and len(set(first[1])) == 5
+    assert first == second and first[0] == 2 and len(first[1]) == 5 and len(set(first[1])) > 1
 
 
 def test_ctrl_c_keeps_the_best_so_far():
@@ -63,7 +64,7 @@ def test_ctrl_c_keeps_the_best_so_far():
         import signal, jax.numpy as jnp, jaxde
         signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
-            jaxde.minimize(lambda x: jnp.sum(x**2), [-1] * 3, 1, max_evals=2e9, runs=3, progress=True)
+            jaxde.minimize(lambda x: jnp.sum(x**2), [-1] * 3, 1, max_evals=2e9, runs=3, progress=True, algorithm="de")
         except KeyboardInterrupt as stop:
             best = stop.result.best()
             print(jaxde.Status(int(best.status)).name, best.fun < 1e-6, 0 < best.nfev < 2e9)

@@ -106,7 +106,7 @@ def test_every_way_to_tell_constraints_means_the_same():
     def value(x):
         return Constrained(host_sphere(x), ineq=x[:2] + 2, eq=x[2], eq_tol=0.5)
 
-    solver = jaxde.Solver(LOWER, UPPER, like=value(np.zeros(3)))
+    solver = jaxde.Solver(LOWER, UPPER, algorithm="de", like=value(np.zeros(3)))
     xs, mask, state = solver.ask(solver.init())
     xs = np.asarray(xs)
     whole = Constrained(host_sphere(xs), xs[:, :2] + 2, xs[:, 2], 0.5)
@@ -120,7 +120,7 @@ def test_every_way_to_tell_constraints_means_the_same():
 
 def test_an_unconstrained_state_holds_no_violation():
     def size(like):
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(jaxde.Solver(0, 1, like=like).init)))
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(jaxde.Solver(0, 1, algorithm="rde", like=like).init)))
 
     assert size(None) == size(Constrained(0.0)) < size(Constrained(0.0, 0.0))
 
