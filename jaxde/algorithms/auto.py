@@ -38,7 +38,7 @@ class Auto(Recipe):
         return chain(
             given(task),
             *opening,
-            Leg(_evolution(task), leaving=finish, repeats=True),
+            *_middle(task, finish),
             Leg(_DESCENT, most=finish),
             Leg(_DESCENT, near_best, most=finish, repeats=True),
         )
@@ -62,6 +62,14 @@ def _opening(task: Task, finish: int) -> Iterator[Leg]:
         yield Leg(_DESCENT, anywhere, most=budget // 40, leaving=100 * dim, repeats=True)
 
 
+def _middle(task: Task, finish: int) -> Iterator[Leg]:
+    evolution = _evolution(task)
+    if _is_large(task):  # a second population would mostly find the same hollow
+        yield Leg(evolution, leaving=finish)
+        yield Leg(_DESCENT, anywhere, most=task.budget // 3, leaving=finish, repeats=True)
+    yield Leg(evolution, leaving=finish, repeats=True)
+
+
 def _descent_creeps(now: Now, past: Past) -> Array:
     """The smaller the budget, the less of it should go to polishing what may not be the best hollow."""
     least = 0.1 * min(100 * now.task.dim / now.task.budget, 1) ** 3
@@ -76,6 +84,10 @@ def _is_long(task: Task) -> bool:
     return task.budget > 3000 * task.dim
 
 
+def _is_large(task: Task) -> bool:
+    return _is_long(task) and task.dim >= 16 and not task.constraints
+
+
 def _evolution(task: Task) -> Stage[Any]:
     dim, budget = task.dim, task.budget
 
@@ -87,7 +99,7 @@ def _evolution(task: Task) -> Stage[Any]:
     if task.constraints:
         evolution = Settling(RDE(), sizes(members, last=8), epsilon.capped)
         return Balanced(evolution, evolution.sizes.first)
-    if _is_long(task) and dim >= 16:
+    if _is_large(task):
         return Settling(RDE26(), sizes(0.7 * members), epsilon.capped)
     kind = Settling if _is_long(task) else Seeded
     return kind(TurnedRDE() if 4 <= dim <= 100 else RDE(), sizes(1.05 * members), epsilon.capped)
