@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 import jaxde
 from bench.tables import RESULTS
+from jaxde.many_runs.minimize import AS_SAMPLED
 from jaxde.study.complexity import one_of_many
 from jaxde.study.curves import Curves
 from jaxde.study.entries import read_entries
@@ -25,14 +27,8 @@ def curves(algorithm: str, suite: str = "cec2017", runs: int = 25) -> dict[int, 
 def final_values(problems: list[Any], **settings: Any) -> list[list[float]]:
     """Each run's result on problems of one dimension, with the search compiled once for them all."""
     jax.config.update("jax_enable_x64", True)
-    is_noisy = any(p.stochastic for p in problems)
-    fun = one_of_many if is_noisy else lambda x, *args: one_of_many(x, None, *args)
-    return [
-        jaxde.minimize(
-            fun, p.lower, p.upper, args=(np.int32(which), problems), stochastic=is_noisy, **settings
-        ).fun.tolist()
-        for which, p in enumerate(problems)
-    ]
+    search = partial(jaxde.minimize, one_of_many, stochastic=AS_SAMPLED, **settings)
+    return [search(p.lower, p.upper, args=(np.int32(which), problems)).fun.tolist() for which, p in enumerate(problems)]
 
 
 def remembered(name: str, compute: Callable[[], Any], folder: Path = RESULTS) -> Any:

@@ -19,13 +19,27 @@ def populations(rates):
 
     term, saved = diffrax.ODETerm(growth), diffrax.SaveAt(ts=TIMES)
     solution = diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0, 10, 0.1, jnp.zeros(2), rates, saveat=saved, max_steps=101, throw=False
+        term,
+        diffrax.Tsit5(),
+        0,
+        10,
+        0.1,
+        jnp.zeros(2),
+        rates,
+        saveat=saved,
+        max_steps=101,
+        throw=False,
+        adjoint=diffrax.ForwardMode(),
     )
     return jnp.exp(solution.ys)
 
 
 def misfit(rates, observed):
-    return jnp.mean((populations(rates) - observed) ** 2)
+    return jaxde.Residuals(populations(rates) - observed)
+
+
+def squared_misfit(rates, observed):
+    return jnp.sum(misfit(rates, observed).r ** 2)
 
 
 def main(small=False, picture="fit_ode.png"):
@@ -33,8 +47,8 @@ def main(small=False, picture="fit_ode.png"):
     from scipy.optimize import minimize
 
     observed = populations(TRUE_RATES)
-    slope = jax.jit(jax.value_and_grad(misfit))
-    local = minimize(slope, [4.0, 4.0, 4.0, 4.0], (observed,), "L-BFGS-B", jac=True, bounds=[(0.2, 5)] * 4)
+    value, slope = jax.jit(squared_misfit), jax.jit(jax.jacfwd(squared_misfit))
+    local = minimize(value, [4.0, 4.0, 4.0, 4.0], (observed,), "L-BFGS-B", jac=slope, bounds=[(0.2, 5)] * 4)
     settings = {"max_evals": 1000, "refine": True, "runs": 4 if small else 16, "history": 100}
     result = jaxde.minimize(misfit, LOWER, UPPER, args=(observed,), **settings)
     print("gradient descent:", local.x, "\njaxde:           ", result.best().x, "\ntruth:           ", TRUE_RATES)

@@ -6,6 +6,7 @@ from typing import Any
 from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
 from jaxde.core.constrained import Constrained
+from jaxde.core.residuals import Residuals
 from jaxde.core.result import History, Interrupted, Result, Status
 from jaxde.many_runs.minimize import minimize
 from jaxde.one_run.solver import Solver
@@ -15,6 +16,7 @@ __all__ = [
     "Constrained",
     "History",
     "Interrupted",
+    "Residuals",
     "Result",
     "Solver",
     "Status",

@@ -8,7 +8,7 @@ from scipy.optimize import differential_evolution
 
 import jaxde
 from bench.tables import markdown, publish
-from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations
+from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations, squared_misfit
 
 SEEDS, BUDGET = 15, 1000
 
@@ -37,7 +37,7 @@ def with_scipy(objective: object, observed: jax.Array, seed: int) -> float:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    observed, objective = populations(TRUE_RATES), jax.jit(misfit)
+    observed, objective = populations(TRUE_RATES), jax.jit(squared_misfit)
     result = jaxde.minimize(misfit, LOWER, UPPER, args=(observed,), max_evals=BUDGET, refine=True, runs=SEEDS)
     counts = {
         f"jaxde, `max_evals={BUDGET}, refine=True`": np.where(is_true(result.x), result.nfev, np.inf),

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.rde import RDE
@@ -18,8 +19,12 @@ from jaxde.stages.cma.rates import default_population
 from jaxde.stages.cma.strategy import Strategy
 from jaxde.stages.combinators import Balanced
 from jaxde.stages.descent.differences import Descent
+from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.evolution import Seeded, Settling
-from jaxde.stages.samples import anywhere, near_best
+from jaxde.stages.noise.averaging import Averaging, Tireless
+from jaxde.stages.noise.statistics import Estimate
+from jaxde.stages.samples import anywhere, near_best, where_left
+from jaxde.stages.scatter import many_starts
 from jaxde.stages.stage import Now, Recipe, Stage, Task
 
 _DESCENT = Descent(lengths=3, reach=0.5, hopeless=100)
@@ -30,18 +35,31 @@ class Auto(Recipe):
     """Chooses from the dimension, the budget and the constraints."""
 
     def recipe(self, task: Task) -> Stage[Any]:
+        if task.is_noisy:
+            return _under_noise(task)
         if not len(task.reals):
             return chain(Leg(_evolution(task), repeats=True))
+        descent = GradientDescent(task.slopes_cost) if task.slopes_cost else _DESCENT
         finish = min(task.budget // 3, 40 * task.dim)
-        # An opening's early lead would outlast the patience, and end the run in the first hollow.
-        opening = _opening(task, finish) if task.patience is None else ()
+        opening = _many_descents(task, descent) if task.slopes_cost or task.residuals else _opening(task, finish)
         return chain(
             given(task),
-            *opening,
-            *_middle(task, finish),
-            Leg(_DESCENT, most=finish),
-            Leg(_DESCENT, near_best, most=finish, repeats=True),
+            # An opening's early lead would outlast the patience, and end the run in the first hollow.
+            *(opening if task.patience is None else ()),
+            *_middle(task, descent, finish),
+            Leg(descent, most=finish),
+            Leg(descent, near_best, most=finish, repeats=True),
         )
+
+
+def _many_descents(task: Task, descent: Stage[Any]) -> Iterator[Leg]:
+    """With derivatives or residuals a descent is cheap, so there is room for many."""
+    cost = task.slopes_cost or task.dim + 3
+    long = cost * (100 + 20 * task.dim)
+    share = 0.8 if task.residuals else 0.3
+    yield Leg(descent, most=min(long, task.budget))
+    yield from many_starts(descent, 8 * cost, long, leaving=round((1 - share) * task.budget))
+    yield Leg(descent, most=min(long, task.budget // 10))
 
 
 def _opening(task: Task, finish: int) -> Iterator[Leg]:
@@ -62,22 +80,38 @@ def _opening(task: Task, finish: int) -> Iterator[Leg]:
         yield Leg(_DESCENT, anywhere, most=budget // 40, leaving=100 * dim, repeats=True)
 
 
-def _middle(task: Task, finish: int) -> Iterator[Leg]:
+def _middle(task: Task, descent: Stage[Any], finish: int) -> Iterator[Leg]:
     evolution = _evolution(task)
     if _is_large(task):  # a second population would mostly find the same hollow
         yield Leg(evolution, leaving=finish)
-        yield Leg(_DESCENT, anywhere, most=task.budget // 3, leaving=finish, repeats=True)
+        yield Leg(descent, anywhere, most=task.budget // 3, leaving=finish, repeats=True)
     yield Leg(evolution, leaving=finish, repeats=True)
 
 
 def _descent_creeps(now: Now, past: Past) -> Array:
     """The smaller the budget, the less of it should go to polishing what may not be the best hollow."""
     least = 0.1 * min(100 * now.task.dim / now.task.budget, 1) ** 3
-    return (past.states[_DESCENT].travel < least) & (now.spent > now.task.budget // 20)
+    return (past.states[_DESCENT].pace.travel < least) & (now.spent > now.task.budget // 20)
 
 
 def _descents_agree(now: Now, past: Past) -> Array:
     return _DESCENT.has_come_back(past.states[_DESCENT], now)
+
+
+def _under_noise(task: Task) -> Stage[Any]:
+    """Evolution for as long as it can tell its members apart, and then a method that averages."""
+    share = max(2 * task.budget // 5, task.given, 1)
+    evolution = Settling(RDE(), _sizes(task, _members(task.within(share)), last=8, budget=share), epsilon.capped)
+
+    def is_drowned(now: Now, past: Past) -> Array:
+        state = past.states[evolution]
+        slots, alive = evolution.members(state)
+        deviation = Estimate.of(state.pool.fitness(slots), alive).deviation
+        return (deviation < now.noise) & (now.noise < jnp.inf)
+
+    size = round(default_population(task.dim) * max(task.budget / (300 * task.dim), 1) ** (1 / 3))
+    strategy = Averaging(Tireless(0.2, size, size), task.budget // (size * (60 + task.dim)))
+    return chain(Leg(evolution, most=share, until=is_drowned), Leg(strategy, where_left))
 
 
 def _is_long(task: Task) -> bool:
@@ -88,18 +122,20 @@ def _is_large(task: Task) -> bool:
     return _is_long(task) and task.dim >= 16 and not task.constraints
 
 
+def _members(task: Task) -> float:
+    """The papers' populations suit 10,000·D evaluations. With fewer, they leave too few generations."""
+    return 10 + min(0.2 * math.sqrt(task.dim * task.budget), task.budget / 25, 60 * task.dim)
+
+
+def _sizes(task: Task, members: float, last: int = 4, budget: int | None = None) -> Sizes:
+    return Sizes(max(round(members), task.given), last, budget or task.budget)
+
+
 def _evolution(task: Task) -> Stage[Any]:
-    dim, budget = task.dim, task.budget
-
-    def sizes(members: float, last: int = 4) -> Sizes:
-        return Sizes(max(round(members), task.given), last, budget)
-
-    # The papers' populations suit 10,000·D evaluations. With fewer, they leave too few generations.
-    members = 10 + min(0.2 * math.sqrt(dim * budget), budget / 25, 60 * dim)
     if task.constraints:
-        evolution = Settling(RDE(), sizes(members, last=8), epsilon.capped)
+        evolution = Settling(RDE(), _sizes(task, _members(task), last=8), epsilon.capped)
         return Balanced(evolution, evolution.sizes.first)
     if _is_large(task):
-        return Settling(RDE26(), sizes(0.7 * members), epsilon.capped)
+        return Settling(RDE26(), _sizes(task, 0.7 * _members(task)), epsilon.capped)
     kind = Settling if _is_long(task) else Seeded
-    return kind(TurnedRDE() if 4 <= dim <= 100 else RDE(), sizes(1.05 * members), epsilon.capped)
+    return kind(TurnedRDE() if 4 <= task.dim <= 100 else RDE(), _sizes(task, 1.05 * _members(task)), epsilon.capped)

@@ -1,5 +1,6 @@
 """From the arguments that shape a search to its one stage."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,11 +12,10 @@ from jaxde.stages.chain import Leg, chain
 from jaxde.stages.combinators import Patient
 from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.evolution import Evolution
+from jaxde.stages.noise.audited import Audited, Schedule
 from jaxde.stages.samples import near_best
+from jaxde.stages.scatter import many_starts
 from jaxde.stages.stage import Recipe, Stage, Task
-
-GRADIENT_COST = 3
-"""The evaluations that a value with its gradient counts as."""
 
 
 def named(algorithm: Any) -> Method:
@@ -29,25 +29,35 @@ def named(algorithm: Any) -> Method:
     return {"auto": Auto, **ALGORITHMS}[one_of("algorithm", algorithm, ["auto", *ALGORITHMS])]()
 
 
-def reserve(task: Task) -> int:
-    """The evaluations that `refine` sets aside: at most a quarter of the budget."""
-    return GRADIENT_COST * max(
-        min(min(task.budget // 4, task.budget - task.given) // GRADIENT_COST, 100 + 20 * task.dim), 0
-    )
-
-
 @functools.lru_cache(maxsize=256)
-def search(method: Method, task: Task, refine: bool) -> Stage[Any]:
-    if refine and (left := reserve(task)):
-        descent = GradientDescent(GRADIENT_COST)
-        return chain(
-            Leg(search(method, task.within(task.budget - left), refine=False), leaving=left),
-            Leg(descent, most=left),
-            Leg(descent, near_best, repeats=True) if task.patience is None else None,
-        )
+def search(method: Method, task: Task) -> Stage[Any]:
+    uses_slopes_itself = isinstance(method, Auto) and task.patience is None
+    if task.slopes_cost and not uses_slopes_itself:
+        return _then_descents(method, task)
+    if task.is_noisy:
+        schedule = Schedule.of(task)
+        return Audited(_alone(method, task.within(task.budget - schedule.reserve)), schedule)
+    return _alone(method, task) if task.patience is None else Patient(_alone(method, task), task.patience)
+
+
+def _alone(method: Method, task: Task) -> Stage[Any]:
     if isinstance(method, Recipe):
-        stage = method.recipe(task)
-    else:
-        assert isinstance(method, Algorithm)
-        stage = Evolution.of(method, task)
-    return stage if task.patience is None else Patient(stage, task.patience)
+        return method.recipe(task)
+    assert isinstance(method, Algorithm)
+    return Evolution.of(method, task)
+
+
+def _then_descents(method: Method, task: Task) -> Stage[Any]:
+    """They get at most a quarter of the budget."""
+    descent, cost = GradientDescent(task.slopes_cost), task.slopes_cost
+    steps = 100 + 20 * task.dim
+    left = cost * min(min(task.budget // 4, task.budget - task.given) // cost, 4 * steps)
+    first = search(method, dataclasses.replace(task, budget=task.budget - left, slopes_cost=0))
+    if not left:
+        return first
+    more = (
+        *many_starts(descent, 2 * cost, cost * steps, leaving=left // 3),
+        Leg(descent),
+        Leg(descent, near_best, repeats=True),
+    )
+    return chain(Leg(first, leaving=left), Leg(descent, most=left), *(more if task.patience is None else ()))

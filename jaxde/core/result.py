@@ -81,6 +81,8 @@ class Result:
     """Whether `x` is feasible and `fun` is finite."""
     history: History
     _has_runs: bool = static(default=False)
+    stderr: Array | None = None
+    """With `stochastic=True`, the standard error of `fun`: inf if the run ended before it had an estimate."""
 
     @property
     def message(self) -> Any:
@@ -117,7 +119,7 @@ class Result:
         x = jax.tree.map(np.asarray, self.x)
         return [
             f"x={x}",
-            f"fun={float(self.fun):.9g}",
+            f"fun={float(self.fun):.9g}" + ("" if self.stderr is None else f" ± {float(self.stderr):.2g}"),
             *([] if self.feasible else [f"violation={float(self.violation):.6g}"]),
             f"success={self.success}, status={status.name} ({status.message})",
             f"nfev={self.nfev}, nit={self.nit}",

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+_LARGEST_JACOBIAN = 10**7
 
 
 class Value(NamedTuple):
@@ -12,6 +15,8 @@ class Value(NamedTuple):
     eq: Array
     eq_tol: Array
     """One for each equality."""
+    residuals: Array | None = None
+    """If `f` is the sum of their squares."""
 
     @property
     def constraints(self) -> int:
@@ -26,5 +31,13 @@ class Value(NamedTuple):
 
     @property
     def parts(self) -> Array:
-        """All that has a slope, along the last axis: the value, the inequalities, the equalities."""
-        return jnp.concatenate([self.f[..., None], self.ineq, self.eq], axis=-1)
+        """All that has a slope, along the last axis: the value, the inequalities, the equalities, the residuals."""
+        return jnp.concatenate(jax.tree.leaves([self.f[..., None], self.ineq, self.eq, self.residuals]), axis=-1)
+
+    def structure(self, dim: int) -> int:
+        """How many residuals a descent can use: none under constraints, or if their Jacobian would be huge."""
+        count = 0 if self.residuals is None or self.constraints else self.residuals.shape[-1]
+        return count if max(count, dim) * dim <= _LARGEST_JACOBIAN else 0
+
+    def plain(self) -> "Value":
+        return self._replace(residuals=None)

@@ -53,7 +53,7 @@ class Cohort:
     def _batch(self, states: State, each: Each) -> State:
         """From the stage to the objective, and back."""
         xs, asked = each(self.engine.ask)(states)
-        keys = each(self.engine.noise_keys)(states) if self.stochastic else None
+        keys = each(self.engine.noise_keys)(states, asked) if self.stochastic else None
         values, slopes = self._evaluated(xs, keys, asked)
         return each(self.engine.tell)(states, asked, values, slopes)
 

@@ -24,6 +24,9 @@ from jaxde.user_problem.keys import key_words
 from jaxde.user_problem.objective import Objective
 from jaxde.user_problem.precision import warn_if_narrowed
 
+AS_SAMPLED: Any = object()
+"""For `stochastic`, in studies: `fun` gets its keys, but the least sample is the result, as the papers have it."""
+
 # To the default device or the caller's mesh, committed to neither. Several times quicker than `device_put`.
 _to_device = jax.jit(lambda tree: tree)
 
@@ -57,7 +60,7 @@ def minimize(
     The result's `fun` and `x` have derivatives with respect to `args`, closed-over values and the bounds.
 
     Args:
-        fun: A JAX function of one point that returns a number or a `Constrained`. NaN or ±inf is a failure.
+        fun: A JAX function of one point that returns a number, `Residuals` or a `Constrained`. NaN or ±inf fails.
         lower: An array, a list of numbers or a pytree of them. Points have its structure and float type.
         upper: Shaped like `lower`. Either may be a scalar.
         args: Passed on to `fun`. New arrays and floats compile nothing; other values are compiled in.
@@ -70,8 +73,8 @@ def minimize(
         patience: A run stops after this many evaluations without improving.
         history: Record the best so far at this many evenly spaced evaluation counts.
         integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
-        refine: End with a descent by gradients. A value with its gradient counts as three evaluations.
-        stochastic: Call `fun(x, key, *args)`, with a fresh key for each evaluation.
+        refine: Use the derivatives of `fun` too. A value with its gradient counts as three evaluations.
+        stochastic: Call `fun(x, key, *args)`, and return an unbiased `fun` with its `stderr`.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
         devices: The devices to spread the runs over. By default the local ones, or none under `jit`.
         progress: Show a progress bar. Outside `jit` only, like the next two.
@@ -94,6 +97,7 @@ def minimize(
     stops = {"max_evals": max_evals, "target": target, "patience": patience}
     with unguarded():
         platform = placement.platform_of(devices)
+        objective = objective.with_slopes(region.layout) if refine else objective
         engine = build_engine(
             region,
             objective.like,
@@ -101,10 +105,10 @@ def minimize(
             x0=x0,
             history=history,
             platform=platform,
-            refine=refine,
+            slopes_cost=objective.slopes_cost,
+            is_noisy=bool(stochastic) and stochastic is not AS_SAMPLED,
             **stops,
         )
-        objective = objective.with_slopes(region.layout) if engine.stage.slopes else objective
     where = placement.place(count, devices, engine.task.lockstep, traced, chunk_size)
     live = min(count, where.cohort_size)
     cohort = Cohort(engine, objective, words, live, where.cohort_size, where.chunk_size, where.mesh, bool(stochastic))

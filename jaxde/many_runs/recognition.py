@@ -49,7 +49,7 @@ class Recognition:
         self.code = {"jax": jax.__version__, "structure": outline.structure, "data": outline.fixed_floats + data}
 
     def _parts(self, points: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(part) for part in _evaluate(self._cohort, points)[0]])
+        return np.concatenate([np.ravel(part) for part in jax.tree.leaves(_evaluate(self._cohort, points)[0].plain())])
 
     def _fitness(self, points: Any) -> np.ndarray:
         """In batches of the probes' size, which are compiled already."""

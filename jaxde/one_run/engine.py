@@ -20,7 +20,7 @@ from jaxde.core.value import Value
 from jaxde.one_run.record import Record, Recorder
 from jaxde.stages.stage import NOISE, Asked, Now, Stage, Task, Told
 from jaxde_kernels.bits import Stream, fold
-from jaxde_kernels.lanes import varying_like
+from jaxde_kernels.lanes import select, varying_like
 from jaxde_kernels.masked import take
 
 
@@ -68,15 +68,27 @@ class Engine:
 
     def tell(self, state: State, asked: Asked, values: Value, slopes: Array | None = None) -> State:
         """Take the values of that batch, and its slopes if it wanted them."""
-        fitness, wanted = self.fitness(values), self.stage.slopes
+        fitness, wanted, values = self.fitness(values), self.stage.slopes, self._as_expected(values)
         cost = 1 if wanted is None or asked.wants_slopes is None else jnp.where(asked.wants_slopes, wanted.cost, 1)
 
         def point_at(lane: Array) -> Array:
             return state.space.rounded(take(asked.points, lane)[None])[0]
 
-        state = state._replace(record=self.recorder.add(state.record, point_at, fitness, asked.live, cost))
         told = _constant(Told(asked.points, asked.live, asked.notes, values, fitness, slopes))
+        if self.recorder.estimates:
+            return self._judged(state, told)
+        state = state._replace(record=self.recorder.add(state.record, point_at, fitness, asked.live, cost))
         return self._with(state, self.stage.tell(state.stage, self._now(state), told))
+
+    def _judged(self, state: State, told: Told) -> State:
+        """Under noise the best sample is only the luckiest, so the record takes the stage's word."""
+        counted = state._replace(record=state.record._replace(nfev=state.record.nfev + told.live))
+        stage = self.stage.tell(state.stage, self._now(counted), told)
+        verdict = self.stage.verdict(stage)
+        assert verdict is not None
+        verdict = verdict._replace(x=state.space.rounded(state.space.searched.clip(verdict.x[None]))[0])
+        record = select(told.live > 0, self.recorder.judged(state.record, verdict, told.live, self.lanes), state.record)
+        return self._with(state._replace(record=record), stage)
 
     def close(self, state: State) -> State:
         """Let the stage conclude its round, if every point of it has its value."""
@@ -92,7 +104,12 @@ class Engine:
         record, end = state.record, jnp.int32(self.task.budget)
         run = record.nfev, end, record.running, record.best, record.x, record.improved_at, record.x
         seeds = state.seed, fold(state.seed, record.nfev)
-        return Now(self.task, self.lanes, *_constant((state.space.searched, self.x0, *seeds, *run)))
+        return Now(
+            self.task,
+            self.lanes,
+            *_constant((state.space.searched, self.x0, *seeds, *run)),
+            target=self.recorder.target,
+        )
 
     def fitness(self, values: Value) -> Fitness:
         constraints, kind = self.task.constraints, self.task.value_type
@@ -103,9 +120,20 @@ class Engine:
             )
         return Fitness.of(values.f.astype(kind), jnp.mean(values.excess.astype(kind), axis=1) if constraints else None)
 
-    def noise_keys(self, state: State) -> Array:
-        """A fresh JAX key for each lane of the next batch."""
-        return jax.random.wrap_key_data(self._now(state).random(NOISE).bits(self.lanes, 2), impl="threefry2x32")
+    def _as_expected(self, values: Value) -> Value:
+        if not self.task.residuals:
+            return values.plain()
+        if (count := values.structure(self.task.dim)) != self.task.residuals:
+            raise ValueError(f"the values have {count} residuals but like has {self.task.residuals}: make them agree")
+        return values
+
+    def noise_keys(self, state: State, asked: Asked) -> Array:
+        """A JAX key for each lane of that batch."""
+        if asked.episodes is None:
+            words = self._now(state).random(NOISE).bits(self.lanes, 2)
+        else:
+            words = jax.vmap(fold, (None, 0))(fold(state.seed, -1), asked.episodes)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def blank_record(self) -> Record:
         """The record of a run that has not begun, made without compiling."""

@@ -1,5 +1,6 @@
 """A run's best point, its history and its reason to stop: all that a result is made from."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import pytree, static
 from jaxde.core.result import History, Result, Status
+from jaxde.stages.stage import Verdict
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import put, take
 
@@ -27,6 +29,8 @@ class Record(NamedTuple):
     history: Fitness
     first: Fitness | None
     """The best of the first population, if there is a history."""
+    stderr: Array | None
+    """Of the best value, if that is an estimate."""
 
     @property
     def running(self) -> Array:
@@ -47,6 +51,7 @@ class Recorder:
     history: int = static()
     dearest: int = static(default=1)
     """The most evaluations that one point may count as."""
+    estimates: bool = static(default=False)
 
     @property
     def marks(self) -> np.ndarray:
@@ -56,7 +61,17 @@ class Recorder:
     def start(self, x: Array, worst: Fitness, status: Array) -> Record:
         xp: Any = np if isinstance(x, np.ndarray) else jnp
         history, zero = worst.map(lambda leaf: xp.full(self.history, leaf)), xp.zeros((), np.int32)
-        return Record(x, worst, zero, zero, zero, status, history, worst if self.history else None)
+        return Record(
+            x,
+            worst,
+            zero,
+            zero,
+            zero,
+            status,
+            history,
+            worst if self.history else None,
+            worst.f if self.estimates else None,
+        )
 
     def add(
         self, record: Record, point_at: Callable[[Array], Array], fitness: Fitness, count: Array, cost: Array | int = 1
@@ -75,6 +90,17 @@ class Recorder:
                 first=select(record.generations == 0, best, record.first),
             )
         return after._replace(status=jnp.where(record.running, self._status(after), record.status))
+
+    def judged(self, record: Record, verdict: Verdict, count: Array, lanes: int) -> Record:
+        """Take in a batch of which only the `count` matters, as a stage has a better answer than its best sample."""
+        record = record._replace(
+            x=verdict.x, best=verdict.fitness, stderr=verdict.stderr, improved_at=verdict.improved_at
+        )
+        batch = verdict.fitness.map(lambda leaf: jnp.broadcast_to(leaf, lanes))
+        after = dataclasses.replace(self, target=None).add(record, lambda _: verdict.x, batch, count)
+        return after._replace(
+            status=jnp.where(record.running & verdict.has_reached_target, _code(Status.TARGET), after.status)
+        )
 
     def _extend_history(self, record: Record, fitness: Fitness, count: Array, cost: Array | int) -> Fitness:
         lanes, spacing = len(fitness.f), self.budget // self.history
@@ -124,6 +150,7 @@ class Recorder:
             success=feasible,
             history=History(marks, value(past), violation(past), *first),
             _has_runs=has_runs,
+            stderr=record.stderr,
         )
 
 

@@ -28,7 +28,8 @@ def build_engine(
     patience: Any,
     history: Any,
     platform: str,
-    refine: bool = False,
+    slopes_cost: int = 0,
+    is_noisy: bool = False,
 ) -> Engine:
     """`like` has the shapes of the objective's value."""
     layout, space, points = region.layout, region.space, read_points(region, x0)
@@ -39,10 +40,21 @@ def build_engine(
         raise ValueError(f"x0 has {len(points)} points but max_evals is {budget}: raise it, or pass fewer")
     types, constraints = (layout.dtype, _value_type(layout, like)), (len(like.ineq), len(like.eq))
     lockstep = backend.wants_lockstep(platform)
-    task = Task(tuple(space.whole.tolist()), budget, len(points), *types, *constraints, lockstep, patience)
-    stage = recipes.search(recipes.named(algorithm), task, bool(refine))
+    task = Task(
+        tuple(space.whole.tolist()),
+        budget,
+        len(points),
+        *types,
+        *constraints,
+        lockstep,
+        patience,
+        is_noisy,
+        like.structure(layout.dim),
+        slopes_cost,
+    )
+    stage = recipes.search(recipes.named(algorithm), task)
     recorder = Recorder(
-        _read_target(target, task.value_type), budget, history, stage.slopes.cost if stage.slopes else 1
+        _read_target(target, task.value_type), budget, history, stage.slopes.cost if stage.slopes else 1, is_noisy
     )
     return Engine(space, points, recorder, layout, task, stage, stage.lanes(task))
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.stages.combinators import asked_where
-from jaxde.stages.samples import Given, Origin, at_best
-from jaxde.stages.stage import CPU_BATCHES, MOST_PADDING, Asked, Now, Slopes, Stage, Task, Told
-from jaxde_kernels.lanes import once, when
+from jaxde.stages.samples import Given, Origin, at_best, where_left
+from jaxde.stages.stage import CPU_BATCHES, MOST_PADDING, Asked, Centre, Now, Slopes, Stage, Task, Told
+from jaxde_kernels.lanes import once, select, when
 from jaxde_kernels.masked import take
 
 _UNLIMITED = 2**31 - 1
@@ -39,6 +39,8 @@ class Leg:
     leaving: int = 0
     repeats: bool = False
     """Whether it begins again and again, until its evaluations are spent."""
+    goes_back: int = 0
+    """Afterwards the chain goes back by so many legs, as long as this one has evaluations to spend."""
     only_if: Question | None = None
     until: Question | None = None
 
@@ -91,6 +93,7 @@ class Chain(Stage[Turns]):
             return asked._replace(live=jnp.where(self.is_finished(state, now), 0, asked.live), notes=(asked.notes,))
         points, notes = jnp.zeros((now.lanes, now.task.dim), now.task.dtype), []
         asked = Asked(points, jnp.int32(0), wants_slopes=self.slopes and jnp.array(False))  # type: ignore[arg-type]
+        asked = asked._replace(episodes=now.lane_numbers if now.task.is_noisy else None)
         for stage, own in zip(self._stages, state.states, strict=True):
             asked = asked_where(self._has_turn(stage, state.turn), stage, own, now, asked)
             notes.append(asked.notes)
@@ -115,6 +118,9 @@ class Chain(Stage[Turns]):
     def _moved_on(self, is_over: Array, now: Now, state: Turns) -> Turns:
         again = self._has(state.turn, "repeats", True) & (now.spent < self._within_leg(state, now).end)
         turn = jnp.where(again | ~is_over, state.turn, self._next_turn(state, now))
+        if any(leg.origin is where_left for leg in self.legs):
+            left = self.centre(state, now)
+            now = dataclasses.replace(now, origin=left.x, spread=left.spread)
         state = Turns(turn, jnp.where(turn == state.turn, state.began_at, now.spent), state.states)
         origin = now.origin
         for choose in dict.fromkeys(leg.origin for leg in self.legs):
@@ -135,6 +141,11 @@ class Chain(Stage[Turns]):
             is_wanted = (now.spent < now.end - leg.leaving) & leg.stage.is_wanted(past.states[leg.stage], now)
             is_wanted &= leg.only_if is None or leg.only_if(now, past)
             turn = jnp.where((number > state.turn) & is_wanted, number, turn)
+        for number, leg in enumerate(self.legs):
+            if leg.goes_back:
+                turn = jnp.where(
+                    (state.turn == number) & (now.spent < now.end - leg.leaving), number - leg.goes_back, turn
+                )
         return turn
 
     def is_finished(self, state: Turns, now: Now) -> Array:
@@ -143,6 +154,12 @@ class Chain(Stage[Turns]):
     def generations(self, state: Turns) -> Array:
         counts = (stage.generations(own) for stage, own in zip(self._stages, state.states, strict=True))
         return sum(counts, jnp.int32(0))
+
+    def centre(self, state: Turns, now: Now) -> Centre:
+        centre = super().centre(state, now)
+        for stage, own in zip(self._stages, state.states, strict=True):
+            centre = select(self._has_turn(stage, state.turn), stage.centre(own, now), centre)
+        return centre
 
     def _widest(self, task: Task) -> int:
         return max(stage.lanes(task) for stage in self._stages)
@@ -167,6 +184,8 @@ class Chain(Stage[Turns]):
         return steps
 
     def most_steps(self, task: Task, lanes: int) -> int:
+        if any(leg.goes_back for leg in self.legs):
+            return task.budget
         shares = ((leg.stage, max(min(leg.most, task.budget - leg.leaving), 1)) for leg in self.legs)
         return min(sum(stage.most_steps(task.within(share), lanes) for stage, share in shares), task.budget)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxde.core.fitness import Fitness
 from jaxde.operators.balance import Balance
-from jaxde.stages.stage import Asked, Now, Slopes, Stage, Task, Told
+from jaxde.stages.stage import Asked, Centre, Now, Slopes, Stage, Task, Told
 from jaxde_kernels.lanes import when
 
 
@@ -21,7 +21,9 @@ def asked_where(flag: Array, stage: Stage[Any], state: Any, now: Now, otherwise:
     def ask() -> Asked:
         asked = stage.ask(state, now)
         has_none = asked.wants_slopes is None and otherwise.wants_slopes is not None
-        return asked._replace(wants_slopes=jnp.array(False)) if has_none else asked
+        asked = asked._replace(wants_slopes=jnp.array(False)) if has_none else asked
+        has_none = asked.episodes is None and otherwise.episodes is not None
+        return asked._replace(episodes=now.spent + now.lane_numbers) if has_none else asked
 
     notes = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(ask).notes)
     return when(flag, ask, otherwise._replace(notes=notes))
@@ -65,6 +67,9 @@ class Around(Stage[Nested]):
 
     def generations(self, state: Nested) -> Array:
         return self.stage.generations(state.inner)
+
+    def centre(self, state: Nested, now: Now) -> Centre:
+        return self.stage.centre(state.inner, now)
 
     def lanes(self, task: Task) -> int:
         return self.stage.lanes(task)

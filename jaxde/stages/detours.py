@@ -15,7 +15,7 @@ from jaxde.core.pool import Pool
 from jaxde.operators.population import Population
 from jaxde.stages.combinators import asked_where
 from jaxde.stages.evolution import Evolution, Evolving
-from jaxde.stages.stage import CLOSING, Asked, Now, Stage, Task, Told
+from jaxde.stages.stage import CLOSING, Asked, Centre, Now, Stage, Task, Told
 from jaxde_kernels.lanes import once, when
 from jaxde_kernels.masked import put
 
@@ -23,7 +23,7 @@ State = TypeVar("State")
 _DECIDING = 5
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Between(Now):
     """The run as a detour sees it, with the generation that comes next."""
 
@@ -127,6 +127,9 @@ class WithDetours(Stage[Touring]):
 
     def generations(self, state: Touring) -> Array:
         return self.main.generations(state.main)
+
+    def centre(self, state: Touring, now: Now) -> Centre:
+        return self.main.centre(state.main, now)
 
     def lanes(self, task: Task) -> int:
         return self.main.lanes(task)

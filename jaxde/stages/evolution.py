@@ -20,6 +20,7 @@ from jaxde.stages.stage import (
     MOST_PADDING,
     TELLING,
     Asked,
+    Centre,
     Now,
     Stage,
     Task,
@@ -28,6 +29,7 @@ from jaxde.stages.stage import (
 )
 from jaxde_kernels.bits import Stream
 from jaxde_kernels.lanes import either, select, when
+from jaxde_kernels.linear import product
 from jaxde_kernels.masked import put, take
 
 # RDEx loses nothing measurable when this many trials are built at once, however few its members.
@@ -197,6 +199,19 @@ class Evolution(Stage[Evolving]):
     def generations(self, state: Evolving) -> Array:
         return state.clock.generations
 
+    def members(self, state: Evolving) -> tuple[Array, Array]:
+        """Their slots, and which of those count. There are none until the first population has its values."""
+        slots = self.algorithm.kept(state.method)[0]
+        return slots, (jnp.arange(len(slots), dtype=jnp.int32) < state.clock.size) & ~self._is_first(state.clock)
+
+    def centre(self, state: Evolving, now: Now) -> Centre:
+        slots, alive = self.members(state)
+        z, weights = now.box.centred(state.pool.x(slots)), alive.astype(now.task.dtype) / state.clock.size
+        mean = product(weights, z)[None]
+        spread = jnp.sqrt(jnp.mean(product(weights, (z - mean) ** 2)))
+        anywhere = Centre(now.best_x, jnp.ones_like(spread))
+        return select(alive[0], Centre(now.box.clip(now.box.at(0.5 + 0.5 * mean))[0], spread), anywhere)
+
     # For planning.
 
     @property
@@ -237,8 +252,7 @@ class Settling(Evolution):
 
     def is_finished(self, state: Evolving, now: Now) -> Array:
         def agree() -> Array:
-            members = self.algorithm.kept(state.method)[0]
-            alive = jnp.arange(len(members), dtype=jnp.int32) < state.clock.size
+            members, alive = self.members(state)
             columns = jax.tree.leaves(state.pool.fitness(jnp.where(alive, members, members[0])))
             alike = [jnp.ptp(each) == 0 for each in columns]
             return functools.reduce(jnp.logical_and, alike)

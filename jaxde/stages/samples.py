@@ -29,6 +29,11 @@ def at_best(now: Now) -> Array:
     return jnp.where(now.best.is_blank, anywhere(now, _MIDDLE), now.best_x)
 
 
+def where_left(now: Now) -> Array:
+    """At the centre of the stage before, and as widely spread."""
+    return now.origin
+
+
 def near_best(now: Now) -> Array:
     """A random way off, at any scale from half a side down to a thousandth of that."""
     u = shares(now)

@@ -40,6 +40,11 @@ class Task:
     lockstep: bool
     """Whether all runs advance together, in few wide kernels."""
     patience: int | None = None
+    is_noisy: bool = False
+    residuals: int = 0
+    """How many of them come with each value."""
+    slopes_cost: int = 0
+    """The evaluations that a point with its derivatives counts as, or 0 if there are none to be had."""
 
     @property
     def dim(self) -> int:
@@ -53,6 +58,11 @@ class Task:
     @property
     def constraints(self) -> int:
         return self.inequalities + self.equalities
+
+    @property
+    def parts(self) -> int:
+        """As in `Value.parts`."""
+        return 1 + self.constraints + self.residuals
 
     def within(self, budget: int) -> "Task":
         return dataclasses.replace(self, budget=budget)
@@ -84,6 +94,11 @@ class Now:
     improved_at: Array
     origin: Array
     """Where a stage that begins now sets out from, if it needs a point."""
+    spread: Array | None = None
+    """How far from there to look, in half sides, if that is known."""
+    target: Array | None = None
+    noise: Array | None = None
+    """The deviation of a value near the best point, if values are noisy. Infinite until it has been measured."""
 
     @property
     def room(self) -> Array:
@@ -106,6 +121,8 @@ class Asked(NamedTuple):
     notes: Any = None
     wants_slopes: Array | None = None
     """Whether the live points need their derivatives too. None if they never do."""
+    episodes: Array | None = None
+    """Lanes with equal numbers here get the same key for their noise. With None, each gets a fresh one."""
 
 
 class Told(NamedTuple):
@@ -122,6 +139,24 @@ class Told(NamedTuple):
     @property
     def mask(self) -> Array:
         return jnp.arange(len(self.points), dtype=jnp.int32) < self.live
+
+
+class Centre(NamedTuple):
+    """Where a stage is looking."""
+
+    x: Array
+    spread: Array
+    """In half sides."""
+
+
+class Verdict(NamedTuple):
+    """The answer so far, from a stage that knows better than the best sample."""
+
+    x: Array
+    fitness: Fitness
+    stderr: Array
+    improved_at: Array
+    has_reached_target: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,6 +204,13 @@ class Stage(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def generations(self, state: State) -> Array:
         """Those completed, over all of its starts."""
+
+    def centre(self, state: State, now: Now) -> Centre:
+        return Centre(now.best_x, jnp.zeros((), now.task.dtype))
+
+    def verdict(self, state: State) -> Verdict | None:
+        """Only the outermost stage is asked."""
+        return None
 
     # For planning.
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.core.algorithm import Method
-from jaxde.many_runs.minimize import minimize
+from jaxde.many_runs.minimize import AS_SAMPLED, minimize
 
 _EVALUATIONS, _BATCH = 10_000, 25
 
@@ -48,7 +48,7 @@ def measure(algorithm: str | Method, problems: list[Any]) -> dict[str, float]:
             args = np.int32(which), group
             points = np.random.default_rng(0).uniform(p.lower, p.upper, (_EVALUATIONS, len(p.lower)))
             alone.append(_seconds(partial(_evaluate, jax.device_put(points.astype(p.lower.dtype)), *args)))
-            settings = {"args": args, "algorithm": algorithm, "max_evals": _EVALUATIONS, "stochastic": True}
+            settings = {"args": args, "algorithm": algorithm, "max_evals": _EVALUATIONS, "stochastic": AS_SAMPLED}
             searched.append(_seconds(partial(minimize, one_of_many, p.lower, p.upper, **settings)))  # type: ignore[arg-type]
     t1, t2 = float(np.mean(alone)), float(np.mean(searched))
     return {"T1": t1, "T2": t2, "(T2 - T1)/T1": (t2 - t1) / t1}

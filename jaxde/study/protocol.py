@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxde.core.algorithm import Method
-from jaxde.many_runs.minimize import minimize
+from jaxde.many_runs.minimize import AS_SAMPLED, minimize
 from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
 from jaxde.problems.data import Folder
@@ -56,7 +56,7 @@ class Protocol:
             max_evals=budget,
             target=None if suite.constrained else ZERO_ERROR * (1 - 2**-20),
             history=max(budget // (10 * dim), 1),
-            stochastic=problem.stochastic,
+            stochastic=problem.stochastic and AS_SAMPLED,
             checkpoint=checkpoint,
         ).history
         f = np.vstack([np.asarray(history._first_fun), np.transpose(history.fun)]).astype(float)

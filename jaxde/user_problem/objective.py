@@ -15,7 +15,7 @@ from jaxde.core.context import explicit_mesh, unguarded
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.value import Value
-from jaxde.user_problem import arguments
+from jaxde.user_problem import arguments, differentiation
 from jaxde.user_problem.bounds import Region
 from jaxde.user_problem.tracing import freshness
 from jaxde.user_problem.tracing.relay import borrowed
@@ -41,6 +41,8 @@ class Objective:
     slopes: Trace | None = None
     varies_over: frozenset[Any] = static(default=frozenset())
     """The axes of a caller's `shard_map` along which a point may differ. A trace fixes them."""
+    slopes_cost: int = static(default=0)
+    """The evaluations that a point with its slopes counts as."""
 
     @staticmethod
     def of(
@@ -77,27 +79,24 @@ class Objective:
             return Objective(arrays, value.comparable(), varies_over=axes)
 
     def with_slopes(self, layout: Layout) -> "Objective":
-        """Traced as well, since the value's trace does not show what a custom rule computes."""
-
-        def differentiated(x: PyTree, arrays: list[Any], trace: Trace) -> tuple[Value, Array]:
-            def parts(flat: Array) -> tuple[Array, Value]:
-                value = trace(arrays, layout.unflatten(flat), None)
-                return value.parts, value
-
-            slopes, value = jax.jacrev(parts, has_aux=True)(layout.flatten(jax.tree.leaves(x)))
-            return value, slopes
-
-        point = _example_call(layout, False, self.varies_over)[0]
-        try:
-            slopes = Trace.of(differentiated, point, self.arrays, self.value)
-        except (NotImplementedError, TypeError, ValueError) as error:
-            raise TypeError(f"refine=True needs jax.grad of fun, which fails: {error} Leave refine out.") from error
-        return dataclasses.replace(self, slopes=slopes.comparable())
+        """In the cheapest way that works. Traced as well, as the value's trace does not show a custom rule."""
+        point, errors = _example_call(layout, False, self.varies_over)[0], []
+        for way in differentiation.ways(self.value.code.returns, layout.dim):
+            try:
+                slopes = Trace.of(partial(way.differentiated, layout), point, self.arrays, self.value)
+            except (NotImplementedError, TypeError, ValueError) as error:
+                errors.append(error)
+            else:
+                return dataclasses.replace(self, slopes=slopes.comparable(), slopes_cost=way.cost)
+        raise TypeError(
+            f"refine=True needs jax.grad or jax.jvp of fun, and both fail: {errors[0]} Leave refine out."
+        ) from errors[0]
 
     @property
     def like(self) -> Value:
-        """The shapes of a value."""
-        return self.value.code.returns
+        """The shapes of a value, with residuals only if any slopes include theirs."""
+        like = self.value.code.returns
+        return like.plain() if self.slopes and self.slopes.code.returns[1].shape[0] == 1 else like
 
     @property
     def calls_host(self) -> bool:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxde.core.constrained import Constrained
 from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.residuals import Residuals
 from jaxde.core.value import Value
 from jaxde.user_problem.bounds import is_numbers
 
@@ -36,11 +37,11 @@ def _as_floats(value: Any) -> Array:
     return array.astype(float)
 
 
-def _vector(name: str, tree: PyTree) -> Array:
+def _vector(name: str, tree: PyTree, example: str = "x - limit") -> Array:
     leaves = jax.tree.leaves(tree)
     # A test such as `x < 1` would be read the wrong way round, as True is a violation of 1.
     if not all(is_real(leaf) and jnp.result_type(leaf).kind != "b" for leaf in leaves):
-        raise TypeError(f"Constrained's {name} is {describe(tree)}: it must hold real numbers, such as x - limit")
+        raise TypeError(f"{name} is {describe(tree)}: it must hold real numbers, such as {example}")
     return jnp.concatenate([_as_floats(leaf).ravel() for leaf in leaves]) if leaves else jnp.zeros(0, jnp.float32)
 
 
@@ -49,10 +50,16 @@ def read_value(returned: Any) -> Value:
     if isinstance(returned, Value):
         return returned
     given = returned if isinstance(returned, Constrained) else Constrained(returned)
+    if isinstance(given.f, Residuals):
+        residuals = _vector("Residuals' r", given.f.r, "model(x) - data, or its real and imaginary parts")
+        if not len(residuals):
+            raise ValueError(f"Residuals' r is {describe(given.f.r)}: it must hold at least one number")
+        residuals = residuals.astype(jnp.promote_types(residuals.dtype, jnp.float32))
+        return _fixed_form(given._replace(f=jnp.sum(residuals**2)))._replace(residuals=residuals)
     if not is_real(given.f) or np.size(given.f) != 1:
         raise TypeError(
             f"fun returned {describe(given.f)}: it must return one real number for one point, "
-            "or a jaxde.Constrained whose f is one"
+            "or jaxde.Residuals of an array, or a jaxde.Constrained whose f is either"
         )
     return _fixed_form(given) if given is returned else _unconstrained(_as_floats(given.f))
 
@@ -63,12 +70,15 @@ def _unconstrained(f: Array) -> Value:
 
 
 def _fixed_form(given: Constrained) -> Value:
-    eq, tolerance = _vector("eq", given.eq), _vector("eq_tol", given.eq_tol)
+    eq, tolerance = _vector("Constrained's eq", given.eq), _vector("Constrained's eq_tol", given.eq_tol)
     negative = any(np.any(~(np.asarray(leaf) >= 0)) for leaf in jax.tree.leaves(given.eq_tol) if not is_traced(leaf))
     if negative or len(tolerance) not in (1, len(eq)):
         raise ValueError(f"eq_tol is {describe(given.eq_tol)}: pass a number from 0 up, or one for each equality")
     return Value(
-        _as_floats(given.f).reshape(()), _vector("ineq", given.ineq), eq, jnp.broadcast_to(tolerance, eq.shape)
+        _as_floats(given.f).reshape(()),
+        _vector("Constrained's ineq", given.ineq),
+        eq,
+        jnp.broadcast_to(tolerance, eq.shape),
     )
 
 
@@ -88,18 +98,19 @@ def _told_constraints(told: PyTree, like: PyTree) -> PyTree:
 
 def read_told(values: Any, like: Any, lanes: int) -> Value:
     """The values at a batch of points: stacked along a first axis, or a list with an entry for each."""
-    listed = isinstance(values, list | tuple) and not isinstance(values, Constrained)
-    if listed and any(isinstance(value, Constrained) for value in values):
+    listed = isinstance(values, list | tuple) and not isinstance(values, Constrained | Residuals)
+    if listed and any(isinstance(value, Constrained | Residuals) for value in values):
         values = jax.tree.map(lambda *leaves: _array(leaves), *values)
     example = like if isinstance(like, Constrained) else Constrained(0.0)
     told = values if isinstance(values, Constrained) else Constrained(values)
     shared_tolerance = sum(map(np.size, jax.tree.leaves(told.eq_tol))) == sum(
         map(np.size, jax.tree.leaves(example.eq_tol))
     )
-    f = _array(told.f)
+    is_fit = isinstance(told.f, Residuals)
+    f: Any = Residuals(jax.tree.map(_array, told.f.r, is_leaf=is_numbers)) if is_fit else _array(told.f)
     ineq, eq = _told_constraints(told.ineq, example.ineq), _told_constraints(told.eq, example.eq)
-    for part in (f, *jax.tree.leaves((ineq, eq))):
-        if part.shape[:1] != (lanes,) or f.size != lanes or not is_real(part):
+    for part in jax.tree.leaves((f, ineq, eq)):
+        if part.shape[:1] != (lanes,) or (not is_fit and f.size != lanes) or not is_real(part):
             raise ValueError(
                 f"values holds {describe(part)}: pass {lanes} real numbers along the first axis, one for each "
                 "point that ask returned, those outside the mask too"

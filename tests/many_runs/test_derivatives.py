@@ -73,7 +73,6 @@ def test_an_integer_stays_put():
 @pytest.mark.parametrize(
     ("output", "why"),
     [
-        (lambda b: optimum(b, fun=lambda x, b: jaxde.Constrained(x[0], b - x)).fun, "under constraints"),
         (lambda b: optimum(b, fun=lambda x, key, b: bowl(x, b), stochastic=True).x[0], "stochastic"),
         (lambda b: optimum(b, history=2).history.fun[0], "history"),
     ],

@@ -16,7 +16,11 @@ def test_a_run_depends_on_the_key_and_its_number_alone():
     five, two, one = (spy.minimize(host_sphere, max_evals=300, key=7, runs=runs) for runs in (5, 2, None))
     np.testing.assert_array_equal(five.x[:2], two.x)
     np.testing.assert_array_equal(five.x[0], one.x)
-    firsts = {tuple(spy.minimize(lambda x: 0.0, max_evals=300, key=key, runs=3).x[run].tolist()) for key in (0, 1) for run in range(3)}
+    firsts = {
+        tuple(spy.minimize(lambda x: 0.0, max_evals=300, key=key, runs=3).x[run].tolist())
+        for key in (0, 1)
+        for run in range(3)
+    }
     assert len(firsts) == 6
     assert all(leaf.shape[0] == 5 for leaf in jax.tree.leaves(five))
 

@@ -120,7 +120,9 @@ def test_every_way_to_tell_constraints_means_the_same():
 
 def test_an_unconstrained_state_holds_no_violation():
     def size(like):
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(jaxde.Solver(0, 1, algorithm="rde", like=like).init)))
+        return sum(
+            leaf.size for leaf in jax.tree.leaves(jax.eval_shape(jaxde.Solver(0, 1, algorithm="rde", like=like).init))
+        )
 
     assert size(None) == size(Constrained(0.0)) < size(Constrained(0.0, 0.0))
 
@@ -131,10 +133,13 @@ def test_noise_is_fresh_for_each_call_and_repeats_with_the_key():
 
     def noise(key):
         spy.watch(lambda x: host_sphere(x[..., :3]) + 0.01 * x[..., 3])
-        result = jaxde.minimize(noisy, LOWER, UPPER, args=(1.0,), key=key, runs=2, max_evals=2000, stochastic=True)
+        result = jaxde.minimize(
+            noisy, LOWER, UPPER, args=(1.0,), key=key, runs=2, max_evals=2000, stochastic=True, algorithm="de"
+        )
         assert np.allclose(result.x, 0.3, atol=0.05)
-        return np.sort(spy.points[:, 3])
+        return np.unique(spy.points[:, 3])
 
     first = noise(0)
-    assert len(set(first)) == len(first) and stats.kstest(first, "uniform").pvalue > 1e-3
+    # All are fresh but in the audits' races, whose three entrants share each key.
+    assert len(first) > 0.95 * 2 * 2000 and stats.kstest(first, "uniform").pvalue > 1e-3
     assert (noise(0) == first).all() and not set(noise(1)) & set(first)

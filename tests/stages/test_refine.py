@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.support import LOWER, UPPER, host_sphere, solved, sphere, spy
+from tests.support import LOWER, UPPER, host_sphere, quickly, solved, sphere, spy
 
 SEEN = []
 
@@ -67,3 +67,11 @@ def test_a_run_that_loses_patience_still_gets_one_descent():
 def test_a_function_with_no_gradient_is_refused():
     with pytest.raises(TypeError, match="refine=True needs jax.grad"):
         spy.minimize(host_sphere, refine=True)
+
+
+def test_a_while_loop_is_differentiated_forward():
+    def root(square):
+        return jax.lax.while_loop(lambda y: jnp.abs(y * y - square) > 1e-14, lambda y: (y + square / y) / 2, square)
+
+    result = quickly(lambda x: sphere(jax.vmap(root)(x + 2) - 1.2), max_evals=400, refine=True)
+    np.testing.assert_allclose(result.x, 0.25, atol=1e-7)

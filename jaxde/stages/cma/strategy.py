@@ -12,7 +12,7 @@ from jaxde.core.fitness import Fitness
 from jaxde.stages.cma.folding import Folding
 from jaxde.stages.cma.gaussian import Gaussian, Sums
 from jaxde.stages.cma.rates import Rates
-from jaxde.stages.stage import ASKING, Asked, Now, Stage, Task, Told, steps_in_rounds
+from jaxde.stages.stage import ASKING, Asked, Centre, Now, Stage, Task, Told, steps_in_rounds
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.lanes import select, varying_like, when
 from jaxde_kernels.masked import put
@@ -190,6 +190,9 @@ class Strategy(Stage[Sampling]):
 
     def generations(self, state: Sampling) -> Array:
         return state.generations
+
+    def centre(self, state: Sampling, now: Now) -> Centre:
+        return Centre(Folding.of(now.box).folded(state.gaussian.mean[None])[0], state.gaussian.step)
 
     def lanes(self, task: Task) -> int:
         return self.population

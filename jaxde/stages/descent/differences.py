@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.stages.descent.model import length_of
+from jaxde.stages.descent.pace import Pace
 from jaxde.stages.descent.walker import Place, Walk, Walker
 from jaxde.stages.stage import ASKING, Asked, Now, Stage, Task, Told
 from jaxde_kernels.lanes import select, when
@@ -17,7 +18,6 @@ from jaxde_kernels.masked import put, take
 # Multiples of the step that the model proposes, the most useful first.
 _LENGTHS = (1, 0.3, 2.5, 0.07, 7, 0.6, 1.6, 0.012)
 _MOST_MISSES = 3
-_MEMORY = 0.7
 _CLOSE = 0.2
 
 
@@ -31,12 +31,7 @@ class Descending(NamedTuple):
     is_finished: Array
     steps: Array
     origin: Array
-    rival: Array
-    """Where the best point was when it began."""
-    lately: Array
-    """The gain of the last few steps."""
-    travel: Array
-    """Their length, in half sides."""
+    pace: Pace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +50,9 @@ class Descent(Stage[Descending]):
 
     def init(self, now: Now) -> Descending:
         task, zero, no = now.task, jnp.int32(0), jnp.array(False)
-        probed = jnp.zeros((2 * len(task.reals), 1 + task.constraints), task.value_type)
-        walk, unknown = self._walker(now).at(now.origin), jnp.full((), jnp.inf, task.value_type)
-        return Descending(
-            walk, jnp.int32(1), no, probed, zero, no, zero, now.origin, now.best_x, unknown, jnp.ones((), task.dtype)
-        )
+        probed = jnp.zeros((2 * len(task.reals), task.parts), task.value_type)
+        walk = self._walker(now).at(now.origin)
+        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, now.origin, Pace.at_start(now))
 
     def begin(self, state: Descending, now: Now) -> Descending:
         """One that was cut short at this very point goes on with all that it has learnt."""
@@ -102,11 +95,8 @@ class Descent(Stage[Descending]):
         walk, moves = self._walker(now).tried(state.walk, places, self._lengths(now), told.mask)
         tried = self._checked(state._replace(walk=walk, is_probing=moves | walk.here.fitness.failed), now)
         if self.hopeless < math.inf and not now.task.constraints:
-            gain = state.walk.here.fitness.f - walk.here.fitness.f
-            lately = jnp.where(moves, gain + jnp.where(state.lately < jnp.inf, _MEMORY * state.lately, 0), state.lately)
-            trails = (walk.here.fitness.f - now.best.f > self.hopeless * lately) & jnp.all(now.best_x == state.rival)
-            travel = jnp.where(moves, _MEMORY * state.travel + jnp.max(jnp.abs(walk.move)), state.travel)
-            tried = tried._replace(lately=lately, travel=travel, is_finished=tried.is_finished | trails)
+            pace = state.pace.after(state.walk, walk, moves)
+            tried = tried._replace(pace=pace, is_finished=tried.is_finished | pace.trails(walk, now, self.hopeless))
         # A probe that fails gives no slope.
         changes = jnp.nan_to_num(parts - state.walk.here.parts[None], nan=0, posinf=0, neginf=0)
         probed = put(state.probed, state.told + now.lane_numbers, changes, told.mask & state.is_probing)
@@ -148,7 +138,7 @@ class Descent(Stage[Descending]):
     def has_come_back(self, state: Descending, now: Now) -> Array:
         """Whether it ended far nearer to the best point that was known than it began."""
         before, after = length_of(
-            now.box.centred(jnp.stack([state.origin, state.walk.here.x])) - now.box.centred(state.rival[None])
+            now.box.centred(jnp.stack([state.origin, state.walk.here.x])) - now.box.centred(state.pace.rival[None])
         )
         return after < _CLOSE * before
 

@@ -24,6 +24,8 @@ class Site(NamedTuple):
     above: Array
     grain: Array
     """The step that rounding can hide."""
+    scale: Array
+    """A step that would be a large change to each variable."""
 
 
 class Aim(NamedTuple):

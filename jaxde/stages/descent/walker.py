@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
+from jaxde.stages.descent.least_squares import LeastSquares
 from jaxde.stages.descent.model import Model, Site
 from jaxde.stages.descent.secant import LimitedSecant, Secant
 from jaxde.stages.descent.sqp import SQP
@@ -19,6 +20,8 @@ _MOST_DENSE_ROWS = 600
 
 
 def model_for(task: Task) -> Model:
+    if task.residuals:
+        return LeastSquares()
     if task.constraints and task.constraints + task.dim <= _MOST_DENSE_ROWS:
         return SQP()
     return Secant() if task.dim <= _MOST_DENSE_ROWS else LimitedSecant()
@@ -61,7 +64,7 @@ class Walker:
 
     def at(self, x: Array) -> Walk:
         task, zeros = self.now.task, jnp.zeros_like(x)
-        parts, tolerances = (jnp.zeros(n, task.value_type) for n in (1 + task.constraints, task.equalities))
+        parts, tolerances = (jnp.zeros(n, task.value_type) for n in (task.parts, task.equalities))
         line = zeros, zeros, jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
         return Walk(Place(x, parts, tolerances, task.worst()), self._model.init(task), *line, jnp.int32(0))
 
@@ -76,7 +79,10 @@ class Walker:
         below, above = (jnp.where(is_real, (0.5 * end - 0.5 * x) / self._unit * 2, 0) for end in (box.lower, box.upper))
         grain = jnp.finfo(x.dtype).eps * jnp.abs(x) / self._unit
         slopes = jnp.where(jnp.isfinite(slopes) & is_real[None], slopes, 0)
-        site = Site(walk.here.parts, slopes, walk.here.tolerances, walk.move, below, above, grain)
+        # One that cannot change its sign changes by ratios.
+        has_sign = (jnp.sign(box.lower) * jnp.sign(box.upper) >= 0) & (x != 0)
+        scale = jnp.where(has_sign, jnp.clip(jnp.abs(x) / self._unit, jnp.finfo(x.dtype).eps, 1), 1)
+        site = Site(walk.here.parts, slopes, walk.here.tolerances, walk.move, below, above, grain, scale)
         memory, direction, slope = jax.tree.map(_finite, self._model.aim(walk.memory, site, self.reach))
         return walk._replace(
             memory=memory, move=jnp.zeros_like(x), direction=direction, slope=slope, length=jnp.ones_like(walk.length)

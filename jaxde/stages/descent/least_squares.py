@@ -1,0 +1,66 @@
+"""Gauss–Newton with Levenberg's damping, inside the box."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.stages.descent.model import Aim, Model, Site, length_of, or_one
+from jaxde.stages.descent.quadratic_program import Program, solve
+from jaxde.stages.stage import Task
+from jaxde_kernels.linear import product
+
+
+class Memory(NamedTuple):
+    unit: Array
+    """The sum of squares at the last site."""
+    damping: Array
+    """0 before the first."""
+    direction: Array
+    promised: Array
+    """The share of that sum which the model expected to lose along it."""
+
+
+def _adapted(memory: Memory, site: Site) -> Array:
+    """The damping grows if the last step had to be cut or fell short of its promise, and shrinks if it kept it."""
+    taken = length_of(site.move) / or_one(length_of(memory.direction))
+    kept = (1 - site.parts[0] / memory.unit).astype(taken.dtype) / or_one(memory.promised)
+    by_promise = jnp.where(kept > 0.6, 0.15, jnp.where(kept > 0.25, 0.7, 2))
+    return memory.damping * jnp.where((taken > 0) & (taken < 0.9), jnp.minimum(2 / taken, 30), by_promise)
+
+
+@dataclasses.dataclass(frozen=True)
+class LeastSquares(Model):
+    """Its parts are the sum of squares, and then the residuals."""
+
+    def init(self, task: Task) -> Memory:
+        zero = jnp.zeros((), task.dtype)
+        return Memory(jnp.ones((), task.value_type), zero, jnp.zeros(task.dim, task.dtype), zero)
+
+    def aim(self, memory: Memory, site: Site, reach: float) -> Aim:
+        kind, unit = site.move.dtype, or_one(site.parts[0])
+        eps, eye = jnp.finfo(kind).eps, jnp.eye(len(site.move), dtype=kind)
+        residuals = (site.parts[1:] / jnp.sqrt(unit)).astype(kind)
+        jacobian = jnp.nan_to_num((site.slopes[1:] / jnp.sqrt(unit)).astype(kind)) * site.scale[None]
+        first = length_of(product(residuals, jacobian)) / 10
+        damping = jnp.maximum(jnp.where(memory.damping > 0, _adapted(memory, site), first), eps**2)
+
+        # Columns of one length, so that none is lost to rounding beside another.
+        widths = jnp.hypot(length_of(jacobian.T), jnp.sqrt(damping))
+        jacobian, per_step = jacobian / widths[None], site.scale / widths
+        hessian = product(jacobian.T, jacobian) + eye * (damping / widths**2 + 16 * eps)[None]
+        gradient = product(residuals, jacobian)
+        low, high = (jnp.clip(side / per_step, -1 / eps, 1 / eps) for side in (site.below, site.above))
+        step, multipliers = solve(Program(hessian, gradient, eye, low, high))
+        step = jnp.where(multipliers == 0, jnp.clip(step, low, high), jnp.where(multipliers < 0, low, high))
+
+        slope = 2 * product(gradient, step)
+        promised = -slope - jnp.sum(product(jacobian, step) ** 2)
+        return Aim(Memory(unit, damping, step * per_step, promised), step * per_step, slope)
+
+    def rise(self, memory: Memory, parts: Array, start: Array, tolerances: Array) -> Array:
+        return (parts[:, 0] - start[0]) / memory.unit
+
+    def rounding(self, memory: Memory, parts: Array) -> Array:
+        return jnp.finfo(parts.dtype).eps * parts[0] / memory.unit

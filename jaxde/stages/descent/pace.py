@@ -1,0 +1,33 @@
+"""How a descent has been doing lately, so that one with no prospects can make way."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.stages.descent.walker import Walk
+from jaxde.stages.stage import Now
+
+_MEMORY = 0.7
+
+
+class Pace(NamedTuple):
+    rival: Array
+    """Where the best point was when it began."""
+    gain: Array
+    """Of the last few steps."""
+    travel: Array
+    """Their length, in half sides."""
+
+    @staticmethod
+    def at_start(now: Now) -> "Pace":
+        return Pace(now.best_x, jnp.full((), jnp.inf, now.task.value_type), jnp.ones((), now.task.dtype))
+
+    def after(self, before: Walk, walk: Walk, moves: Array) -> "Pace":
+        gain = before.here.fitness.f - walk.here.fitness.f + jnp.where(self.gain < jnp.inf, _MEMORY * self.gain, 0)
+        travel = _MEMORY * self.travel + jnp.max(jnp.abs(walk.move))
+        return Pace(self.rival, jnp.where(moves, gain, self.gain), jnp.where(moves, travel, self.travel))
+
+    def trails(self, walk: Walk, now: Now, times: float) -> Array:
+        """Whether it is behind the best point by so many times its recent gain."""
+        return (walk.here.fitness.f - now.best.f > times * self.gain) & jnp.all(now.best_x == self.rival)

@@ -1,0 +1,1 @@
+"""Searching when values are noisy, and reporting honestly."""

@@ -1,0 +1,117 @@
+"""CMA-ES for noisy values. It keeps no parent, so no lucky sample lives on, and its mean averages all that it saw.
+
+A generation's points all meet the same few episodes, and are ranked by their means. The more the episodes disagree
+about them, the more episodes the next generation gets.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.stages.cma.gaussian import Gaussian
+from jaxde.stages.cma.strategy import Progress, Sampling, Strategy
+from jaxde.stages.combinators import Around, Nested
+from jaxde.stages.descent.model import length_of, or_one
+from jaxde.stages.noise.statistics import Estimate
+from jaxde.stages.stage import Asked, Now
+from jaxde_kernels.bits import fold
+from jaxde_kernels.lanes import select, when
+
+_LEAST_SPREAD = 1e-4
+_FEWEST_EPISODES = 2
+_WANTED_BLUR, _BEARABLE_BLUR = 0.3, 0.6
+_LEARNING_RATE = 0.3
+
+
+@dataclasses.dataclass(frozen=True)
+class Tireless(Strategy):
+    """It never gives up, as generations meet different episodes and their values say nothing about progress."""
+
+    def begin(self, state: Sampling, now: Now) -> Sampling:
+        spread = self.spread if now.spread is None else jnp.clip(now.spread, _LEAST_SPREAD, self.spread)
+        gaussian, rates, progress = self._set_out(now, now.origin, jnp.int32(self.population), spread)
+        return state._replace(gaussian=gaussian, rates=rates, progress=progress, told=jnp.int32(0))
+
+    def _progress(self, state: Sampling, gaussian: Gaussian, marks: Fitness, now: Now) -> Progress:
+        return state.progress._replace(best=marks.at(jnp.int32(0)))
+
+
+class Episodes(NamedTuple):
+    """Those of one generation."""
+
+    size: Array
+    sums: Fitness
+    """For each point. Its values are taken from their episode's mean."""
+    scatter: Array
+    """The root of the sum of those values' squares."""
+    has_succeeded: Array
+
+    @staticmethod
+    def none(like: Fitness) -> "Episodes":
+        return Episodes(
+            jnp.int32(0), like.map(jnp.zeros_like), jnp.zeros((), like.f.dtype), jnp.zeros(len(like.f), bool)
+        )
+
+    def with_one_more(self, fitness: Fitness, alive: Array) -> "Episodes":
+        """A failure counts as the episode's worst success."""
+        sound = alive & ~fitness.failed
+        filled = fitness.map(lambda each: jnp.where(sound, each, jnp.max(jnp.where(sound, each, -jnp.inf))))
+        centred = Fitness(filled.f - Estimate.of(filled, alive).mean.f, filled.violation)
+        centred = centred.map(lambda each: jnp.where(alive & jnp.any(sound), each, 0))
+        scatter = jnp.hypot(self.scatter, length_of(centred.f))
+        return Episodes(self.size + 1, jax.tree.map(jnp.add, self.sums, centred), scatter, self.has_succeeded | sound)
+
+    @property
+    def blur(self) -> Array:
+        """The share of the means' variance that is noise."""
+        size = self.size.astype(jnp.float32)
+        agreed = (length_of(self.sums.f) / or_one(self.scatter)).astype(jnp.float32) ** 2 / size
+        return jnp.where(agreed > 0, jnp.minimum((1 - agreed) / (agreed * (size - 1)), 2), 0)
+
+
+class Repeating(NamedTuple):
+    episodes: Episodes
+    wanted: Array
+    blur: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Averaging(Around):
+    stage: Tireless
+    most_episodes: int
+
+    def own_at_start(self, own: Any, now: Now) -> Repeating:
+        like = jax.eval_shape(lambda: self.stage.init(now).fitness)
+        return Repeating(Episodes.none(like), jnp.float32(_FEWEST_EPISODES), jnp.float32(_WANTED_BLUR))
+
+    def ask(self, state: Nested, now: Now) -> Asked:
+        sampling = state.inner
+        same_each_episode = fold(fold(~now.seed, sampling.generations), sampling.told)
+        asked = self.stage.ask(sampling, dataclasses.replace(now, batch_seed=same_each_episode))
+        return asked._replace(episodes=jnp.full(now.lanes, now.spent - sampling.told))
+
+    def close(self, state: Nested, now: Now) -> Nested:
+        sampling, own = state
+
+        def after_episode() -> Nested:
+            alive = jnp.arange(len(sampling.draws), dtype=jnp.int32) < sampling.rates.size
+            more = own._replace(episodes=own.episodes.with_one_more(sampling.fitness, alive))
+            again = Nested(sampling._replace(told=jnp.int32(0)), more)
+            return when(more.episodes.size >= jnp.rint(own.wanted), lambda: self._concluded(sampling, more, now), again)
+
+        return when(sampling.told == sampling.rates.size, after_episode, state)
+
+    def _concluded(self, sampling: Sampling, own: Repeating, now: Now) -> Nested:
+        fitness = select(own.episodes.has_succeeded, own.episodes.sums, sampling.fitness)
+        sampling = self.stage.close(sampling._replace(fitness=fitness), now)
+        wanted = own.wanted * jnp.exp(own.episodes.blur - _WANTED_BLUR) ** _LEARNING_RATE
+        blur, step = own.blur + _LEARNING_RATE * (own.episodes.blur - own.blur), sampling.gaussian.step
+        # Ranked by noise, the distribution would collapse wherever it is. Wider, it sees the landscape again.
+        wider = step * jnp.exp(_LEARNING_RATE * (blur - _BEARABLE_BLUR)).astype(step.dtype)
+        gaussian = sampling.gaussian._replace(step=jnp.maximum(step, jnp.minimum(wider, self.stage.spread)))
+        wanted = jnp.clip(wanted, _FEWEST_EPISODES, max(self.most_episodes, _FEWEST_EPISODES))
+        return Nested(sampling._replace(gaussian=gaussian), Repeating(Episodes.none(fitness), wanted, blur))
