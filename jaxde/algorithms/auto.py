@@ -104,6 +104,7 @@ def _under_noise(task: Task) -> Stage[Any]:
     evolution = Settling(RDE(), _sizes(task, _members(task.within(share)), last=8, budget=share), epsilon.capped)
 
     def is_drowned(now: Now, past: Past) -> Array:
+        assert now.noise is not None
         state = past.states[evolution]
         slots, alive = evolution.members(state)
         deviation = Estimate.of(state.pool.fitness(slots), alive).deviation

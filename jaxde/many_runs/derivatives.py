@@ -54,13 +54,13 @@ def _optimum_jvp(primals: tuple[Cohort], tangents: tuple[Cohort]) -> tuple[Recor
     if not given:
         return records, result
 
-    cause = sum(jnp.sum(leaf) for leaf in given)
+    cause = jnp.asarray(sum(jnp.sum(leaf) for leaf in given))
     if cohort.engine.recorder.history:
         result = result._replace(history=missing("of its history", cause, records.history))
     if cohort.stochastic:
         x, best, stderr = missing("with stochastic=True", cause, (records.x, records.best, records.stderr))
         return records, result._replace(x=x, best=best, stderr=stderr)
-    at, is_feasible = Sensitivity(cohort, change, cause), records.best.reaches(jnp.inf)
+    at, is_feasible = Sensitivity(cohort, change, cause), records.best.reaches(jnp.array(jnp.inf))
     f = jax.vmap(at.value_change)(records.x, is_feasible).astype(records.best.f.dtype)
     violation = jax.tree.map(lambda _: jnp.where(is_feasible, 0, f), records.best.violation)
     result = result._replace(best=Fitness(f, violation))

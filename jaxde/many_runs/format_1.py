@@ -1,6 +1,7 @@
 """Reading a checkpoint of format 1, which has its arrays by cohort and knows no stages.
 
-A named method goes on with its population. Any other run keeps its best point and its count, and begins anew.
+A named method goes on with its population, unless its values are noisy. Any other run keeps its best point and its
+count, and begins anew.
 """
 
 import re
@@ -25,13 +26,15 @@ def settings(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def read(header: dict[str, Any], arrays: dict[str, Any], cohort: Cohort, like: State) -> Saved:
-    parts = [Saved.none(like)]
+    parts, is_noisy = [Saved.none(like)], cohort.engine.task.is_noisy
     for number in sorted(map(int, header["cohorts"])):
-        record = filled(f"{number}.record", like.record, arrays)
+        record = filled(f"{number}.record", like.record._replace(stderr=None), arrays)
+        if is_noisy:  # what it holds is the luckiest sample
+            record = record._replace(stderr=np.full_like(record.best.f, np.inf))
         # Its bounds were rounded to the nearest, rather than inward.
         np.clip(record.x, *jax.tree.leaves(cohort.engine.space.box), out=record.x)
         prefix = f"{number}.runs.search"
-        is_evolving = header["cohorts"][str(number)] and settings(header)["algorithm"] != "auto"
+        is_evolving = header["cohorts"][str(number)] and settings(header)["algorithm"] != "auto" and not is_noisy
         if is_evolving and not np.any(arrays.get(f"{number}.runs.refinement.begun", False)):
             states = _states(prefix, arrays, cohort, record)
         else:

@@ -4,6 +4,7 @@ The engine knows one stage, the budget and the best point. It owns all that no m
 rounding, counting and stopping.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -104,12 +105,8 @@ class Engine:
         record, end = state.record, jnp.int32(self.task.budget)
         run = record.nfev, end, record.running, record.best, record.x, record.improved_at, record.x
         seeds = state.seed, fold(state.seed, record.nfev)
-        return Now(
-            self.task,
-            self.lanes,
-            *_constant((state.space.searched, self.x0, *seeds, *run)),
-            target=self.recorder.target,
-        )
+        now = Now(self.task, self.lanes, *_constant((state.space.searched, self.x0, *seeds, *run)))
+        return dataclasses.replace(now, target=self.recorder.target)
 
     def fitness(self, values: Value) -> Fitness:
         constraints, kind = self.task.constraints, self.task.value_type

@@ -49,6 +49,6 @@ def measure(algorithm: str | Method, problems: list[Any]) -> dict[str, float]:
             points = np.random.default_rng(0).uniform(p.lower, p.upper, (_EVALUATIONS, len(p.lower)))
             alone.append(_seconds(partial(_evaluate, jax.device_put(points.astype(p.lower.dtype)), *args)))
             settings = {"args": args, "algorithm": algorithm, "max_evals": _EVALUATIONS, "stochastic": AS_SAMPLED}
-            searched.append(_seconds(partial(minimize, one_of_many, p.lower, p.upper, **settings)))  # type: ignore[arg-type]
+            searched.append(_seconds(partial(minimize, one_of_many, p.lower, p.upper, **settings)))
     t1, t2 = float(np.mean(alone)), float(np.mean(searched))
     return {"T1": t1, "T2": t2, "(T2 - T1)/T1": (t2 - t1) / t1}
