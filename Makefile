@@ -11,7 +11,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto -m "not wide"
 
 test-all: $(VENV)/.has-test
-	$(BIN)/pytest -n auto
+	XLA_FLAGS= $(BIN)/pytest -n auto
 
 test-quick: $(VENV)/.has-test
 	$(BIN)/pytest -n auto -m "quick and not wide"

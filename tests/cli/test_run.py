@@ -45,7 +45,9 @@ def test_a_function_with_its_own_bounds_as_json(capsys):
 
 
 def test_finding_nothing_is_a_failure_and_still_valid_json(capsys):
-    assert main("run model.py:hopeless --lower -1e3,-2 --upper 1 --max-evals 9 --json --quiet".split()) == 1
+    assert (
+        main("run model.py:hopeless --lower -1e3,-2 --upper 1 --max-evals 9 --algorithm de --json --quiet".split()) == 1
+    )
     assert json.loads(capsys.readouterr().out, parse_constant=pytest.fail)["best"]["fun"] is None
 
 

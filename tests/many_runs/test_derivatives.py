@@ -36,7 +36,7 @@ def test_closed_forms_inside_and_on_a_bound_under_jit_and_vmap():
 
 
 def test_forward_mode_second_derivatives_and_no_compiling_on_a_second_call(caplog):
-    close(jax.hessian(lambda b: optimum(b).fun)(INSIDE), -np.linalg.inv(MATRIX))
+    close(jax.jit(jax.hessian(lambda b: optimum(b).fun))(INSIDE), -np.linalg.inv(MATRIX))
     slope = jax.grad(lambda b: optimum(b).fun)
     slope(INSIDE)
     with jax.log_compiles():

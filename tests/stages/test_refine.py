@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.support import LOWER, UPPER, host_sphere, quickly, solved, sphere, spy
+from tests.support import host_sphere, quickly, solved, sphere, spy
 
 SEEN = []
 
@@ -60,7 +60,7 @@ def test_integers_and_feasibility_are_kept_in_lockstep_and_float32(lockstep, flo
 
 
 def test_a_run_that_loses_patience_still_gets_one_descent():
-    result = jaxde.minimize(sphere, LOWER, UPPER, refine=True, patience=5)
+    result = quickly(sphere, refine=True, patience=5)
     assert result.status == jaxde.Status.PATIENCE and result.nfev < 200 and solved(result.x)
 
 

@@ -10,7 +10,7 @@ from jaxde import Residuals
 from tests.support import LOWER, UPPER, quickly, solved, sphere
 
 
-@pytest.mark.parametrize(("name", "refine"), [("Thurber", True), ("MGH17", False)])
+@pytest.mark.parametrize(("name", "refine"), [("Thurber", True), pytest.param("MGH17", False, marks=pytest.mark.wide)])
 def test_a_fit_ends_where_scipy_does_from_the_truth(name, refine):
     fit = FITS[name]
     observed, *box = fit.instance(7)

@@ -57,9 +57,9 @@ def test_the_report_in_a_browser(written, tmp_path):
 
 
 def test_a_results_plot_is_its_median_history():
-    result = spy.minimize(host_sphere, runs=3, history=4)
+    result = spy.minimize(host_sphere, algorithm="de", runs=3, history=4)
     (line,) = jaxde.study.plot({"_$mine$": result}, Figure().subplots()).lines
     np.testing.assert_array_equal(line.get_xydata().T, [result.history.nfev[0], np.median(result.history.fun, axis=0)])
     assert line.axes.get_legend().get_texts()[0].get_text() == "_$mine$"
     with pytest.raises(ValueError, match="history="):
-        jaxde.study.plot(spy.minimize(host_sphere))
+        jaxde.study.plot(spy.minimize(host_sphere, algorithm="de"))
