@@ -96,6 +96,16 @@ def latency() -> str:
     )
 
 
+def default() -> str:
+    timings = {k: [measure(on_cec, k=k, algorithm=name) for name in ("auto", "rdex")] for k in (5, 17, 26)}
+    ratios: list[Target] = [
+        (f"Its time over `rdex`'s on F{k}", auto["ns"] / rdex["ns"], "≤", 1.5) for k, (auto, rdex) in timings.items()
+    ]
+    return _verdicts(
+        [*ratios, ("Its longest compilation, s", max(auto["compile"] for auto, _ in timings.values()), "≤", 10)]
+    )
+
+
 def tracing() -> str:
     timings = {refine: measure(probes.ode_example, cores=2, refine=refine) for refine in (False, True)}
     rows = [
@@ -159,7 +169,7 @@ def methods() -> str:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (libraries, cma, suite, latency, tracing, scaling, constraints, methods, comparing)
+        for part in (libraries, cma, suite, default, latency, tracing, scaling, constraints, methods, comparing)
     }
     for name in sys.argv[1:] or parts:
         publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")
