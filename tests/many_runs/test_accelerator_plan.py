@@ -37,6 +37,7 @@ def test_runs_stop_one_by_one_and_chunks_span_them(lockstep):
 @pytest.mark.parametrize(
     "algorithm", [pytest.param(name, marks=[pytest.mark.wide] * (name not in ("rde", "rdex"))) for name in RDE_FAMILY]
 )
+@pytest.mark.wide
 def test_both_plans_search_equally_well(algorithm, request):
     def errors():
         problem = jaxde.problems.cec2017(4 if algorithm == "rdex" else 5, 10)

@@ -184,6 +184,7 @@ def test_under_another_jax_the_values_decide(tmp_path, monkeypatch, float32):
         chex.assert_trees_all_equal(first, quickly(lambda x: before(x) + 0, checkpoint=tmp_path / "runs.npz"))
 
 
+@pytest.mark.wide
 def test_a_kill_in_the_middle_of_a_save_loses_nothing(tmp_path):
     code = """
         import os, signal, sys, jax.numpy as jnp, jaxde, jaxde.many_runs.host

@@ -25,6 +25,7 @@ def test_a_run_depends_on_the_key_and_its_number_alone():
     assert all(leaf.shape[0] == 5 for leaf in jax.tree.leaves(five))
 
 
+@pytest.mark.wide
 def test_every_form_of_a_key_means_the_same():
     keys = (7, np.int64(7), jnp.int32(7), jax.random.key(7), jax.random.PRNGKey(7))
     chex.assert_trees_all_equal(*(spy.minimize(host_sphere, key=key) for key in keys))

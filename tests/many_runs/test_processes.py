@@ -77,6 +77,7 @@ def test_ctrl_c_keeps_the_best_so_far():
     assert output_of(process, timeout=20).split() == ["INTERRUPTED", "True", "True"]
 
 
+@pytest.mark.wide
 def test_chunk_size_caps_memory():
     code = """
         import jax.numpy as jnp, jaxde

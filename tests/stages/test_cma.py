@@ -91,6 +91,7 @@ def test_integers_keep_enough_spread_to_be_corrected():
     assert (result.x[:, 5:] == 7).all() and solved(result.x[:, :5])
 
 
+@pytest.mark.wide
 def test_a_thousand_variables_take_memory_in_proportion(float32):
     def numbers(dim):
         return sum(
