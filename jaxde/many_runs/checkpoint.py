@@ -28,7 +28,7 @@ _PAUSES_OF_THE_LAST_SAVE = (0.1, 0.4)
 def settings_of(cohort: Cohort, runs: int, nearest: Box, algorithm: Any, patience: Any) -> dict[str, Any]:
     """What must be the same for a call to resume."""
     engine, recorder = cohort.engine, cohort.engine.recorder
-    x0 = np.asarray(engine.x0)
+    x0 = np.zeros((0, engine.task.dim)) if engine.given is None else np.asarray(engine.given)
     for inner, near in zip(jax.tree.leaves(engine.space.box), jax.tree.leaves(nearest), strict=True):
         x0 = np.where((x0 == inner) & (inner != near), near, x0)  # as it was typed, which is how format 1 knows it
     return {

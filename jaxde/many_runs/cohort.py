@@ -162,8 +162,33 @@ class Cohort:
             return work(self, each_run, *shared)
         split, whole = self.split.spec, self.whole.spec
         specs = (whole, split, *(whole for _ in shared))
-        spread = jax.shard_map(work, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
-        return spread(self, each_run, *shared)
+        own_runs = self.size // self.mesh.size
+
+        # JAX 0.11's compiler crashes on an empty array that enters or leaves, so they are made on the other side.
+        def on_device(cohort: Cohort, runs: PyTree, *shared: Array) -> PyTree:
+            return _hidden(work(_shown(cohort), _shown(runs, own_runs), *shared))
+
+        spread = jax.shard_map(on_device, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False)
+        return _shown(spread(_hidden(self), _hidden(each_run), *shared), self.size)
+
+
+@pytree
+class _Empty:
+    shape: tuple[int, ...] = static()
+    dtype: Any = static()
+
+
+def _hidden(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf if jnp.size(leaf) else _Empty(leaf.shape, leaf.dtype), tree)
+
+
+def _shown(tree: PyTree, runs: int | None = None) -> PyTree:
+    def shown(node: Any) -> Any:
+        if not isinstance(node, _Empty):
+            return node
+        return jnp.zeros(node.shape if runs is None else (runs, *node.shape[1:]), node.dtype)
+
+    return jax.tree.map(shown, tree, is_leaf=lambda node: isinstance(node, _Empty))
 
 
 def _goes_on(carry: tuple[State, Array]) -> Array:

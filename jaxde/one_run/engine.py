@@ -39,13 +39,18 @@ class Engine:
     """Each method leaves a finished state as it is, so lanes of a `vmap` can idle."""
 
     space: Space
-    x0: Array
+    given: Array | None
+    """None rather than empty, as JAX 0.11's compiler crashes on an empty array that enters a `shard_map`."""
     recorder: Recorder
     layout: Layout = static()
     task: Task = static()
     stage: Stage[Any] = static()
     lanes: int = static()
     """The fixed number of points in a batch, live or idle."""
+
+    @property
+    def x0(self) -> Array:
+        return jnp.zeros((0, self.task.dim), self.task.dtype) if self.given is None else self.given
 
     def start(self, seed: Array, record: Record | None = None) -> State:
         """With a `record`, the stage begins anew from where that left off."""

@@ -56,7 +56,7 @@ def build_engine(
     recorder = Recorder(
         _read_target(target, task.value_type), budget, history, stage.slopes.cost if stage.slopes else 1, is_noisy
     )
-    return Engine(space, points, recorder, layout, task, stage, stage.lanes(task))
+    return Engine(space, points if len(points) else None, recorder, layout, task, stage, stage.lanes(task))
 
 
 def _value_type(layout: Layout, like: Value) -> np.dtype:
