@@ -3,7 +3,7 @@ import os
 import jax
 import pytest
 
-# Compiling is the cost. The tests keep every core busy, so doing it in parts only adds each part's fixed cost, and XLA's
+# Compiling is the cost. The tests keep every core busy, so doing it in parts only adds their fixed costs, and XLA's
 # older code generator takes half as long, where it still exists. `make test-all` leaves XLA as users have it.
 if jax.__version_info__ <= (0, 10, 2):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false")

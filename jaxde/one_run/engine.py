@@ -40,7 +40,7 @@ class Engine:
 
     space: Space
     given: Array | None
-    """None rather than empty, as JAX 0.11's compiler crashes on an empty array that enters a `shard_map`."""
+    """None rather than empty: JAX 0.11 crashes on an empty array that enters a `shard_map`."""
     recorder: Recorder
     layout: Layout = static()
     task: Task = static()
