@@ -31,7 +31,7 @@ def named(algorithm: Any) -> Method:
 
 @functools.lru_cache(maxsize=256)
 def search(method: Method, task: Task) -> Stage[Any]:
-    uses_slopes_itself = isinstance(method, Auto) and task.patience is None
+    uses_slopes_itself = isinstance(method, Auto) and task.patience is None and len(task.reals) > 0
     if task.slopes_cost and not uses_slopes_itself:
         return _then_descents(method, task)
     if task.is_noisy:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde.algorithms import recipes
+from jaxde.stages.stage import Task
 from tests.support import host_sphere, quickly, solved, sphere, spy
 
 SEEN = []
@@ -62,6 +64,13 @@ def test_integers_and_feasibility_are_kept_in_lockstep_and_float32(lockstep, flo
 def test_a_run_that_loses_patience_still_gets_one_descent():
     result = quickly(sphere, refine=True, patience=5)
     assert result.status == jaxde.Status.PATIENCE and result.nfev < 200 and solved(result.x)
+
+
+def test_a_search_of_integers_alone_still_counts_as_refined():
+    """Checkpoints go by that, and those of format 1 say so."""
+    kind = np.dtype(float)
+    task = Task((True, True), 400, 0, kind, kind, 0, 0, lockstep=False, slopes_cost=3)
+    assert recipes.search(recipes.named("auto"), task).slopes is not None
 
 
 def test_a_function_with_no_gradient_is_refused():
