@@ -15,8 +15,8 @@ FUNCTIONS, RUNS, SOLVED = (1, *range(3, 31)), 51, 1e-8
 GROUPS = {"Simple": slice(9), "Hybrid": slice(9, 19), "Composition": slice(19, None)}
 
 
-def final_errors(budget: int, **instance: int) -> list[list[float]]:
-    problems = [jaxde.problems.cec2017(k, 10, **instance) for k in FUNCTIONS]
+def final_errors(budget: int) -> list[list[float]]:
+    problems = [jaxde.problems.cec2017(k, 10) for k in FUNCTIONS]
     return final_values(problems, max_evals=10 * budget, runs=RUNS, target=SOLVED)
 
 

@@ -45,8 +45,8 @@ def share_solved(design: Design, points: Any) -> float:
     return float(np.mean([is_solved(design, x) for x in points]))
 
 
-def our_share(design: Design, **settings: Any) -> float:
-    found = jaxde.minimize(design.evaluate, design.lower, design.upper, integer=design.integer, runs=RUNS, **settings)
+def our_share(design: Design) -> float:
+    found = jaxde.minimize(design.evaluate, design.lower, design.upper, integer=design.integer, runs=RUNS)
     return share_solved(design, found.x)
 
 

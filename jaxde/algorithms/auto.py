@@ -101,7 +101,7 @@ def _descents_agree(now: Now, past: Past) -> Array:
 def _under_noise(task: Task) -> Stage[Any]:
     """Evolution for as long as it can tell its members apart, and then a method that averages."""
     share = max(2 * task.budget // 5, task.given, 1)
-    evolution = Settling(RDE(), _sizes(task, _members(task.within(share)), last=8, budget=share), epsilon.capped)
+    evolution = Settling(RDE(), _sizes(task.within(share), last=8), epsilon.capped)
 
     def is_drowned(now: Now, past: Past) -> Array:
         assert now.noise is not None
@@ -123,20 +123,17 @@ def _is_large(task: Task) -> bool:
     return _is_long(task) and task.dim >= 16 and not task.constraints
 
 
-def _members(task: Task) -> float:
+def _sizes(task: Task, scale: float = 1, last: int = 4) -> Sizes:
     """The papers' populations suit 10,000·D evaluations. With fewer, they leave too few generations."""
-    return 10 + min(0.2 * math.sqrt(task.dim * task.budget), task.budget / 25, 60 * task.dim)
-
-
-def _sizes(task: Task, members: float, last: int = 4, budget: int | None = None) -> Sizes:
-    return Sizes(max(round(members), task.given), last, budget or task.budget)
+    members = 10 + min(0.2 * math.sqrt(task.dim * task.budget), task.budget / 25, 60 * task.dim)
+    return Sizes(max(round(scale * members), task.given), last, task.budget)
 
 
 def _evolution(task: Task) -> Stage[Any]:
     if task.constraints:
-        evolution = Settling(RDE(), _sizes(task, _members(task), last=8), epsilon.capped)
+        evolution = Settling(RDE(), _sizes(task, last=8), epsilon.capped)
         return Balanced(evolution, evolution.sizes.first)
     if _is_large(task):
-        return Settling(RDE26(), _sizes(task, 0.7 * _members(task)), epsilon.capped)
+        return Settling(RDE26(), _sizes(task, 0.7), epsilon.capped)
     kind = Settling if _is_long(task) else Seeded
-    return kind(TurnedRDE() if 4 <= task.dim <= 100 else RDE(), _sizes(task, 1.05 * _members(task)), epsilon.capped)
+    return kind(TurnedRDE() if 4 <= task.dim <= 100 else RDE(), _sizes(task, 1.05), epsilon.capped)
