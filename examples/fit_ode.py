@@ -49,7 +49,7 @@ def main(small=False, picture="fit_ode.png"):
     observed = populations(TRUE_RATES)
     value, slope = jax.jit(squared_misfit), jax.jit(jax.jacfwd(squared_misfit))
     local = minimize(value, [4.0, 4.0, 4.0, 4.0], (observed,), "L-BFGS-B", jac=slope, bounds=[(0.2, 5)] * 4)
-    settings = {"max_evals": 1000, "refine": True, "runs": 4 if small else 16, "history": 100}
+    settings = {"max_evals": 500, "refine": True, "runs": 4 if small else 16, "history": 100}
     result = jaxde.minimize(misfit, LOWER, UPPER, args=(observed,), **settings)
     print("gradient descent:", local.x, "\njaxde:           ", result.best().x, "\ntruth:           ", TRUE_RATES)
 

@@ -45,8 +45,8 @@ def share_solved(design: Design, points: Any) -> float:
     return float(np.mean([is_solved(design, x) for x in points]))
 
 
-def our_share(design: Design) -> float:
-    found = jaxde.minimize(design.evaluate, design.lower, design.upper, integer=design.integer, runs=RUNS)
+def our_share(design: Design, **settings: Any) -> float:
+    found = jaxde.minimize(design.evaluate, design.lower, design.upper, integer=design.integer, runs=RUNS, **settings)
     return share_solved(design, found.x)
 
 
@@ -57,10 +57,13 @@ def scipy_share(design: Design) -> float:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     theirs = remembered("designs-scipy", lambda: {name: scipy_share(each) for name, each in DESIGNS.items()}, DATA)
-    shares = {name: [our_share(design), theirs[name]] for name, design in DESIGNS.items()}
+    shares = {
+        name: [our_share(design), our_share(design, refine=True, max_evals=1000 * len(design.lower)), theirs[name]]
+        for name, design in DESIGNS.items()
+    }
     shares["**All**"] = np.mean(list(shares.values()), axis=0)
     rows = [(name, *(f"{share:.0%}" for share in each)) for name, each in shares.items()]
-    header = ["Problem", f"jaxde, {RUNS} runs", f"SciPy, {SCIPY_RUNS} runs"]
+    header = ["Problem", f"jaxde, {RUNS} runs", "With `refine=True` and 1,000·D", f"SciPy, {SCIPY_RUNS} runs"]
     publish("quality.md", "engineering", markdown(header, rows))
 
 

@@ -10,7 +10,7 @@ import jaxde
 from bench.tables import markdown, publish
 from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations, squared_misfit
 
-SEEDS, BUDGET = 15, 1000
+SEEDS, BUDGET = 15, 500
 
 
 def is_true(rates: np.ndarray) -> np.ndarray:

@@ -122,14 +122,14 @@ def ode_example(refine: bool) -> dict[str, float]:
     from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations
 
     args, region = (populations(TRUE_RATES),), read_region(LOWER, UPPER, None)
-    search = partial(jaxde.minimize, misfit, LOWER, UPPER, args=args, max_evals=1000, refine=refine, runs=16)
+    search = partial(jaxde.minimize, misfit, LOWER, UPPER, args=args, max_evals=500, refine=refine, runs=16)
 
     def trace() -> None:
         objective = Objective.of(misfit, args, region, ())
         if refine:
             objective.with_slopes(region.layout)
 
-    return cold_and_warm(search, 16_000, 3) | {"tracing": seconds(trace, 3)}
+    return cold_and_warm(search, 8000, 3) | {"tracing": seconds(trace, 3)}
 
 
 def points_seen() -> dict[str, float]:

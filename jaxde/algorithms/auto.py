@@ -24,7 +24,7 @@ from jaxde.stages.evolution import Seeded, Settling
 from jaxde.stages.noise.averaging import Averaging, Tireless
 from jaxde.stages.noise.statistics import Estimate
 from jaxde.stages.samples import anywhere, near_best, where_left
-from jaxde.stages.scatter import many_starts
+from jaxde.stages.scatter import Scatter, many_starts
 from jaxde.stages.stage import Now, Recipe, Stage, Task
 
 _DESCENT = Descent(lengths=3, reach=0.5, hopeless=100)
@@ -57,6 +57,11 @@ def _many_descents(task: Task, descent: Stage[Any]) -> Iterator[Leg]:
     cost = task.slopes_cost or task.dim + 3
     long = cost * (100 + 20 * task.dim)
     share = 0.8 if task.residuals else 0.3
+    survey = min(7 * (task.budget - 30 * cost) // 10, 50 * cost)
+    if task.residuals and survey > 0:  # a fit that takes more than a few steps may well be in the wrong hollow
+        yield Leg(descent, most=10 * cost)
+        yield Leg(Scatter(), most=survey)
+        yield Leg(descent, where_left, most=long)
     yield Leg(descent, most=min(long, task.budget))
     yield from many_starts(descent, 8 * cost, long, leaving=round((1 - share) * task.budget))
     yield Leg(descent, most=min(long, task.budget // 10))

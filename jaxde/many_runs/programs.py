@@ -17,8 +17,8 @@ from jaxde.one_run.engine import State
 from jaxde.one_run.record import Record
 from jaxde.user_problem.tracing.replay import plain_type
 
-# Under this many coordinates in all, compiling takes far longer than running.
-_SMALL_JOB = 10**6
+# Under this many coordinates in all, compiling takes far longer than running. A search with many stages has more code.
+_SMALL_JOB, _SMALL_JOB_OF_MANY_STAGES = 10**6, 10**7
 # XLA's older code generator takes half as long, for slightly slower code. Newer versions no longer have it.
 # By default the code is cut into 32 parts, each of which has a fixed cost.
 _QUICK_TO_COMPILE: dict[str, Any] = {
@@ -83,7 +83,8 @@ def _lowered_start(tree: Any, types: tuple[Any, ...], settings: int) -> Lowered:
 def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
     cohort, start = tree.unflatten(types), _lowered_start(tree, types, settings)
     task, states = cohort.engine.task, start.out_info
-    hurry = not task.lockstep and task.budget * task.dim < _SMALL_JOB
+    small_job = _SMALL_JOB if cohort.engine.stage.kinds <= 2 else _SMALL_JOB_OF_MANY_STAGES
+    hurry = not task.lockstep and task.budget * task.dim < small_job
     placed: dict[str, Any] = {} if cohort.mesh is None else {"out_shardings": (cohort.split, cohort.whole)}
     with futures.ThreadPoolExecutor(1) as pool:
         starting = pool.submit(_build, start, hurry)

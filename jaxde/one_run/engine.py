@@ -21,6 +21,7 @@ from jaxde.core.value import Value
 from jaxde.one_run.record import Record, Recorder
 from jaxde.stages.stage import NOISE, Asked, Now, Stage, Task, Told
 from jaxde_kernels.bits import Stream, fold
+from jaxde_kernels.fusion import computed_once
 from jaxde_kernels.lanes import select, varying_like
 from jaxde_kernels.masked import take
 
@@ -109,7 +110,7 @@ class Engine:
     def _now(self, state: State) -> Now:
         record, end = state.record, jnp.int32(self.task.budget)
         run = record.nfev, end, record.running, record.best, record.x, record.improved_at, record.x
-        seeds = state.seed, fold(state.seed, record.nfev)
+        seeds = state.seed, computed_once(fold(state.seed, record.nfev))
         now = Now(self.task, self.lanes, *_constant((state.space.searched, self.x0, *seeds, *run)))
         return dataclasses.replace(now, target=self.recorder.target)
 

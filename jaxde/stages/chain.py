@@ -126,7 +126,8 @@ class Chain(Stage[Turns]):
         for choose in dict.fromkeys(leg.origin for leg in self.legs):
             origin = jnp.where(self._has(turn, "origin", choose), choose(now), origin)
         now = dataclasses.replace(self._within_leg(state, now), origin=origin)
-        can_begin = {leg.stage for number, leg in enumerate(self.legs) if number or leg.repeats}
+        goes_back = any(leg.goes_back == number for number, leg in enumerate(self.legs) if number)
+        can_begin = {leg.stage for number, leg in enumerate(self.legs) if number or leg.repeats or goes_back}
         states = (
             when(is_over & self._has_turn(stage, turn), partial(stage.begin, own, now), own)
             if stage in can_begin
@@ -165,7 +166,7 @@ class Chain(Stage[Turns]):
         return max(stage.lanes(task) for stage in self._stages)
 
     def lanes(self, task: Task) -> int:
-        return self._widest(task) // self.grain(task) * self.grain(task)
+        return int(self._widest(task) / self.grain(task) + 0.5) * self.grain(task)
 
     @functools.lru_cache(maxsize=256)  # noqa: B019
     def grain(self, task: Task) -> int:
@@ -188,6 +189,10 @@ class Chain(Stage[Turns]):
             return task.budget
         shares = ((leg.stage, max(min(leg.most, task.budget - leg.leaving), 1)) for leg in self.legs)
         return min(sum(stage.most_steps(task.within(share), lanes) for stage, share in shares), task.budget)
+
+    @property
+    def kinds(self) -> int:
+        return sum(stage.kinds for stage in self._stages)
 
     @property
     def slopes(self) -> Slopes | None:

@@ -88,6 +88,10 @@ class Around(Stage[Nested]):
         return self.stage.batches_per_close
 
     @property
+    def kinds(self) -> int:
+        return self.stage.kinds
+
+    @property
     def slopes(self) -> Slopes | None:
         return self.stage.slopes
 

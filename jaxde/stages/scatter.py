@@ -1,4 +1,4 @@
-"""A few random points, the best of which is a better start than any one would be."""
+"""Random points, the best of which is a better start than any one would be."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,7 +15,6 @@ from jaxde_kernels.masked import take
 
 
 class Scattered(NamedTuple):
-    left: Array
     x: Array
     fitness: Fitness
 
@@ -24,10 +23,8 @@ class Scattered(NamedTuple):
 class Scatter(Stage[Scattered]):
     """Where a variable's bounds have one sign, most of its draws are even in the logarithm."""
 
-    count: int
-
     def init(self, now: Now) -> Scattered:
-        return Scattered(jnp.int32(self.count), now.best_x, now.task.worst())
+        return Scattered(now.best_x, now.task.worst())
 
     def begin(self, state: Scattered, now: Now) -> Scattered:
         return self.init(now)
@@ -38,16 +35,12 @@ class Scatter(Stage[Scattered]):
         by_ratio = jnp.sign(low) * jnp.exp((1 - u) * jnp.log(jnp.abs(low)) + u * jnp.log(jnp.abs(high)))
         uses_ratio = (jnp.sign(low) * jnp.sign(high) > 0) & (random.uniform(now.lanes, 1) < 0.75)
         points = jnp.where(uses_ratio, by_ratio, now.box.at(u))
-        return Asked(points, jnp.minimum(jnp.minimum(state.left, now.lanes), now.room))
+        return Asked(points, jnp.minimum(now.lanes, now.room))
 
     def tell(self, state: Scattered, now: Now, told: Told) -> Scattered:
         lane = told.fitness.argbest(told.mask)
         is_better = (told.live > 0) & ~state.fitness.beats(told.fitness.at(lane))
-        best = select(is_better, (take(told.points, lane), told.fitness.at(lane)), (state.x, state.fitness))
-        return Scattered(state.left - told.live, *best)
-
-    def is_finished(self, state: Scattered, now: Now) -> Array:
-        return state.left == 0
+        return select(is_better, Scattered(take(told.points, lane), told.fitness.at(lane)), state)
 
     def centre(self, state: Scattered, now: Now) -> Centre:
         return super().centre(state, now)._replace(x=state.x)
@@ -64,4 +57,4 @@ class Scatter(Stage[Scattered]):
 
 def many_starts(descent: Stage[Any], count: int, most: int, leaving: int) -> tuple[Leg, Leg]:
     """Descents of at `most` so many evaluations, one after another, each from the best of `count` random points."""
-    return Leg(Scatter(count), leaving=leaving), Leg(descent, where_left, most, leaving, goes_back=1)
+    return Leg(Scatter(), most=count, leaving=leaving), Leg(descent, where_left, most, leaving, goes_back=1)

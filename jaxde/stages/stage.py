@@ -235,6 +235,11 @@ class Stage(abc.ABC, Generic[State]):
         return 1
 
     @property
+    def kinds(self) -> int:
+        """How many different stages it is made of, each with code of its own."""
+        return 1
+
+    @property
     def slopes(self) -> Slopes | None:
         return None
 

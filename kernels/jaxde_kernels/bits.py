@@ -2,16 +2,20 @@
 
 import functools
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxde_kernels import draws
+from jaxde_kernels.fusion import computed_apart
 
 _GOLDEN_RATIO = 0x9E3779B9
+_SHORT_DRAWS, _DRAWS_AHEAD = range(8, 193), 14
 
 
 @jax.jit
@@ -44,6 +48,14 @@ def _uniform(seed: Array, start: Array, count: int, dtype: DTypeLike) -> Array:
     return (steps.astype(dtype) + 0.5) * 2.0**-digits
 
 
+class _Ahead(NamedTuple):
+    """A stretch of a stream, which can be used only within the trace that made it."""
+
+    trace: Any
+    start: int
+    uniforms: Array
+
+
 class Stream:
     """Independent draws from one seed: each call takes the next stretch of a counter.
 
@@ -53,6 +65,7 @@ class Stream:
     def __init__(self, seed: Array) -> None:
         self._seed = seed
         self._drawn = 0
+        self._ahead: _Ahead | None = None
 
     def _reserve(self, shape: tuple[int, ...]) -> tuple[np.uint32, int]:
         start, count = self._drawn, math.prod(shape)
@@ -65,7 +78,19 @@ class Stream:
 
     def uniform(self, *shape: int, dtype: DTypeLike = jnp.float32) -> Array:
         """Uniform numbers strictly between 0 and 1, so that every inverse CDF stays finite."""
-        return _uniform(self._seed, *self._reserve(shape), dtype).reshape(shape)
+        start, count = self._reserve(shape)
+        if count in _SHORT_DRAWS and dtype == jnp.float32:
+            return self._drawn_ahead(int(start), count).reshape(shape)
+        return _uniform(self._seed, start, count, dtype).reshape(shape)
+
+    def _drawn_ahead(self, start: int, count: int) -> Array:
+        """The same numbers, but short draws share one vectorised kernel."""
+        ahead, trace = self._ahead, get_opaque_trace_state()
+        if ahead is None or ahead.trace != trace or start + count > ahead.start + len(ahead.uniforms):
+            length = min(_DRAWS_AHEAD * count, 3 * _SHORT_DRAWS.stop)
+            uniforms = computed_apart(_uniform(self._seed, np.uint32(start), length, jnp.float32))
+            ahead = self._ahead = _Ahead(trace, start, uniforms)
+        return lax.slice_in_dim(ahead.uniforms, start - ahead.start, start - ahead.start + count)
 
     def normal(self, *shape: int) -> Array:
         return draws.normal(self.uniform(*shape), self.uniform(*shape))

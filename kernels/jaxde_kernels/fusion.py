@@ -1,5 +1,6 @@
-"""Steering XLA's fusion on a CPU."""
+"""Steering XLA's fusion."""
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -7,13 +8,20 @@ _BY_ELEMENT = lax.ScatterDimensionNumbers((), (0,), (0,))
 _SHORTEST = 20
 
 
-def _stored(vector: Array) -> Array:
+def _scattered(vector: Array) -> Array:
     # XLA fuses nothing into a scatter, even one that writes nowhere. JAX 0.10 sees through
     # `optimization_barrier` on a CPU.
     nowhere = np.array([[len(vector) + 3], [len(vector)]], np.int32)
     return lax.scatter(vector, nowhere, np.array([3, 1], vector.dtype), _BY_ELEMENT, mode="drop")
 
 
+@jax.jit
+def computed_once(vector: Array) -> Array:
+    """The same values, which XLA would otherwise work out again, and compile again, in each kernel that uses them."""
+    return lax.platform_dependent(vector, cpu=_scattered, default=lax.optimization_barrier)
+
+
+@jax.jit
 def computed_apart(vector: Array) -> Array:
     """The same values, but on a CPU made by a loop of their own.
 
@@ -22,4 +30,4 @@ def computed_apart(vector: Array) -> Array:
     """
     if len(vector) < _SHORTEST:
         return vector
-    return lax.platform_dependent(vector, cpu=_stored, default=lambda same: same)
+    return lax.platform_dependent(vector, cpu=_scattered, default=lambda same: same)

@@ -1,11 +1,17 @@
 """Sorting and compacting the live entries of fixed-size arrays."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxde_kernels.lanes import any_lane, either
 
 _FEWEST_DIGITS = 12
 _BLOCK = 32
+_LONG_SORT = 400
 
 
 def take(values: Array, indices: Array) -> Array:
@@ -85,8 +91,21 @@ def masked_argsort(values: Array, mask: Array, floor: Array, tier: Array | None 
     if tier is not None:
         key |= tier.astype(word) << value_bits
     key = jnp.where(mask, key, word(2 ** (width - position_bits) - 1))
-    packed = lax.sort((key << position_bits) | lax.iota(word, count), is_stable=False)
+    packed = _sorted((key << position_bits) | lax.iota(word, count), mask)
     return (packed & word(2**position_bits - 1)).astype(jnp.int32)
+
+
+def _sorted(keys: Array, mask: Array) -> Array:
+    """Given that the keys outside the mask are the greatest, and are in order already."""
+    whole, head = partial(lax.sort, is_stable=False), len(keys) // 4
+
+    def on_cpu(keys: Array) -> Array:  # most generations are small
+        def of_head() -> Array:
+            return lax.dynamic_update_slice(keys, whole(keys[:head]), [np.int32(0)])
+
+        return either(any_lane(jnp.any(mask[head:])), lambda: whole(keys), of_head)
+
+    return whole(keys) if len(keys) < _LONG_SORT else lax.platform_dependent(keys, cpu=on_cpu, default=whole)
 
 
 def nth_smallest(values: Array, n: Array) -> Array:
