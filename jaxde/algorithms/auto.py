@@ -56,7 +56,7 @@ def _many_descents(task: Task, descent: Stage[Any]) -> Iterator[Leg]:
     """With derivatives or residuals a descent is cheap, so there is room for many."""
     cost = task.slopes_cost or task.dim + 3
     long = cost * (100 + 20 * task.dim)
-    share = 0.8 if task.residuals else 0.3
+    share = 0.8 if task.residuals or task.equalities else 0.3
     survey = min(7 * (task.budget - 30 * cost) // 10, 50 * cost)
     if task.residuals and survey > 0:  # a fit that takes more than a few steps may well be in the wrong hollow
         yield Leg(descent, most=10 * cost)
@@ -95,7 +95,7 @@ def _middle(task: Task, descent: Stage[Any], finish: int) -> Iterator[Leg]:
 
 def _descent_creeps(now: Now, past: Past) -> Array:
     """The smaller the budget, the less of it should go to polishing what may not be the best hollow."""
-    least = 0.1 * min(100 * now.task.dim / now.task.budget, 1) ** 3
+    least = min(0.1 * (100 * now.task.dim / now.task.budget) ** 3, 0.02)
     return (past.states[_DESCENT].pace.travel < least) & (now.spent > now.task.budget // 20)
 
 

@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the variables, from 0, that are whole numbers (default: the file's `integer`)",
     )
     parser.add_argument("--chunk-size", type=int, help="evaluate at most this many points at once")
-    parser.add_argument("--refine", action="store_true", help="spend the end of the budget on a descent by gradients")
+    parser.add_argument("--refine", action="store_true", help="use the function's derivatives too")
     parser.add_argument("--checkpoint", help="a file to save to and resume from")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
 

@@ -44,7 +44,7 @@ def as_text(job: Job, result: Result) -> str:
     }
     if runs > 1 and (figures := _statistics(result)):
         rows["values"] = "   ".join(f"{name} {figure:.6g}" for name, figure in figures.items())
-    rows["best value"] = f"{float(best.fun):.10g}"
+    rows["best value"] = f"{float(best.fun):.10g}" + ("" if best.stderr is None else f" ± {float(best.stderr):.2g}")
     if not best.feasible:
         rows["violation"] = f"{float(best.violation):.6g}"
     with np.printoptions(precision=6, threshold=10, edgeitems=3, linewidth=200):
@@ -64,8 +64,10 @@ def _plain(value: Any) -> Any:
 
 
 def as_json(job: Job, result: Result) -> str:
+    is_noisy = result.stderr is not None
+
     def fields(source: Result) -> dict[str, Any]:
-        names = ("x", "fun", "violation", "feasible", "success", "nfev", "nit")
+        names = ("x", "fun", "violation", "feasible", "success", "nfev", "nit", *("stderr",) * is_noisy)
         status = np.array([status.name for status in Status])[np.asarray(source.status)].tolist()
         return {name: _plain(getattr(source, name)) for name in names} | {"status": status}
 

@@ -73,7 +73,7 @@ def minimize(
         patience: A run stops after this many evaluations without improving.
         history: Record the best so far at this many evenly spaced evaluation counts.
         integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
-        refine: Use the derivatives of `fun` too. A value with its gradient counts as three evaluations.
+        refine: Use the derivatives of `fun` too. A value with its gradient counts as three evaluations, or more.
         stochastic: Call `fun(x, key, *args)`, and return an unbiased `fun` with its `stderr`.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
         devices: The devices to spread the runs over. By default the local ones, or none under `jit`.

@@ -95,3 +95,9 @@ def test_list_has_a_line_for_each_algorithm_and_problem(capsys):
     lines = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines() if line.startswith(" "))
     assert len(lines) == 32 + 30 + 28 + 23 + 13 and len({lines[name] for name in ALGORITHMS}) == 31
     assert lines["cec2017:5"] == "rastrigin"
+
+
+def test_a_noisy_function_gets_its_standard_error(capsys):
+    command = "run classic:7 --dim 3 --algorithm de --max-evals 900 --quiet".split()
+    assert main(command) == 0 and " ± " in capsys.readouterr().out
+    assert main([*command, "--json"]) == 0 and 0 < json.loads(capsys.readouterr().out)["best"]["stderr"] < 0.2

@@ -74,3 +74,11 @@ def test_an_edit_is_noticed_in_format_1_too(tmp_path):
             history=4,
             checkpoint=path,
         )
+
+
+def test_a_noisy_run_of_format_1_gives_up_its_luckiest_sample(tmp_path):
+    path = shutil.copy(FOLDER / "format-1-noisy.npz", tmp_path)
+    assert stored(path, "best.f") < -0.2
+    settings = {"stochastic": True, "algorithm": "de", "max_evals": 3200, "checkpoint": path}
+    result = jaxde.minimize(lambda x, key: sphere(x) + 0.1 * jax.random.normal(key), LOWER, UPPER, **settings)
+    assert result.nfev == 3200 and abs(result.fun - sphere(result.x)) < 3 * result.stderr < 0.05

@@ -60,6 +60,7 @@ class Says(Stage):
         (chain(Says(1, 2), Says(2, 1), Leg(Says(1, 2), most=5, repeats=True), Says(3)), "112111113333"),
         (chain(Says(2, 2), Says(1, 2), Leg(Says(3, 2), only_if=has_gained), Says(4)), "221133444444"),
         (chain(Says(1, 2), Says(2, 2), Leg(Says(3, 2), only_if=has_gained), Says(4)), "112244444444"),
+        (chain(Says(1, 1), Leg(Says(2, 2), leaving=4, goes_back=1), Says(3)), "122122123333"),
         (chain(Patient(Says(1), 5), Says(2)), "111111222222"),
         (chain(Says(1, 2), Says(2, 2)), "1122"),
     ],

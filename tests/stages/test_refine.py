@@ -84,3 +84,16 @@ def test_a_while_loop_is_differentiated_forward():
 
     result = quickly(lambda x: sphere(jax.vmap(root)(x + 2) - 1.2), max_evals=400, refine=True)
     np.testing.assert_allclose(result.x, 0.25, atol=1e-7)
+
+
+def test_an_infinite_slope_on_a_bound_does_not_spoil_the_others():
+    result = quickly(lambda x: jnp.sqrt(x[0]) + sphere(x[1]), [0, -1], 1, algorithm="auto", max_evals=150, refine=True)
+    assert result.x[0] < 1e-12 and result.x[1] == pytest.approx(0.3, abs=1e-6)
+
+
+def test_it_follows_a_curved_equality():
+    def on_the_sphere(x):
+        return jaxde.Constrained(jnp.sum(x * jnp.array([1, 2, 2])), eq=jnp.sum(x**2) - 1, eq_tol=1e-9)
+
+    result = quickly(on_the_sphere, algorithm="auto", max_evals=400, refine=True, runs=4)
+    assert result.success.all() and np.allclose(result.x, np.array([[-1, -2, -2]]) / 3, atol=1e-4)

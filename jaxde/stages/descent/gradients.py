@@ -3,21 +3,47 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.core.box import Box
 from jaxde.stages.descent.pace import Pace
 from jaxde.stages.descent.walker import Place, Walk, Walker
 from jaxde.stages.stage import Asked, Now, Slopes, Stage, Task, Told
 from jaxde_kernels.lanes import select
 
-_MOST_MISSES, _HOPELESS = 10, 10
+_MOST_MISSES, _HOPELESS, _MOST_GROWTH = 10, 10, 4
 
 
 class Following(NamedTuple):
     walk: Walk
     is_finished: Array
     pace: Pace
+    keeps_off_bounds: Array
+    """A slope that is infinite on a bound, as a root's is at 0, spoils all the others in forward mode."""
+    is_correcting: Array
+    corrected: Array
+    """The last try, brought back to the constraints: a straight line leaves curved ones, however good its aim."""
+
+
+def _a_hair_inside(box: Box) -> Box:
+    eps = jnp.finfo(box.lower.dtype).eps
+    low, high = (eps * jnp.maximum(jnp.abs(end), eps * box.half_width[0]) for end in (box.lower, box.upper))
+    return select(box.half_width[0] > low + high, Box(box.lower + low, box.upper - high), box)
+
+
+def _is_on_bound(x: Array, box: Box) -> Array:
+    inner = _a_hair_inside(box)
+    return (x <= inner.lower) | (x >= inner.upper)
+
+
+def _without_singular(slopes: Array, x: Array, box: Box) -> Array:
+    """NaN, which holds it, for a variable on a bound whose slope dwarfs all else."""
+    is_on_bound, sizes = _is_on_bound(x, box)[None], jnp.abs(slopes)
+    rest = jnp.sum(jnp.where(is_on_bound, 0, sizes), axis=1, keepdims=True)
+    is_singular = is_on_bound & (rest > 0) & (sizes * jnp.finfo(x.dtype).eps ** 0.4 > rest)
+    return jnp.where(is_singular, jnp.nan, slopes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,27 +57,41 @@ class GradientDescent(Stage[Following]):
         return Slopes(1, self.cost)
 
     def init(self, now: Now) -> Following:
-        return Following(Walker(now, self.reach).at(now.origin), jnp.array(False), Pace.at_start(now))
+        no = jnp.array(False)
+        return Following(Walker(now, self.reach).at(now.origin), no, Pace.at_start(now), no, no, now.origin)
 
     def begin(self, state: Following, now: Now) -> Following:
-        return self.init(now)
+        return self.init(now)._replace(keeps_off_bounds=state.keeps_off_bounds)
 
     def ask(self, state: Following, now: Now) -> Asked:
         points = Walker(now, self.reach).along(state.walk, jnp.ones(now.lanes, now.task.dtype))
+        points = jnp.where(state.is_correcting, state.corrected[None], points)
+        points = jnp.where(state.keeps_off_bounds, _a_hair_inside(now.box).clip(points), points)
         return Asked(points, jnp.minimum(now.room, 1), wants_slopes=now.room >= self.cost)
 
     def tell(self, state: Following, now: Now, told: Told) -> Following:
         assert told.slopes is not None
-        walker, kind = Walker(now, self.reach), now.task.value_type
+        walker, kind, one = Walker(now, self.reach), now.task.value_type, jnp.ones(1, now.task.dtype)
         values, fitness = told.values, told.fitness.map(lambda column: column[:1])
-        place = Place(told.points[:1], values.parts[:1].astype(kind), values.eq_tol[:1].astype(kind), fitness)
-        walk, moves = walker.tried(state.walk, place, jnp.ones(1, now.task.dtype), told.mask[:1])
-        pace = state.pace.after(state.walk, walk, moves)
-        walk = select(moves, walker.aimed(walk, told.slopes[0].astype(kind) * now.box.half_width), walk)
-        is_finished = (walk.misses >= _MOST_MISSES) | walker.is_flat(walk)
-        if not now.task.constraints:
-            is_finished |= pace.trails(walk, now, _HOPELESS)
-        return select(told.live > 0, Following(walk, is_finished, pace), state)
+        places = Place(told.points[:1], values.parts[:1].astype(kind), values.eq_tol[:1].astype(kind), fitness)
+        walk, moves = walker.tried(state.walk, places, one, told.mask[:1])
+        tried, slopes = jax.tree.map(lambda rows: rows[0], places), told.slopes[0].astype(kind) * now.box.half_width
+        is_spoilt = ~state.keeps_off_bounds & ~tried.fitness.failed & ~jnp.all(jnp.isfinite(slopes))
+        is_spoilt &= jnp.any(_is_on_bound(tried.x, now.box))
+        slopes = jnp.where(state.keeps_off_bounds, _without_singular(slopes, tried.x, now.box), slopes)
+        if now.task.constraints:
+            corrects = ~moves & ~state.is_correcting & ~tried.fitness.failed & (tried.fitness.violation > 0)
+            aimed = walker.aimed(walk._replace(here=tried), slopes.at[0].set(jnp.where(moves, slopes[0], 0)))
+            after = state._replace(is_correcting=corrects, corrected=walker.along(aimed, one)[0])
+            aimed = aimed._replace(length=jnp.minimum(_MOST_GROWTH * state.walk.length, 1))
+            walk = select(moves, aimed, select(corrects, state.walk, walk))
+        else:
+            pace = state.pace.after(state.walk, walk, moves)
+            after = state._replace(pace=pace, is_finished=pace.trails(walk, now, _HOPELESS))
+            walk = select(moves, walker.aimed(walk, slopes), walk)
+        is_finished = after.is_finished | (walk.misses >= _MOST_MISSES) | walker.is_flat(walk)
+        after = after._replace(walk=walk, is_finished=is_finished)
+        return select(told.live > 0, select(is_spoilt, state._replace(keeps_off_bounds=is_spoilt), after), state)
 
     def is_finished(self, state: Following, now: Now) -> Array:
         return state.is_finished

@@ -75,10 +75,11 @@ class Walker:
 
     def aimed(self, walk: Walk, slopes: Array) -> Walk:
         """`slopes` has a row for each part, per half side."""
-        box, x, is_real = self.now.box, walk.here.x, ~jnp.array(self.now.task.whole)
-        below, above = (jnp.where(is_real, (0.5 * end - 0.5 * x) / self._unit * 2, 0) for end in (box.lower, box.upper))
+        box, x = self.now.box, walk.here.x
+        is_free = ~jnp.array(self.now.task.whole) & ~jnp.any(jnp.isnan(slopes), axis=0)
+        below, above = (jnp.where(is_free, (0.5 * end - 0.5 * x) / self._unit * 2, 0) for end in (box.lower, box.upper))
         grain = jnp.finfo(x.dtype).eps * jnp.abs(x) / self._unit
-        slopes = jnp.where(jnp.isfinite(slopes) & is_real[None], slopes, 0)
+        slopes = jnp.where(jnp.isfinite(slopes) & is_free[None], slopes, 0)
         # One that cannot change its sign changes by ratios.
         has_sign = (jnp.sign(box.lower) * jnp.sign(box.upper) >= 0) & (x != 0)
         scale = jnp.where(has_sign, jnp.clip(jnp.abs(x) / self._unit, jnp.finfo(x.dtype).eps, 1), 1)
