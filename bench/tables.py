@@ -10,12 +10,23 @@ DOCS = Path(__file__).parents[1] / "docs"
 DATA = Path(__file__).parent / "data"
 RESULTS = Path(__file__).parent / "results"
 
+Target = tuple[str, float, str, float]
+"""What was measured, the figure, ≤ or ≥, and the bound."""
+
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Cells may hold Markdown of their own."""
     lines = [header, ["---"] * len(header), *rows]
     cells = ([f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in line] for line in lines)
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def verdicts(targets: list[Target]) -> str:
+    rows = [
+        (what, f"{figure:.2f}", f"{side} {bound:g}", "yes" if (figure <= bound) == (side == "≤") else "**no**")
+        for what, figure, side, bound in targets
+    ]
+    return markdown(["What", "Measured", "Target", "Met"], rows)
 
 
 def machine() -> str:

@@ -6,20 +6,10 @@ from importlib.metadata import version
 from scipy.stats import gmean
 
 from bench.speed import peers, probes
-from bench.speed.probes import BUDGET, measure, on_cec
-from bench.tables import machine, markdown, publish
+from bench.speed.probes import BUDGET, on_cec
+from bench.speed.process import measure
+from bench.tables import Target, machine, markdown, publish, verdicts
 from jaxde import ALGORITHMS
-
-Target = tuple[str, float, str, float]
-"""What was measured, the figure, ≤ or ≥, and the bound."""
-
-
-def _verdicts(targets: list[Target]) -> str:
-    rows = [
-        (what, f"{figure:.2f}", f"{side} {bound:g}", "yes" if (figure <= bound) == (side == "≤") else "**no**")
-        for what, figure, side, bound in targets
-    ]
-    return markdown(["What", "Measured", "Target", "Met"], rows)
 
 
 def libraries() -> str:
@@ -41,7 +31,7 @@ def libraries() -> str:
         ("evosax's time over `rdex`'s", evosax["ns"] / ours["ns"], "≥", 15),
         ("`rde`'s time over `rdex`'s", rde["ns"] / ours["ns"], "≤", 1.3),
     ]
-    return markdown(["", "ns per evaluation", "Compiling, s", "Peak memory, MB"], rows) + "\n\n" + _verdicts(targets)
+    return markdown(["", "ns per evaluation", "Compiling, s", "Peak memory, MB"], rows) + "\n\n" + verdicts(targets)
 
 
 def cma() -> str:
@@ -59,7 +49,7 @@ def cma() -> str:
     ]
     half, whole = (measure(probes.cma_memory, dim=dim)["bytes"] for dim in (2500, 5000))
     targets.append((f"Memory at D = 5,000 ({whole / 1e6:.0f} MB) over that at 2,500", whole / half, "≤", 2.2))
-    return markdown(["", "ns per evaluation", "Compiling, s"], rows) + "\n\n" + _verdicts(targets)
+    return markdown(["", "ns per evaluation", "Compiling, s"], rows) + "\n\n" + verdicts(targets)
 
 
 def suite() -> str:
@@ -70,18 +60,43 @@ def suite() -> str:
         for k, it in timings.items()
     ]
     targets = [
-        ("minionpy's time over `rdex`'s, geometric mean", gmean(list(ratios.values())), "≥", 5),
+        ("minionpy's time over `rdex`'s, geometric mean", gmean(list(ratios.values())), "≥", 7),
         ("The same, at its least", min(ratios.values()), "≥", 2),
         ("The longest compilation, s", max(it["compile"] for it in timings.values()), "≤", 10),
     ]
     header = ["F", "Floor, ns", "`rdex`, ns", "minionpy, ns", "Ratio", "Compiling, s"]
-    return _verdicts(targets) + "\n\n" + markdown(header, rows)
+    return verdicts(targets) + "\n\n" + markdown(header, rows)
+
+
+def release() -> str:
+    targets: list[Target] = []
+    for name in ("rde", "rdex", "rde26"):
+        pairs = [[measure(on_cec, first_release=old, algorithm=name) for old in (True, False)] for _ in range(3)]
+        for what, column, bound in (("time", "ns", 1.4), ("compiling", "compile", 1.3)):
+            before, now = (min(it[column] for it in side) for side in zip(*pairs, strict=True))
+            targets.append((f"The first release's {what} over today's, `{name}`", before / now, "≥", bound))
+    return verdicts(targets)
+
+
+def packing() -> str:
+    rows = []
+    for name in ("auto", "rde", "rdex", "rde26", "cma-es", "mlshade-rl", "lshade-epsin", "de"):
+        points = measure(probes.packing, cores=2, algorithm=name, runs=256)["points"]
+        now, before = (
+            ""
+            if old and name == "cma-es"
+            else measure(probes.packing, first_release=old, algorithm=name, runs=1)["rounds"]
+            for old in (False, True)
+        )
+        rows.append((f"`{name}`", f"{points:.2f}", now, before))
+    return markdown(["", "Points for each one counted, 256 runs", "Rounds of one run", "In the first release"], rows)
 
 
 def latency() -> str:
     small = measure(probes.small_job, cores=2)
+    command = measure(probes.command_twice, cores=2)
     alone, whole = (measure(probes.simulator, cores=2, whole_search=flag)["compile"] for flag in (False, True))
-    return _verdicts(
+    return verdicts(
         [
             ("D = 3 and 2,000 evaluations, cold, s", small["cold"], "≤", 3),
             ("The same, warm, ms", 1e3 * small["warm"], "≤", 15),
@@ -91,6 +106,7 @@ def latency() -> str:
                 "≤",
                 2,
             ),
+            ("A short `jaxde run`, the first time over the second", command["first"] / command["second"], "≥", 1.5),
             ("Points evaluated for each one counted, at most", measure(probes.points_seen)["most"], "≤", 1.15),
         ]
     )
@@ -101,7 +117,7 @@ def default() -> str:
     ratios: list[Target] = [
         (f"Its time over `rdex`'s on F{k}", auto["ns"] / rdex["ns"], "≤", 1.5) for k, (auto, rdex) in timings.items()
     ]
-    return _verdicts(
+    return verdicts(
         [*ratios, ("Its longest compilation, s", max(auto["compile"] for auto, _ in timings.values()), "≤", 10)]
     )
 
@@ -122,7 +138,7 @@ def scaling() -> str:
     one, two = (measure(on_cec, cores=cores, runs=8) for cores in (1, 2))
     narrow, wide = (measure(probes.own_time, dim=dim) for dim in (30, 300))
     short, long = measure(on_cec, repeats=5), measure(on_cec, budget=10 * BUDGET)
-    return _verdicts(
+    return verdicts(
         [
             ("Time per run, 1,024 runs over 16 (two cores, 30,000 evaluations)", many["ns"] / few["ns"], "≤", 1.2),
             ("One core's time over two cores' (8 runs)", one["ns"] / two["ns"], "≥", 1.7),
@@ -142,14 +158,14 @@ def constraints() -> str:
     ratios = {
         name: measure(probes.constraint_cost, algorithm=name)["ratio"] for name in ("rdex-csop", "rdex", "rde", "auto")
     }
-    return _verdicts(
+    return verdicts(
         [(f"`{name}`'s own time with constraints, over that without", r, "≤", 1.3) for name, r in ratios.items()]
     )
 
 
 def comparing() -> str:
     five, ten = (measure(probes.comparing, cores=2, algorithms=count)["seconds"] for count in (5, 10))
-    return _verdicts(
+    return verdicts(
         [
             ("Ten algorithms on 29 functions, s", ten, "≤", 30),
             ("Ten algorithms' time over five's", ten / five, "≤", 45 / 10),
@@ -167,9 +183,20 @@ def methods() -> str:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (libraries, cma, suite, default, latency, tracing, scaling, constraints, methods, comparing)
-    }
+    measured = (
+        libraries,
+        cma,
+        suite,
+        release,
+        default,
+        latency,
+        tracing,
+        scaling,
+        constraints,
+        methods,
+        comparing,
+        packing,
+    )
+    parts = {part.__name__: part for part in measured}
     for name in sys.argv[1:] or parts:
         publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

@@ -112,38 +112,53 @@ def minion_cma() -> dict[str, float]:
     return {"ns": seconds(search, 5) / results[0].nfev * 1e9, "compile": 0}
 
 
-def evosax_cma() -> dict[str, float]:
-    from evosax.algorithms import CMA_ES
+def _evosax_search(method: Any, settings: Any, init: Any, fun: Any, budget: int) -> Any:
+    """A function of a key, with all generations in one scan."""
 
-    method = CMA_ES(population_size=14, solution=jnp.zeros(30))
-    settings = method.default_params.replace(std_init=40.0)
-    return _in_one_scan(method, settings, lambda key: method.init(key, jnp.zeros(30), settings), _ellipsoid, CMA_BUDGET)
-
-
-def _in_one_scan(method: Any, settings: Any, init: Any, fun: Any, budget: int) -> dict[str, float]:
     def generation(state: Any, key: jax.Array) -> Any:
         asking, telling = jax.random.split(key)
         points, state = method.ask(asking, state, settings)
         points = jnp.clip(points, -100, 100)
         return method.tell(telling, points, jax.vmap(fun)(points), state, settings)[0], None
 
-    @jax.jit
     def search(key: jax.Array) -> jax.Array:
-        return jax.lax.scan(generation, init(key), jax.random.split(key, budget // method.population_size))[
-            0
-        ].best_fitness
+        last, _ = jax.lax.scan(generation, init(key), jax.random.split(key, budget // method.population_size))
+        return last.best_fitness
 
-    return cold_and_warm(lambda: search(jax.random.key(0)), budget, 1 + 30_000 // budget)
+    return search
+
+
+def _evosax_cma_search(fun: Any, budget: int) -> Any:
+    from evosax.algorithms import CMA_ES
+
+    method = CMA_ES(population_size=14, solution=jnp.zeros(30))
+    settings = method.default_params.replace(std_init=40.0)
+    return _evosax_search(method, settings, lambda key: method.init(key, jnp.zeros(30), settings), fun, budget)
+
+
+def _evosax_de_search(fun: Any, budget: int) -> Any:
+    from evosax.algorithms import DifferentialEvolution
+
+    method = DifferentialEvolution(population_size=100, solution=jnp.zeros(30))
+
+    def init(key: jax.Array) -> Any:
+        points = jax.random.uniform(key, (method.population_size, 30), minval=-100, maxval=100)
+        return method.init(key, points, jax.vmap(fun)(points), method.default_params)
+
+    return _evosax_search(method, method.default_params, init, fun, budget)
+
+
+def evosax_cma() -> dict[str, float]:
+    search = jax.jit(_evosax_cma_search(_ellipsoid, CMA_BUDGET))
+    return cold_and_warm(partial(search, jax.random.key(0)), CMA_BUDGET, 4)
 
 
 def evosax_de() -> dict[str, float]:
-    from evosax.algorithms import DifferentialEvolution
+    search = jax.jit(_evosax_de_search(jaxde.problems.cec2017(5), BUDGET))
+    return cold_and_warm(partial(search, jax.random.key(0)), BUDGET, 1)
 
-    problem, members = jaxde.problems.cec2017(5), 100
-    method = DifferentialEvolution(population_size=members, solution=jnp.zeros(30))
 
-    def init(key: jax.Array) -> Any:
-        points = jax.random.uniform(key, (members, 30), minval=-100, maxval=100)
-        return method.init(key, points, jax.vmap(problem)(points), method.default_params)
-
-    return _in_one_scan(method, method.default_params, init, problem, BUDGET)
+def many_evosax_runs(is_cma: bool, fun: Any, runs: int) -> Any:
+    """A function of an integer seed."""
+    search = (_evosax_cma_search if is_cma else _evosax_de_search)(fun, BUDGET)
+    return lambda seed: jax.vmap(search)(jax.random.split(jax.random.key(seed), runs))

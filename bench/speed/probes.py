@@ -1,13 +1,12 @@
-"""Single measurements. Each runs in a fresh process, so that it starts cold and has its own peak memory."""
+"""Single measurements. Some also run on the first release, so what is private is imported where it is used."""
 
+import gc
 import itertools
-import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
-import time
+import timeit
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,30 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxde
-from jaxde.user_problem.bounds import read_region
-from jaxde.user_problem.objective import Objective
 
 BUDGET = 300_000
 
 
-def measure(probe: Callable[..., dict[str, float]], *, cores: int = 1, **settings: Any) -> dict[str, float]:
-    """What `probe(**settings)` returns in a process held to `cores`, and that process's peak memory."""
-    command = [sys.executable, "-m", "bench.speed.probes", probe.__module__, probe.__name__, json.dumps(settings)]
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    done = subprocess.run(
-        command, stdout=subprocess.PIPE, check=True, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
-    )
-    return json.loads(done.stdout.splitlines()[-1])
-
-
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     """The least time of `repeats`: other load on the machine only ever adds."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - began)
-    return min(times)
+    return min(timeit.repeat(lambda: jax.block_until_ready(work()), gc.enable, repeat=repeats, number=1))
 
 
 def cold_and_warm(work: Callable[[], Any], evaluations: int, repeats: int = 2) -> dict[str, float]:
@@ -120,6 +102,8 @@ def small_job() -> dict[str, float]:
 def ode_example(refine: bool) -> dict[str, float]:
     """A warm call, and the part of it that goes to tracing."""
     from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations
+    from jaxde.user_problem.bounds import read_region
+    from jaxde.user_problem.objective import Objective
 
     args, region = (populations(TRUE_RATES),), read_region(LOWER, UPPER, None)
     search = partial(jaxde.minimize, misfit, LOWER, UPPER, args=args, max_evals=500, refine=refine, runs=16)
@@ -185,10 +169,26 @@ def simulator(whole_search: bool) -> dict[str, float]:
     return cold_and_warm(lambda: batch(np.ones((8, 4))), 8)
 
 
-if __name__ == "__main__":
-    import importlib
+def packing(algorithm: str, runs: int, dim: int = 30) -> dict[str, float]:
+    """Under the accelerator's plan, with a costly objective: the points for each that counts, and the rounds."""
+    os.environ["JAXDE_PLAN"], seen = "accelerator", []
 
-    jax.config.update("jax_enable_x64", True)
-    module, name, settings = sys.argv[1:]
-    figures = getattr(importlib.import_module(module), name)(**json.loads(settings))
-    print(json.dumps(figures | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+    def count(points: np.ndarray) -> np.ndarray:
+        seen.append(len(points))
+        points = np.asarray(points)
+        return np.sum(points * points / 100 + 10 * np.abs(points - np.rint(points)), axis=1)
+
+    def counted(x: jax.Array) -> jax.Array:
+        return jax.pure_callback(count, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+    with jax.enable_x64(False):
+        budget = 10_000 * dim if runs == 1 else 1000 * dim
+        result = jaxde.minimize(counted, [-100] * dim, 100, algorithm=algorithm, runs=runs, max_evals=budget)
+    return {"points": sum(seen) / int(np.sum(result.nfev)), "rounds": len(seen)}
+
+
+def command_twice() -> dict[str, float]:
+    command = [sys.executable, "-m", "jaxde", *"run cec2017:5 --max-evals 30000 --quiet".split()]
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(subprocess.check_output, command, env=os.environ | {"XDG_CACHE_HOME": cache})
+        return {"first": seconds(run), "second": seconds(run)}

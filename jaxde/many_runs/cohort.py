@@ -1,7 +1,6 @@
 """The loop over batches, for runs that share a compiled program."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,13 +10,12 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.result import Status
-from jaxde.core.value import Value
+from jaxde.many_runs.evaluation import Evaluation
 from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.record import Record
-from jaxde.stages.stage import Asked
 from jaxde.user_problem.keys import run_seed
 from jaxde.user_problem.objective import Objective, evaluate
-from jaxde_kernels.lanes import any_lane, on_first_rows, or_zeros, select, varying_like
+from jaxde_kernels.lanes import any_lane, varying_like
 
 Each = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Makes a function of one run apply to all of them."""
@@ -54,40 +52,8 @@ class Cohort:
         """From the stage to the objective, and back."""
         xs, asked = each(self.engine.ask)(states)
         keys = each(self.engine.noise_keys)(states, asked) if self.stochastic else None
-        values, slopes = self._evaluated(xs, keys, asked)
+        values, slopes = Evaluation(self.engine, self.objective, self.chunk_size, asked).of(xs, keys)
         return each(self.engine.tell)(states, asked, values, slopes)
-
-    def _evaluated(self, xs: PyTree, keys: Array | None, asked: Asked) -> tuple[Value, Array | None]:
-        """The points of all runs at hand are one batch for the objective."""
-        axes, wanted = asked.live.ndim, self.engine.stage.slopes
-
-        def over(work: Callable[..., Any], lanes: int, *inputs: Any) -> Any:
-            def flat(leaf: Array) -> Array:
-                return lax.slice_in_dim(leaf, 0, lanes, axis=axes).reshape(-1, *leaf.shape[axes + 1 :])
-
-            outputs = work(*jax.tree.map(flat, inputs), self.chunk_size)
-            return jax.tree.map(lambda leaf: leaf.reshape(*asked.live.shape, lanes, *leaf.shape[1:]), outputs)
-
-        def plain() -> Value:
-            if axes:
-                return over(self.objective.on_batch, self.engine.lanes, xs, keys)
-            work = partial(self.objective.on_batch, chunk_size=self.chunk_size)
-            return on_first_rows(work, asked.live, xs, keys, grain=self.engine.stage.grain(self.engine.task))
-
-        def with_slopes() -> tuple[Value, Array]:
-            assert wanted is not None
-            return over(self.objective.slopes_on_batch, wanted.lanes, xs)
-
-        if wanted is None or asked.wants_slopes is None:
-            return plain(), None
-        wants = asked.wants_slopes & (asked.live > 0)
-        values = or_zeros(jnp.any(~wants & (asked.live > 0)), plain)
-        firsts, slopes = or_zeros(jnp.any(wants), with_slopes)
-
-        def merged(wants: Array, firsts: Value, values: Value) -> Value:
-            return select(wants, jax.tree.map(lambda new, old: old.at[: len(new)].set(new), firsts, values), values)
-
-        return (jax.vmap(merged) if axes else merged)(wants, firsts, values), slopes
 
     def _advance(self, states: State, limit: Array) -> State:
         if self.engine.task.lockstep:
@@ -107,7 +73,9 @@ class Cohort:
         batches = self.engine.stage.batches_per_close
 
         def a_round(_: Any, states: State) -> State:
-            states = lax.fori_loop(0, batches, lambda _, states: self._batch(states, jax.vmap), states)
+            states = lax.fori_loop(
+                0, batches, lambda _, states: self._batch(states, jax.vmap), states, unroll=batches == 1
+            )
             return jax.vmap(self.engine.close)(states)
 
         def block(carry: tuple[State, Array]) -> tuple[State, Array]:

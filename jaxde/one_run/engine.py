@@ -70,8 +70,8 @@ class Engine:
         asked = self.stage.ask(state.stage, now)
         points = now.box.clip(asked.points.astype(self.task.dtype))
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
-        xs = jnp.where((now.lane_numbers < asked.live)[:, None], state.space.rounded(points), state.record.x[None])
-        return self.layout.unflatten(xs), asked._replace(points=points)
+        points = jnp.where((now.lane_numbers < asked.live)[:, None], points, state.record.x[None])
+        return self.layout.unflatten(state.space.rounded(points)), asked._replace(points=points)
 
     def tell(self, state: State, asked: Asked, values: Value, slopes: Array | None = None) -> State:
         """Take the values of that batch, and its slopes if it wanted them."""

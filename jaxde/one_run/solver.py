@@ -24,7 +24,7 @@ from jaxde.user_problem.keys import key_words, run_seed
 from jaxde.user_problem.objective import Objective
 from jaxde.user_problem.precision import warn_if_narrowed
 from jaxde.user_problem.values import read_told, read_value
-from jaxde_kernels.lanes import or_zeros, select, varying_like
+from jaxde_kernels.lanes import or_zeros, select, varying_like, zeros_of
 
 
 class _Finite(NamedTuple):
@@ -152,8 +152,7 @@ def _compiled(work: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _nothing_asked(run: State, like: Asked) -> SolverState:
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-    return _stored(run, varying_like(lambda: run.record.running, blank))
+    return _stored(run, varying_like(lambda: run.record.running, zeros_of(like)))
 
 
 @_compiled

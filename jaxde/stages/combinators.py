@@ -11,7 +11,7 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.operators.balance import Balance
 from jaxde.stages.stage import Asked, Centre, Now, Slopes, Stage, Task, Told
-from jaxde_kernels.lanes import when
+from jaxde_kernels.lanes import when, zeros_of
 
 
 def asked_where(flag: Array, stage: Stage[Any], state: Any, now: Now, otherwise: Asked) -> Asked:
@@ -25,7 +25,7 @@ def asked_where(flag: Array, stage: Stage[Any], state: Any, now: Now, otherwise:
         has_none = asked.episodes is None and otherwise.episodes is not None
         return asked._replace(episodes=now.spent + now.lane_numbers) if has_none else asked
 
-    notes = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(ask).notes)
+    notes = zeros_of(jax.eval_shape(ask).notes)
     return when(flag, ask, otherwise._replace(notes=notes))
 
 

@@ -182,10 +182,10 @@ class Evolution(Stage[Evolving]):
             level=generation.next_level,
             generations=state.clock.generations + 1,
         )
-        # Small generations share one search for free slots.
+        # On a CPU, small generations share one search for free slots.
         used = state.clock.first_free + state.clock.told
         free, first_free = either(
-            used + self._length(clock) > len(state.free),
+            now.task.lockstep or used + self._length(clock) > len(state.free),
             lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
             lambda: (state.free, used),
         )

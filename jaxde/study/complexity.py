@@ -1,7 +1,7 @@
 """The competitions' measure of an algorithm's own time."""
 
 import collections
-import time
+import timeit
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -28,12 +28,7 @@ def _evaluate(points: Array, which: Array, problems: list[Any]) -> Any:
 
 def _seconds(work: Callable[[], Any]) -> float:
     """The median of five, after a call that compiles."""
-    times = []
-    for _ in range(6):
-        began = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - began)
-    return float(np.median(times[1:]))
+    return float(np.median(timeit.repeat(lambda: jax.block_until_ready(work()), repeat=6, number=1)[1:]))
 
 
 def measure(algorithm: str | Method, problems: list[Any]) -> dict[str, float]:

@@ -21,7 +21,8 @@ from jaxde.user_problem.tracing import freshness
 from jaxde.user_problem.tracing.relay import borrowed
 from jaxde.user_problem.tracing.trace import Trace
 from jaxde.user_problem.values import is_array_or_float, read_value
-from jaxde_kernels.lanes import map_in_chunks, varying_axes, varying_over
+from jaxde_kernels.chunks import map_in_chunks
+from jaxde_kernels.lanes import varying_axes, varying_over
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -29,6 +30,7 @@ _NEEDS_CONCRETE_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+_COSTLY = 50_000
 _AS_AN_INDEX = "Integer variables reach fun as floats: index with one as in jnp.asarray(table)[x[0].astype(int)]"
 
 
@@ -101,6 +103,11 @@ class Objective:
     @property
     def calls_host(self) -> bool:
         return bool(self.value.code.outline.callbacks)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether an idle lane costs an accelerator more than it would to pack the live ones."""
+        return self.value.code.operations > _COSTLY
 
     def __call__(self, x: PyTree, key: Array | None = None) -> Value:
         return self.value(self.arrays, *varying_over(self.varies_over, (x, key)))

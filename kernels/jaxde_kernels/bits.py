@@ -32,7 +32,7 @@ def fold(seed: Array, data: ArrayLike) -> Array:
     offset = jnp.array(_GOLDEN_RATIO, jnp.uint32)
     left = _mix(seed[0] + _mix(seed[1] + offset) + jnp.asarray(data).astype(jnp.uint32))
     right = _mix(seed[1] ^ _mix(left + offset))
-    return jnp.stack([left + _mix(right), right])
+    return jnp.where(lax.iota(jnp.uint32, 2) == 0, left + _mix(right), right)  # a stack would be a kernel of its own
 
 
 # Like the other kernels' `jit`, these are here so that repeated calls are traced once.

@@ -18,7 +18,7 @@ def _scattered(vector: Array) -> Array:
 @jax.jit
 def computed_once(vector: Array) -> Array:
     """The same values, which XLA would otherwise work out again, and compile again, in each kernel that uses them."""
-    return lax.platform_dependent(vector, cpu=_scattered, default=lax.optimization_barrier)
+    return lax.platform_dependent(vector, cpu=_scattered, default=lambda same: same)
 
 
 @jax.jit

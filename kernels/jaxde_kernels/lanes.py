@@ -1,7 +1,6 @@
 """Control flow that stays cheap under `vmap`, where a batched condition would run every branch."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -88,45 +87,11 @@ def once(flag: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.while_loop(lambda carry: carry[0], one_pass, (any_lane(flag), varying_like(lambda: flag, state)))[1]
 
 
-def map_in_chunks(work: Callable[..., Tree], *stacked: Any, most: int | None) -> Tree:
-    """`vmap(work)(*stacked)`, taking at `most` so many at once."""
-    count = len(jax.tree.leaves(stacked)[0])
-    if most is None or count <= most:
-        return jax.vmap(work)(*stacked)
-    # A remainder would compile `work` a second time, so the last entry is repeated to fill even chunks.
-    rounds = -(-count // most)
-    chunk = -(-count // rounds)
-
-    def cut(leaf: Array) -> Array:
-        filled = jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1:], (rounds * chunk - count, *leaf.shape[1:]))])
-        return filled.reshape(rounds, chunk, *leaf.shape[1:])
-
-    done = lax.map(lambda one: jax.vmap(work)(*one), jax.tree.map(cut, stacked))
-    return jax.tree.map(lambda leaf: leaf.reshape(rounds * chunk, *leaf.shape[2:])[:count], done)
-
-
-def on_first_rows(work: Callable[..., Tree], count: Array, *stacked: Any, grain: int) -> Tree:
-    """`work(*stacked)` for the first `count` rows, `grain` at a time, a divisor of all rows. The rest get 0."""
-    rows = len(jax.tree.leaves(stacked)[0])
-    if grain == rows:
-        return work(*stacked)
-
-    @partial(jax.jit, inline=True)  # so that it is traced once
-    def piece(first: Array) -> Tree:
-        return work(*jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, grain), stacked))
-
-    def add(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        first, done = carry
-        done = jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, first, 0), done, piece(first))
-        return first + grain, varying_like(lambda: count > 0, done)
-
-    zero = jnp.int32(0)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(piece, zero))
-    blank = varying_like(lambda: count > 0, blank)
-    return lax.while_loop(lambda carry: any_lane(carry[0] < count), add, (zero, blank))[1]
+def zeros_of(shapes: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def or_zeros(flag: Array, compute: Callable[[], Tree]) -> Tree:
     """`compute()` where `flag` holds, else zeros."""
     compute = jax.jit(compute, inline=True)  # so that it is traced once
-    return when(flag, compute, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(compute)))
+    return when(flag, compute, zeros_of(jax.eval_shape(compute)))

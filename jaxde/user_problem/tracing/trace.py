@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 
 from jaxde.core.context import explicit_mesh
 from jaxde.core.pytree import PyTree, is_traced, pytree, static
+from jaxde.user_problem.tracing import cost
 from jaxde.user_problem.tracing.listing import Listing, Outline, host_array, outline_of
 from jaxde.user_problem.tracing.relay import Relay
 from jaxde.user_problem.tracing.replay import Replay, plain_type
@@ -31,6 +32,10 @@ class Code:
     """What tells opaque code apart."""
     relay: tuple[Relay | None, int] | None = None
     """For a program that is only run, never differentiated: who calls its callbacks, and the first one's number."""
+
+    @functools.cached_property
+    def operations(self) -> float:
+        return cost.operations(step.equation for step in self.listing.steps)
 
     @functools.cached_property
     def _identity(self) -> Hashable:
