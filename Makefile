@@ -13,7 +13,7 @@ test: $(VENV)/.has-test
 test-all: $(VENV)/.has-test
 	XLA_FLAGS= $(BIN)/pytest -n auto
 
-test-quick: $(VENV)/.has-test
+test-quick: $(VENV)/.has-quick
 	$(BIN)/pytest -n auto -m "quick and not wide"
 
 lint: $(VENV)/.has-lint

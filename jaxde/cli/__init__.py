@@ -1,10 +1,11 @@
 """The `jaxde` command: arguments in, one library call, text out."""
 
+import contextlib
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from jaxde.cli import bench, compare, listing, run
+from jaxde.cli import bench, cache, compare, listing, run
 from jaxde.cli.arguments import Parser
 from jaxde.cli.errors import one_line
 
@@ -20,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.configure(commands.add_parser(name, help=command.__doc__, description=command.__doc__))
     options = parser.parse_args(argv)
     try:
-        return int(_COMMANDS[options.command].execute(options))
+        with cache.kept_programs() if getattr(options, "cache", False) else contextlib.nullcontext():
+            return int(_COMMANDS[options.command].execute(options))
     except KeyboardInterrupt:
         print("jaxde: interrupted", file=sys.stderr)
         return 130

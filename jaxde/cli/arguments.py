@@ -57,6 +57,7 @@ def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--key", "--seed", type=int, default=0, help="the random seed (default: 0)")
     parser.add_argument("--float32", action="store_true", help="work in float32 rather than float64")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    parser.add_argument("--no-cache", dest="cache", action="store_false", help="keep no compiled programs on disk")
 
 
 def set_precision(options: argparse.Namespace) -> None:

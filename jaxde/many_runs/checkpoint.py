@@ -18,6 +18,7 @@ from jaxde.core.files import filled, named_arrays, write_atomically
 from jaxde.many_runs import format_1
 from jaxde.many_runs.cohort import Cohort
 from jaxde.many_runs.recognition import Recognition, digest
+from jaxde.many_runs.request import Request
 from jaxde.many_runs.saved import Saved
 from jaxde.one_run.engine import State
 
@@ -25,7 +26,7 @@ FORMAT = 2
 _PAUSES_OF_THE_LAST_SAVE = (0.1, 0.4)
 
 
-def settings_of(cohort: Cohort, runs: int, nearest: Box, algorithm: Any, patience: Any) -> dict[str, Any]:
+def settings_of(cohort: Cohort, runs: int, nearest: Box, request: Request) -> dict[str, Any]:
     """What must be the same for a call to resume."""
     engine, recorder = cohort.engine, cohort.engine.recorder
     x0 = np.zeros((0, engine.task.dim)) if engine.given is None else np.asarray(engine.given)
@@ -35,7 +36,7 @@ def settings_of(cohort: Cohort, runs: int, nearest: Box, algorithm: Any, patienc
         "bounds": digest(nearest),
         "float type": f"{engine.layout.dtype} {engine.task.value_type}",
         "integer": digest(engine.space.whole),
-        "algorithm": "auto" if algorithm == "auto" else repr(named(algorithm)),
+        "algorithm": "auto" if request.algorithm == "auto" else repr(named(request.algorithm)),
         "max_evals": recorder.budget,
         "refine": engine.stage.slopes is not None,
         "runs": runs,
@@ -43,7 +44,7 @@ def settings_of(cohort: Cohort, runs: int, nearest: Box, algorithm: Any, patienc
         "x0": digest(x0),
         "args": digest(cohort.objective.arrays),
         "target": digest(recorder.target),
-        "patience": None if patience is None else int(patience),
+        "patience": engine.task.patience,
         "history": recorder.history,
         "stochastic": cohort.stochastic,
         "number of constraints": engine.task.constraints,

@@ -149,7 +149,7 @@ class Session:
                 self._saved[first] = Saved.of(first, total, record, states, runs)
         return first, allowance
 
-    def run(self, progress: bool, should_stop: Callable[[Record], Any] | None) -> None:
+    def run(self, progress: bool, should_stop: Callable[[], bool] | None) -> None:
         """Return when all runs are done, or when told to. After an error, the ledger holds all that was found."""
         engine, spans_hosts = self._cohort.engine, self._cohort.spans_hosts
         # A callback comes after a set number of steps rather than of seconds, so that its stops repeat.
@@ -167,7 +167,7 @@ class Session:
             self._show(bar)
             while unfinished := self._unfinished():
                 self._advance_all(pool, unfinished, stretch, bar)
-                if should_stop is not None and should_stop(self._ledger.read()):
+                if should_stop is not None and should_stop():
                     break
         finally:
             pool.shutdown(cancel_futures=True)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.core.algorithm import Method
-from jaxde.many_runs.minimize import AS_SAMPLED, minimize
+from jaxde.many_runs.minimize import minimize
+from jaxde.many_runs.request import AS_SAMPLED
 
 _EVALUATIONS, _BATCH = 10_000, 25
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxde.core.algorithm import Method
-from jaxde.many_runs.minimize import AS_SAMPLED, minimize
+from jaxde.many_runs.request import AS_SAMPLED, Request
+from jaxde.many_runs.search import Search
 from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
 from jaxde.problems.data import Folder
@@ -42,11 +43,10 @@ class Protocol:
         fixed = self.suite == "classic" and k <= len(FORMULAS) and isinstance(FORMULAS[k - 1].minimiser, tuple)
         return make_problem(self.suite, k, None if fixed else self.dim, data_dir, self.instance)
 
-    def run(self, problem: Any, algorithm: str | Method, checkpoint: Path | None = None) -> Curves:
-        """The best so far after the first population, and after every 10·D evaluations."""
+    def search(self, problem: Any, algorithm: str | Method) -> Search:
         suite, dim = SUITES[self.suite], len(problem.lower)
         budget = self.max_evals or suite.evaluations_per_variable * dim
-        history = minimize(
+        request = Request(
             _Error(problem) if hasattr(problem, "minimum") else problem,
             problem.lower,
             problem.upper,
@@ -57,8 +57,12 @@ class Protocol:
             target=None if suite.constrained else ZERO_ERROR * (1 - 2**-20),
             history=max(budget // (10 * dim), 1),
             stochastic=problem.stochastic and AS_SAMPLED,
-            checkpoint=checkpoint,
-        ).history
+        )
+        return Search(request)
+
+    def run(self, search: Search, checkpoint: Path | None = None) -> Curves:
+        """The best so far after the first population, and after every 10·D evaluations."""
+        suite, history = SUITES[self.suite], search.run(checkpoint=checkpoint).history
         f = np.vstack([np.asarray(history._first_fun), np.transpose(history.fun)]).astype(float)
         violation = np.vstack([np.asarray(history._first_violation), np.transpose(history.violation)]).astype(float)
         # A first population of more than 10·D ends after the first counts. Entrants evaluate all of it before they

@@ -1,5 +1,6 @@
 """Running a study, and taking it up again where it stopped."""
 
+import contextlib
 import dataclasses
 import hashlib
 import platform
@@ -17,6 +18,8 @@ from tqdm.auto import tqdm
 from jaxde.algorithms.recipes import named
 from jaxde.core.algorithm import Method
 from jaxde.core.checks import one_of, whole_number
+from jaxde.many_runs.ahead import compiled_ahead
+from jaxde.many_runs.search import Search
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
 from jaxde.study import complexity as timing
@@ -58,10 +61,12 @@ def bench(
     manifests = {folder: _opened(folder, method, protocol, problems) for folder, method in methods.items()}
     missing = [(folder, k) for folder in methods for k in problems if not _is_done(folder, manifests[folder], k)]
     total = len(methods) * len(problems)
-    with tqdm(total=total, initial=total - len(missing), unit="function", disable=not progress) as bar:
-        for folder, k in missing:
+    searches = compiled_ahead(protocol.search(problems[k], methods[folder]) for folder, k in missing)
+    bar = tqdm(total=total, initial=total - len(missing), unit="function", disable=not progress)
+    with bar, contextlib.closing(searches):
+        for (folder, k), search in zip(missing, searches, strict=True):
             bar.set_description(f"{folder.name} F{k}")
-            _run_one(folder, manifests[folder], methods[folder], protocol, k, problems[k])
+            _run_one(folder, manifests[folder], search, protocol, k, problems[k])
             bar.update()
         for folder, manifest in manifests.items():
             if complexity and manifest.get("complexity", {}).get("functions") != list(problems):
@@ -125,12 +130,12 @@ def _is_done(folder: Path, manifest: dict[str, Any], k: int) -> bool:
     return str(k) in manifest["functions"] and (folder / manifest["functions"][str(k)]["file"]).exists()
 
 
-def _run_one(folder: Path, manifest: dict[str, Any], method: Entrant, protocol: Protocol, k: int, problem: Any) -> None:
+def _run_one(folder: Path, manifest: dict[str, Any], search: Search, protocol: Protocol, k: int, problem: Any) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     checkpoint = folder / f".F{k}.checkpoint"
     entry = manifest["functions"].setdefault(str(k), {"file": f"{folder.name}_D{protocol.dim}_F{k}.txt"})
     versions = {name: version(name) for name in ("jaxde", "jax", "jaxlib")} | {"python": platform.python_version()}
     entry |= {"data": _fingerprint(problem), "versions": versions, "device": jax.devices()[0].device_kind}
     write_manifest(folder, manifest)
-    write_curves(folder / entry["file"], protocol.run(problem, method, checkpoint), SUITES[protocol.suite].constrained)
+    write_curves(folder / entry["file"], protocol.run(search, checkpoint), SUITES[protocol.suite].constrained)
     checkpoint.unlink(missing_ok=True)

@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxde
-from tests.support import RDE_FAMILY, host_sphere, solved, spy
+from jaxde.user_problem.bounds import read_region
+from jaxde.user_problem.objective import Objective
+from tests.support import RDE_FAMILY, ROOT, host_sphere, output_of, python, solved, spy
 
 
 @pytest.mark.parametrize("algorithm", ["rde", pytest.param("rdex", marks=pytest.mark.quick)])
@@ -71,3 +73,48 @@ def test_the_environment_chooses_the_plan(monkeypatch):
     assert width("") == width("cpu") < width("accelerator") == 180
     with pytest.raises(ValueError, match="JAXDE_PLAN='gpu' is unknown.*cpu, accelerator"):
         width("gpu")
+
+
+def rugged(x):
+    return np.sum(x * x + np.abs(3 * x - np.rint(3 * x)), axis=-1)
+
+
+def assert_few_points_are_idle(result):
+    assert 1 <= len(spy.points) / np.sum(result.nfev) <= 1.2
+    np.testing.assert_allclose(result.fun, rugged(np.asarray(result.x)))
+
+
+@pytest.mark.parametrize("inside_jit", [False, True])
+def test_a_costly_function_gets_few_idle_points_though_runs_stop_early(inside_jit, lockstep):
+    def search(target):
+        return jaxde.minimize(spy, [-1] * 8, 1, algorithm="rde", runs=256, max_evals=2000, target=target)
+
+    spy.watch(rugged)
+    result = jax.block_until_ready((jax.jit(search) if inside_jit else search)(1.0))
+    assert len(set(result.status.tolist())) == 2
+    assert_few_points_are_idle(result)
+
+
+def test_runs_of_auto_in_different_stages_are_packed_together(lockstep):
+    assert_few_points_are_idle(spy.minimize(rugged, [-1] * 8, 1, runs=256, max_evals=2000))
+
+
+def test_each_device_packs_its_own_runs():
+    code = """
+        import jax, numpy as np
+        from tests.support import host_sphere, spy
+        result = spy.minimize(host_sphere, [-1] * 8, 1, algorithm="rde", runs=512, max_evals=2000)
+        assert jax.device_count() == 2 and np.allclose(result.fun, host_sphere(np.asarray(result.x)), atol=1e-6)
+        print(len(spy.points) / np.sum(result.nfev))
+    """
+    ratio = output_of(python(code, env={"JAXDE_PLAN": "accelerator", "JAX_NUM_CPU_DEVICES": "2"}, cwd=ROOT))
+    assert 1 <= float(ratio) <= 1.2
+
+
+def test_a_loop_or_a_large_product_is_costly_and_a_benchmark_function_is_not():
+    def is_costly(fun):
+        return Objective.of(fun, (), read_region([0.0] * 30, 1, None), ()).is_costly
+
+    assert is_costly(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jnp.sin(y), x).sum())
+    assert is_costly(jax.jit(lambda x: jnp.sum(jnp.ones((2000, 30)) @ x)))
+    assert not any(is_costly(jaxde.problems.cec2017(k, instance=0)) for k in (5, 19, 30))

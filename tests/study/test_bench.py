@@ -1,5 +1,6 @@
 import json
 import shutil
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 
 import jaxde
 from jaxde.cli import main
+from jaxde.many_runs import ahead, programs
+from jaxde.many_runs.search import Search
 from jaxde.study.protocol import Protocol
 
 SMALL = {"dim": 2, "instance": 0, "functions": [1, 5], "runs": 3, "max_evals": 400, "complexity": False}
@@ -44,11 +47,11 @@ def test_the_records_are_the_protocols(tmp_path):
 def test_it_resumes_with_only_what_is_missing(tmp_path, monkeypatch):
     run, started = Protocol.run, []
 
-    def stops_once(protocol, problem, *rest):
-        started.append(problem.name[-2:])
+    def stops_once(protocol, search, checkpoint):
+        started.append(checkpoint.name[1:3])
         if len(started) == 2:
             raise KeyboardInterrupt
-        return run(protocol, problem, *rest)
+        return run(protocol, search, checkpoint)
 
     monkeypatch.setattr(Protocol, "run", stops_once)
     with pytest.raises(KeyboardInterrupt):
@@ -58,6 +61,28 @@ def test_it_resumes_with_only_what_is_missing(tmp_path, monkeypatch):
     assert all(path.read_bytes() == (resumed / path.name).read_bytes() for path in whole.iterdir())
     with pytest.raises(ValueError, match="runs=3, not 4"):
         jaxde.study.bench("de", tmp_path / "whole", **SMALL | {"runs": 4})
+
+
+def test_the_next_function_is_compiled_while_one_runs_and_only_once(tmp_path, monkeypatch):
+    run, threads = Protocol.run, []
+
+    def waits_for_the_next(protocol, search, checkpoint):
+        assert ready.wait(120)
+        return run(protocol, search, checkpoint)
+
+    def compile_(search):
+        compile_now(search)
+        threads.append(threading.current_thread())
+        if len(threads) == 2:
+            ready.set()
+
+    ready, compile_now = threading.Event(), Search.compile
+    monkeypatch.setattr(ahead, "core_count", lambda: 2)
+    monkeypatch.setattr(Search, "compile", compile_)
+    monkeypatch.setattr(Protocol, "run", waits_for_the_next)
+    before = programs._compile.cache_info().misses
+    jaxde.study.bench("de", tmp_path, **SMALL | {"max_evals": 420})
+    assert threading.main_thread() not in threads and programs._compile.cache_info().misses == before + 2
 
 
 def test_a_folder_of_other_files_is_left_alone(tmp_path):
