@@ -14,7 +14,7 @@ test-all: $(VENV)/.has-test
 	XLA_FLAGS= $(BIN)/pytest -n auto
 
 test-quick: $(VENV)/.has-quick
-	$(BIN)/pytest -n auto -m "quick and not wide"
+	JAX_PLATFORMS=cpu $(BIN)/pytest -n auto -m "quick and not wide"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -57,7 +57,9 @@ class Search:
                 slopes_cost=objective.slopes_cost,
                 is_noisy=stochastic and request.stochastic is not AS_SAMPLED,
             )
-        size, self._workers, chunk, mesh = placement.place(self._runs, devices, engine.task.lockstep, traced, chunk_size)
+        size, self._workers, chunk, mesh = placement.place(
+            self._runs, devices, engine.task.lockstep, traced, chunk_size
+        )
         self._cohort = Cohort(engine, objective, words, min(self._runs, size), size, chunk, mesh, stochastic)
         self._region = region
 

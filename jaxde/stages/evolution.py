@@ -28,6 +28,7 @@ from jaxde.stages.stage import (
     steps_in_rounds,
 )
 from jaxde_kernels.bits import Stream
+from jaxde_kernels.fusion import in_turn
 from jaxde_kernels.lanes import either, select, when
 from jaxde_kernels.linear import product
 from jaxde_kernels.masked import put, take
@@ -166,10 +167,16 @@ class Evolution(Stage[Evolving]):
         return state._replace(method=method, clock=state.clock._replace(told=state.clock.told + told.live))
 
     def close(self, state: Evolving, now: Now) -> Evolving:
-        complete, as_it_is = state.clock.told == self._length(state.clock), state[1:]
-        if now.task.lockstep:  # a branch would make the device wait for the host, and is nearly always taken
-            return Evolving(state.pool, *select(complete, self._next_generation(state, now)[1:], as_it_is))
-        return Evolving(state.pool, *when(complete, lambda: self._next_generation(state, now)[1:], as_it_is))
+        complete = state.clock.told == self._length(state.clock)
+        if not now.task.lockstep:
+            return Evolving(state.pool, *when(complete, lambda: self._next_generation(state, now)[1:], state[1:]))
+        # A branch would make the device wait for the host, and is nearly always taken.
+        after = self._next_generation(state, now)
+        free, method = select(complete, (after.free, after.method), (state.free, state.method))
+        clocks = complete, after.clock, state.clock
+        if self.batches_per_close == 1:
+            free, clocks = in_turn(free, clocks)
+        return Evolving(state.pool, free, method, select(*clocks))
 
     def _next_generation(self, state: Evolving, now: Now) -> Evolving:
         generation = self.generation(state, now, CLOSING)

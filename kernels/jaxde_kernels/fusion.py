@@ -1,5 +1,7 @@
 """Steering XLA's fusion."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array, lax
@@ -31,3 +33,11 @@ def computed_apart(vector: Array) -> Array:
     if len(vector) < _SHORTEST:
         return vector
     return lax.platform_dependent(vector, cpu=_scattered, default=lambda same: same)
+
+
+def in_turn(first: Array, then: Any) -> tuple[Array, Any]:
+    """The same values, but what uses `then` waits for `first`.
+
+    A loop's variable that is overwritten while other kernels still need it costs a GPU a kernel to copy it.
+    """
+    return lax.optimization_barrier((first, then))
