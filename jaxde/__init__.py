@@ -6,6 +6,7 @@ from typing import Any
 from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
 from jaxde.core.constrained import Constrained
+from jaxde.core.on_host import on_host
 from jaxde.core.residuals import Residuals
 from jaxde.core.result import History, Interrupted, Result, Status
 from jaxde.many_runs.minimize import minimize
@@ -21,6 +22,7 @@ __all__ = [
     "Solver",
     "Status",
     "minimize",
+    "on_host",
     "parts",
     "problems",
 ]

@@ -38,6 +38,7 @@ def _release_programs():
     from jaxde.many_runs import programs
 
     programs._compile.cache_clear()
+    programs._compile_flat.cache_clear()
     jax.clear_caches()
 
 

@@ -58,7 +58,7 @@ def share_of_targets(method: Auto, dim: int, budget: int) -> float:
     return float(np.mean(np.array(errors)[:, None] <= TARGETS))
 
 
-def main(dim: int, per_variable: int) -> None:
+def main(dim: int = 10, per_variable: int = 1000) -> None:
     budget, kind = dim * per_variable, np.dtype(float)
     legs = Auto().recipe(Task((False,) * dim, budget, 0, kind, kind, 0, 0, lockstep=False)).legs
     problems = [in_blocks(k, dim) for k in FUNCTIONS]

@@ -1,11 +1,12 @@
 """The tables of docs/speed.md. Needs Linux, two cores and an idle machine; name parts to run only those."""
 
+import itertools
 import sys
 from importlib.metadata import version
 
 from scipy.stats import gmean
 
-from bench.speed import peers, probes
+from bench.speed import hosted, peers, probes
 from bench.speed.probes import BUDGET, on_cec
 from bench.speed.process import measure
 from bench.tables import Target, machine, markdown, publish, verdicts
@@ -90,6 +91,27 @@ def packing() -> str:
         )
         rows.append((f"`{name}`", f"{points:.2f}", now, before))
     return markdown(["", "Points for each one counted, 256 runs", "Rounds of one run", "In the first release"], rows)
+
+
+def host() -> str:
+    one, eight = (measure(hosted.sleeping, cores=2, workers=count)["seconds"] for count in (1, 8))
+    targets: list[Target] = [("A function that sleeps 20 ms: one worker's time over eight's", one / eight, "≥", 6)]
+    for dim, per_variable in ((2, 1000), (10, 1000), (30, 1000), (10, 10_000)):
+        it = measure(hosted.own_time, cores=2, dim=dim, per_variable=per_variable)
+        what = f"SciPy's own {it['scipy']:.0f} µs per evaluation, D = {dim} and {per_variable:,}·D evaluations, over"
+        targets += [(f"{what} `{name}`'s", it["scipy"] / it[name], "≥", 1) for name in ("auto", "rde")]
+    return verdicts(targets)
+
+
+def clock() -> str:
+    rows = []
+    for kind, algorithm, runs in itertools.product(("cheap", "costly", "host"), ("auto", "rde"), (1, 24)):
+        max_time = (0.2 if kind == "cheap" else 1) * (1 if runs == 1 else 5)
+        it = measure(hosted.punctuality, cores=2, algorithm=algorithm, runs=runs, kind=kind, max_time=max_time)
+        rows.append(
+            (kind, f"`{algorithm}`", runs, max_time, f"{it['took']:.0%}", f"{it['spent']:,}", f"{it['won']:.0%}")
+        )
+    return markdown(["Function", "", "Runs", "`max_time`", "Time taken", "Evaluations each", "Pairs won"], rows)
 
 
 def latency() -> str:
@@ -183,20 +205,8 @@ def methods() -> str:
 
 
 if __name__ == "__main__":
-    measured = (
-        libraries,
-        cma,
-        suite,
-        release,
-        default,
-        latency,
-        tracing,
-        scaling,
-        constraints,
-        methods,
-        comparing,
-        packing,
-    )
+    beside_others, by_itself = (libraries, cma, suite, release, methods, host), (latency, tracing, scaling, constraints)
+    measured = (*beside_others, *by_itself, default, comparing, clock, packing)
     parts = {part.__name__: part for part in measured}
     for name in sys.argv[1:] or parts:
         publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

@@ -102,10 +102,10 @@ def small_job() -> dict[str, float]:
 def ode_example(refine: bool) -> dict[str, float]:
     """A warm call, and the part of it that goes to tracing."""
     from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations
-    from jaxde.user_problem.bounds import read_region
     from jaxde.user_problem.objective import Objective
+    from jaxde.user_problem.region import read_region
 
-    args, region = (populations(TRUE_RATES),), read_region(LOWER, UPPER, None)
+    args, region = (populations(TRUE_RATES),), read_region(LOWER, UPPER)
     search = partial(jaxde.minimize, misfit, LOWER, UPPER, args=args, max_evals=500, refine=refine, runs=16)
 
     def trace() -> None:
@@ -172,6 +172,8 @@ def simulator(whole_search: bool) -> dict[str, float]:
 def packing(algorithm: str, runs: int, dim: int = 30) -> dict[str, float]:
     """Under the accelerator's plan, with a costly objective: the points for each that counts, and the rounds."""
     os.environ["JAXDE_PLAN"], seen = "accelerator", []
+    if old_plan := sys.modules.get("jaxde.driver.plan"):  # the first release reads no such variable
+        old_plan.wants_lockstep = lambda platform: True
 
     def count(points: np.ndarray) -> np.ndarray:
         seen.append(len(points))

@@ -12,7 +12,9 @@ from jaxde.stages.chain import Leg, chain
 from jaxde.stages.combinators import Patient
 from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.evolution import Evolution
+from jaxde.stages.filling import Filled
 from jaxde.stages.noise.audited import Audited, Schedule
+from jaxde.stages.roaming import Roaming
 from jaxde.stages.samples import near_best
 from jaxde.stages.scatter import many_starts
 from jaxde.stages.stage import Recipe, Stage, Task
@@ -31,12 +33,17 @@ def named(algorithm: Any) -> Method:
 
 @functools.lru_cache(maxsize=256)
 def search(method: Method, task: Task) -> Stage[Any]:
+    schedule = Schedule.of(task) if task.is_noisy else None
+    stage = _alone(method, task.within(task.budget - schedule.reserve)) if schedule else _exact(method, task)
+    stage = Filled(stage) if task.batch and isinstance(method, Auto) else stage
+    stage = Roaming(stage) if task.roams else stage
+    return Audited(stage, schedule) if schedule else stage
+
+
+def _exact(method: Method, task: Task) -> Stage[Any]:
     uses_slopes_itself = isinstance(method, Auto) and task.patience is None and len(task.reals) > 0
     if task.slopes_cost and not uses_slopes_itself:
         return _then_descents(method, task)
-    if task.is_noisy:
-        schedule = Schedule.of(task)
-        return Audited(_alone(method, task.within(task.budget - schedule.reserve)), schedule)
     return _alone(method, task) if task.patience is None else Patient(_alone(method, task), task.patience)
 
 
@@ -52,7 +59,7 @@ def _then_descents(method: Method, task: Task) -> Stage[Any]:
     descent, cost = GradientDescent(task.slopes_cost), task.slopes_cost
     steps = 100 + 20 * task.dim
     left = cost * min(min(task.budget // 4, task.budget - task.given) // cost, 4 * steps)
-    first = search(method, dataclasses.replace(task, budget=task.budget - left, slopes_cost=0))
+    first = _exact(method, dataclasses.replace(task, budget=task.budget - left, slopes_cost=0))
     if not left:
         return first
     more = (

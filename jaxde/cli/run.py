@@ -12,6 +12,7 @@ import numpy as np
 from jaxde.algorithms.recipes import named
 from jaxde.cli import arguments, summary, user_code
 from jaxde.core.checks import whole_number
+from jaxde.core.on_host import OnHost, on_host
 from jaxde.core.result import Interrupted
 from jaxde.many_runs.minimize import minimize
 from jaxde.problems.catalogue import make_problem
@@ -40,6 +41,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="I",
         help="the variables, from 0, that are whole numbers (default: the file's `integer`)",
     )
+    parser.add_argument("--log", type=int, nargs="*", metavar="I", help="search these, or all, by their logarithms")
+    parser.add_argument(
+        "--max-time", type=float, metavar="SECONDS", help="plan to end after this long, compiling aside"
+    )
+    parser.add_argument("--batch-size", type=int, help="each run evaluates this many points at a time")
+    parser.add_argument("--workers", type=int, help="call the function on the host, in this many processes")
     parser.add_argument("--chunk-size", type=int, help="evaluate at most this many points at once")
     parser.add_argument("--refine", action="store_true", help="use the function's derivatives too")
     parser.add_argument("--checkpoint", help="a file to save to and resume from")
@@ -56,7 +63,7 @@ def execute(options: argparse.Namespace) -> int:
         began = time.perf_counter()
         try:
             result = minimize(
-                fun,
+                _with_workers(fun, options.workers),
                 lower,
                 upper,
                 key=options.key,
@@ -67,6 +74,9 @@ def execute(options: argparse.Namespace) -> int:
                 patience=options.patience,
                 integer=_read_integer(options, owners, lower, upper),
                 stochastic=any(getattr(owner, "stochastic", False) for owner in owners),
+                log=None if options.log is None else not options.log or _marks("--log", options.log, lower, upper),
+                max_time=options.max_time,
+                batch_size=options.batch_size,
                 refine=options.refine,
                 checkpoint=options.checkpoint,
                 chunk_size=options.chunk_size,
@@ -119,8 +129,19 @@ def _read_bounds(options: argparse.Namespace, owners: list[Any]) -> list[Any]:
 def _read_integer(options: argparse.Namespace, owners: list[Any], lower: Any, upper: Any) -> Any:
     if options.integer is None:
         return next((owner.integer for owner in owners if hasattr(owner, "integer")), None)
+    return _marks("--integer", options.integer, lower, upper)
+
+
+def _marks(flag: str, numbers: list[int], lower: Any, upper: Any) -> np.ndarray:
     dim = max(summary.count_numbers(lower), summary.count_numbers(upper))
-    return np.isin(range(dim), [whole_number("--integer", i, least=0, most=dim - 1) for i in options.integer])
+    return np.isin(range(dim), [whole_number(flag, i, least=0, most=dim - 1) for i in numbers])
+
+
+def _with_workers(fun: Any, workers: int | None) -> Any:
+    if workers is None:
+        return fun
+    marked = fun if isinstance(fun, OnHost) else on_host(fun)
+    return on_host(marked.fun, vectorized=marked.vectorized, workers=workers, failures=marked.failures)
 
 
 def _read_algorithm(options: argparse.Namespace) -> Any:

@@ -6,6 +6,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 from jaxde.core.checks import one_of
 
 
@@ -24,6 +26,7 @@ def load(text: str) -> tuple[Any, ModuleType]:
         raise FileNotFoundError(f"there is no file {file}")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.resolve().parent))
+    cloudpickle.register_pickle_by_value(module)  # workers cannot import it by this name
     spec.loader.exec_module(module)
     if not hasattr(module, name):
         offered = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]

@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     INVALID_TARGET = 7
     INTERRUPTED = 8
     CALLBACK = 9
+    MAX_TIME = 10
+    EXHAUSTED = 11
 
     @property
     def message(self) -> str:
@@ -37,11 +39,13 @@ _MESSAGES = {
     Status.TARGET: "reached the target",
     Status.PATIENCE: "ran out of patience: no improvement",
     Status.ALL_FAILED: "every evaluation was NaN or infinite",
-    Status.INVALID_BOUNDS: "the bounds are reversed or not finite",
+    Status.INVALID_BOUNDS: "the bounds are reversed or not finite, or do not suit log or spread",
     Status.INVALID_X0: "x0 is not a point of the box",
     Status.INVALID_TARGET: "the target is NaN",
     Status.INTERRUPTED: "interrupted",
     Status.CALLBACK: "stopped by the callback",
+    Status.MAX_TIME: "spent its time, max_time",
+    Status.EXHAUSTED: "tried every point there is",
 }
 
 
@@ -83,6 +87,8 @@ class Result:
     _has_runs: bool = static(default=False)
     stderr: Array | None = None
     """With `stochastic=True`, the standard error of `fun`: inf if the run ended before it had an estimate."""
+    aux: PyTree = None
+    """With `has_aux=True`, what else `fun` returns at `x`."""
 
     @property
     def message(self) -> Any:
@@ -101,7 +107,9 @@ class Result:
         least_violating = self.violation == jnp.min(self.violation, axis, keepdims=True)
         run = jnp.argmin(jnp.where(least_violating, self.fun, jnp.inf), axis)
 
-        def pick(leaf: Array) -> Array:
+        def pick(leaf: Any) -> Any:
+            if isinstance(leaf, np.ndarray) and not is_traced(run):  # a host function's `aux`, of any type
+                return leaf[int(run)]
             index = run.reshape(run.shape + (1,) * (leaf.ndim - axis))
             return jnp.take_along_axis(leaf, index, axis).squeeze(axis)
 

@@ -29,6 +29,8 @@ class Sizes:
     """Whether to round half up, rather than down."""
     brood: int = 1
     """The trials for each member, in a population that keeps its size."""
+    step: int = 1
+    """Every size is a multiple of this, as `first` and `last` must be."""
 
     @property
     def _slope(self) -> np.float32:
@@ -49,7 +51,10 @@ class Sizes:
         xp, first, slope = (np, self.first, self._slope) if pace is None else (jnp, pace.first, pace.slope)
         halves = xp.ceil(xp.asarray(spent, np.float32) * (2 * slope)).astype(np.int32)
         dropped = (halves if self.nearest else halves + 1) >> 1
-        return xp.maximum(first - dropped, self.last)
+        return self.in_steps(xp.maximum(first - dropped, self.last))
+
+    def in_steps(self, size: Any) -> Any:
+        return size if self.step == 1 else (size + self.step // 2) // self.step * self.step
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,4 +1,4 @@
-"""The user's box, some of whose variables may be whole numbers."""
+"""The user's box, and how the numbers that algorithms search stand for its points."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,14 +6,21 @@ from jax import Array
 
 from jaxde.core.box import Box
 from jaxde.core.pytree import pytree, static
+from jaxde_kernels.lanes import select
 
 
 @pytree
 class Space:
-    """Algorithms search real numbers, which are rounded on their way to the objective."""
+    """Algorithms search real numbers. On the way to the objective, some are exponentiated and some are rounded.
+
+    The methods take points of shape (n, D).
+    """
 
     box: Box
     integer: tuple[bool, ...] | None = static(default=None)
+    log: tuple[bool, ...] | None = static(default=None)
+    home: Box | None = None
+    """Where to look first, if not everywhere."""
 
     @property
     def whole(self) -> np.ndarray:
@@ -31,13 +38,37 @@ class Space:
     @property
     def searched(self) -> Box:
         """Half a step wider for an integer, so that its two ends are as likely as the rest."""
-        if self.integer is None:
-            return self.box
-        margin = (0.5 * self.whole).astype(self.box.lower.dtype)
-        return Box(self.allowed.lower - margin, self.allowed.upper + margin)
+        lower, upper = self.allowed.lower, self.allowed.upper
+        if self.integer is not None:
+            margin = (0.5 * self.whole).astype(lower.dtype)
+            lower, upper = lower - margin, upper + margin
+        return Box(self.coordinates(lower), self.coordinates(upper))
+
+    @property
+    def searched_first(self) -> Box | None:
+        return self.home and Space(self.home, self.integer, self.log).searched
+
+    def coordinates(self, x: Array) -> Array:
+        """What algorithms search, for a point or points in the user's units."""
+        return x if self.log is None else jnp.where(self._is_log(x), jnp.log(jnp.where(self._is_log(x), x, 1)), x)
+
+    def seen(self, coordinates: Array, x0: Array) -> Array:
+        """What the objective gets. The bounds and `x0` come back from their logarithms to the last digit."""
+        if self.log is None:
+            return self.rounded(coordinates)
+        known, is_log = jnp.concatenate([self.box.lower[None], self.box.upper[None], x0]), self._is_log(coordinates)
+        exact = jnp.max(jnp.where(coordinates[:, None] == self.coordinates(known)[None], known[None], 0), axis=1)
+        powers = jnp.where(exact > 0, exact, jnp.exp(jnp.where(is_log, coordinates, 0)))
+        return self.rounded(self.box.clip(jnp.where(is_log, powers, coordinates)))
+
+    def stretch(self, x: Array) -> Array:
+        """How fast each variable changes with its coordinate."""
+        return jnp.ones_like(x) if self.log is None else jnp.where(self._is_log(x), x, 1)
+
+    def _is_log(self, like: Array) -> np.ndarray:
+        return np.broadcast_to(np.array(self.log or False), like.shape)
 
     def rounded(self, x: Array) -> Array:
-        """What the objective sees for points of the searched box, of shape (n, D)."""
         if self.integer is None:
             return x
         nearest = self.allowed.clip(jnp.rint(x))
@@ -52,5 +83,11 @@ class Space:
         lower, upper = self.allowed.lower, self.allowed.upper
         sound = jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)
         stand_in = jnp.where(jnp.isfinite(lower), lower, jnp.where(jnp.isfinite(upper), upper, 0))
+        if self.log is not None:
+            sound &= ~self._is_log(lower) | (self.box.lower > 0)
+            stand_in = jnp.where(self._is_log(lower) & ~sound, jnp.where(upper > 0, upper, 1), stand_in)
+            stand_in = jnp.where(jnp.isfinite(stand_in), stand_in, 1)
         box = Box(jnp.where(sound, lower, stand_in), jnp.where(sound, upper, stand_in))
-        return Space(box, self.integer), jnp.all(sound)
+        if self.home is not None:
+            sound &= self.home.lower <= self.home.upper
+        return Space(box, self.integer, self.log, self.home and select(sound, self.home, box)), jnp.all(sound)

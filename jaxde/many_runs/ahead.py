@@ -6,7 +6,7 @@ from concurrent import futures
 
 import jax
 
-from jaxde.many_runs.host import core_count
+from jaxde.many_runs.placement import core_count
 from jaxde.many_runs.search import Search
 
 _MOST_AHEAD = 3  # tracing holds Python's lock, so more threads would only queue for it

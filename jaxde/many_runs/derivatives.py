@@ -1,10 +1,12 @@
 """Derivatives of the optimum, by the envelope and implicit function theorems. None goes through the search."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import zero_from_primal
 from jax.sharding import AbstractMesh
 
@@ -50,7 +52,7 @@ def _optimum_jvp(primals: tuple[Cohort], tangents: tuple[Cohort]) -> tuple[Recor
     records = _optimum(cohort)
     result = jax.tree.map(_zero, records)
     # The optimum does not depend on `x0` or on `target`.
-    given = [leaf for leaf in jax.tree.leaves((change.objective, change.engine.space)) if is_given(leaf)]
+    given = [leaf for leaf in jax.tree.leaves((change.objective, change.engine.space.box)) if is_given(leaf)]
     if not given:
         return records, result
 
@@ -60,12 +62,16 @@ def _optimum_jvp(primals: tuple[Cohort], tangents: tuple[Cohort]) -> tuple[Recor
     if cohort.stochastic:
         x, best, stderr = missing("with stochastic=True", cause, (records.x, records.best, records.stderr))
         return records, result._replace(x=x, best=best, stderr=stderr)
-    at, is_feasible = Sensitivity(cohort, change, cause), records.best.reaches(jnp.array(jnp.inf))
-    f = jax.vmap(at.value_change)(records.x, is_feasible).astype(records.best.f.dtype)
+    is_feasible = records.best.reaches(jnp.array(jnp.inf))
+
+    def of_each(method: Callable[[Sensitivity, Array], Array]) -> Array:
+        return jax.vmap(lambda x, flag: method(Sensitivity(cohort, change, cause, x), flag))(records.x, is_feasible)
+
+    f = of_each(Sensitivity.value_change).astype(records.best.f.dtype)
     violation = jax.tree.map(lambda _: jnp.where(is_feasible, 0, f), records.best.violation)
     result = result._replace(best=Fitness(f, violation))
     try:
-        return records, result._replace(x=jax.vmap(at.point_change)(records.x, is_feasible))
+        return records, result._replace(x=of_each(Sensitivity.point_change))
     except (NotImplementedError, TypeError, ValueError) as error:
         why = f"of x, as fun has no second derivative ({error})"
         return records, result._replace(x=missing(why, cause, records.x))

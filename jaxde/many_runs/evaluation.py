@@ -46,7 +46,7 @@ class Evaluation(NamedTuple):
     def _values(self, live: Array, xs: PyTree, keys: Array | None) -> Value:
         engine, work = self.engine, partial(self.objective.on_batch, chunk_size=self.chunk_size)
         if not live.ndim:
-            return on_first_rows(work, live, xs, keys, grain=engine.stage.grain(engine.task))
+            return on_first_rows(work, live, xs, keys, grain=engine.task.batch or engine.stage.grain(engine.task))
         if not self.objective.is_costly:
             return self._as_one_batch(work, engine.lanes, xs, keys)
         mask = jnp.arange(engine.lanes, dtype=jnp.int32)[None] < live[:, None]

@@ -12,9 +12,8 @@ import numpy as np
 
 from jaxde.core.files import filled
 from jaxde.core.pool import Pool
-from jaxde.many_runs.cohort import Cohort
 from jaxde.many_runs.saved import Saved
-from jaxde.one_run.engine import State
+from jaxde.one_run.engine import Engine, State
 from jaxde.stages.evolution import Clock, Evolving
 
 _AUTO = re.compile(r"Auto\(.*")
@@ -25,27 +24,27 @@ def settings(header: dict[str, Any]) -> dict[str, Any]:
     return stored | {"algorithm": _AUTO.sub("auto", stored["algorithm"]), "refine": stored["refine"] > 0}
 
 
-def read(header: dict[str, Any], arrays: dict[str, Any], cohort: Cohort, like: State) -> Saved:
-    parts, is_noisy = [Saved.none(like)], cohort.engine.task.is_noisy
+def read(header: dict[str, Any], arrays: dict[str, Any], engine: Engine, like: State, keeps_states: bool) -> Saved:
+    parts, is_noisy = [Saved.none(like)], engine.task.is_noisy
     for number in sorted(map(int, header["cohorts"])):
         record = filled(f"{number}.record", like.record._replace(stderr=None), arrays)
         if is_noisy:  # what it holds is the luckiest sample
             record = record._replace(stderr=np.full_like(record.best.f, np.inf))
         # Its bounds were rounded to the nearest, rather than inward.
-        np.clip(record.x, *jax.tree.leaves(cohort.engine.space.box), out=record.x)
+        np.clip(record.x, *jax.tree.leaves(engine.space.box), out=record.x)
         prefix = f"{number}.runs.search"
         is_evolving = header["cohorts"][str(number)] and settings(header)["algorithm"] != "auto" and not is_noisy
-        if is_evolving and not np.any(arrays.get(f"{number}.runs.refinement.begun", False)):
-            states = _states(prefix, arrays, cohort, record)
+        if keeps_states and is_evolving and not np.any(arrays.get(f"{number}.runs.refinement.begun", False)):
+            states = _states(prefix, arrays, engine, record)
         else:
             states = None
         parts.append(Saved.of(number * len(record.nfev), header["settings"]["runs"], record, states, like))
     return Saved.joined(parts)
 
 
-def _states(prefix: str, arrays: dict[str, Any], cohort: Cohort, record: Any) -> State:
+def _states(prefix: str, arrays: dict[str, Any], engine: Engine, record: Any) -> State:
     """Fresh states, with the stored evolution in the place of theirs."""
-    fresh: State = jax.device_get(_start(cohort.engine, arrays[f"{prefix}.seed"]))
+    fresh: State = jax.device_get(_start(engine, arrays[f"{prefix}.seed"]))
     searched = jax.tree.map(lambda leaf: leaf[0], fresh.space).searched
 
     def restored(node: Any) -> Any:
@@ -60,7 +59,7 @@ def _states(prefix: str, arrays: dict[str, Any], cohort: Cohort, record: Any) ->
 
 
 @jax.jit
-def _start(engine: Any, seeds: Any) -> State:
+def _start(engine: Engine, seeds: Any) -> State:
     return jax.vmap(engine.start)(seeds)
 
 

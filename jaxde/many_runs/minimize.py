@@ -7,10 +7,13 @@ from typing import Any
 
 from jaxde.core.algorithm import Method
 from jaxde.core.context import inside_transformation
-from jaxde.core.pytree import PyTree
+from jaxde.core.on_host import OnHost
+from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.result import Result
+from jaxde.many_runs.hosted.search import HostSearch
 from jaxde.many_runs.request import Request
 from jaxde.many_runs.search import Search
+from jaxde.many_runs.traced_search import TracedSearch
 from jaxde.user_problem.bounds import MISSING
 
 
@@ -36,6 +39,11 @@ def minimize(
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    max_time: float | None = None,
+    batch_size: int | None = None,
+    log: PyTree = None,
+    spread: PyTree = None,
+    has_aux: bool = False,
 ) -> Result:
     """Find the least value of `fun(x, *args)` between `lower` and `upper`.
 
@@ -44,6 +52,7 @@ def minimize(
 
     Args:
         fun: A JAX function of one point that returns a number, `Residuals` or a `Constrained`. NaN or ±inf fails.
+            Wrap any other function in `on_host`.
         lower: An array, a list of numbers or a pytree of them. Points have its structure and float type.
         upper: Shaped like `lower`. Either may be a scalar.
         args: Passed on to `fun`. New arrays and floats compile nothing; other values are compiled in.
@@ -60,19 +69,32 @@ def minimize(
         stochastic: Call `fun(x, key, *args)`, and return an unbiased `fun` with its `stderr`.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
         devices: The devices to spread the runs over. By default the local ones, or none under `jit`.
-        progress: Show a progress bar. Outside `jit` only, like the next two.
+        progress: Show a progress bar. Outside `jit` only, like the next three.
         callback: Sees the result so far about a hundred times, and returns True to stop.
-        checkpoint: A file to save to as the runs go, and to resume from if it exists.
+        checkpoint: A file to save to as the runs go, and to resume from if it exists. The budget may grow.
+        max_time: Plan to end after this many seconds, compiling aside, or at `max_evals` if given and sooner.
+        batch_size: Each run evaluates this many points at a time.
+        log: Booleans shaped like `lower`. Those variables are searched by their logarithms.
+        spread: How far from `x0` to look first. With it, bounds may be infinite.
+        has_aux: `fun` returns `(value, aux)`, and the result has the best point's `aux`.
 
     Raises:
         Interrupted: On Ctrl-C, with the best points so far as its `result`. Any other error that ends a
             search outside `jit` has a `result` too.
     """
     given, traced = locals().copy(), inside_transformation()
-    for name in ("progress", "callback", "checkpoint"):
-        if traced and given[name] not in (None, False):
+    for name in ("progress", "callback", "checkpoint", "max_time"):
+        if traced and (is_traced(given[name]) or given[name] not in (None, False)):
             raise ValueError(f"{name} needs the host: call minimize outside jit, vmap and grad, or leave it out")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback={callback!r} is not callable: pass a function of the result so far")
-    search = Search(Request(**{field.name: given[field.name] for field in dataclasses.fields(Request)}))
-    return search.in_callers_program() if traced else search.run(progress, callback, checkpoint)
+    request = Request(**{field.name: given[field.name] for field in dataclasses.fields(Request)})
+    return (
+        TracedSearch(request).in_callers_program()
+        if traced
+        else search_for(request).run(progress, callback, checkpoint)
+    )
+
+
+def search_for(request: Request) -> Search:
+    return HostSearch(request) if isinstance(request.fun, OnHost) else TracedSearch(request)

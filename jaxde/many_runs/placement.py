@@ -1,6 +1,7 @@
 """Which devices and cores a call uses."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,6 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxde.many_runs.host import core_count
 from jaxde.one_run import backend
 
 _RUNS_AXIS = "jaxde_runs"
@@ -21,6 +21,11 @@ class Placement(NamedTuple):
     chunk_size: int | None
     """For each worker."""
     mesh: Mesh | AbstractMesh | None
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def read_devices(devices: Any, traced: bool) -> Sequence[Any]:

@@ -1,9 +1,10 @@
-"""Compiling a cohort's two programs once, for any thread to run."""
+"""Compiling a search's programs once, for any thread to run."""
 
 import dataclasses
 import functools
 import itertools
 import os
+from collections.abc import Callable, Hashable
 from concurrent import futures
 from typing import Any
 
@@ -32,7 +33,7 @@ _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 class Programs:
     start: Compiled
     advance: Compiled
-    state_bytes: int
+    shapes: State
     first_slice: int = 1
     """How many steps an earlier call found to be quick."""
 
@@ -55,8 +56,8 @@ def _settings_number() -> int:
     return next(_numbers)
 
 
-def _signature(cohort: Cohort) -> tuple[Any, tuple[Any, ...], int]:
-    leaves, tree = jax.tree.flatten(cohort)
+def _signature(inputs: Any) -> tuple[Any, tuple[Any, ...], int]:
+    leaves, tree = jax.tree.flatten(inputs)
     return tree, tuple(plain_type(jax.typeof(leaf)) for leaf in leaves), int(_settings_number())
 
 
@@ -91,8 +92,19 @@ def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
         advance = _build(
             jax.jit(functools.partial(_advance), donate_argnums=1, **placed).lower(cohort, states, _NUMBER), hurry
         )
-    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
-    return Programs(starting.result(), advance, state_bytes)
+    return Programs(starting.result(), advance, states)
+
+
+def quickly_compiled(work: Callable[..., Any], fixed: tuple[Hashable, ...], *inputs: Any) -> Callable[..., Any]:
+    """`work(*fixed, *inputs)` for inputs of these types, where it is never the bulk of a search's time."""
+    program = _compile_flat(work, fixed, *_signature(inputs))
+    return lambda *inputs: program(jax.tree.leaves(inputs))
+
+
+@functools.lru_cache(maxsize=48)
+def _compile_flat(work: Any, fixed: Any, tree: Any, types: tuple[Any, ...], settings: int) -> Compiled:
+    """It takes the leaves alone, as comparing the tree's static parts would take longer than running it."""
+    return _build(jax.jit(lambda leaves: work(*fixed, *tree.unflatten(leaves))).lower(list(types)), hurry=True)
 
 
 def _build(lowered: Lowered, hurry: bool) -> Compiled:

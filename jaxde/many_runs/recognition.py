@@ -11,7 +11,7 @@ from jax import Array
 from jaxde.core.checks import warn
 from jaxde.core.value import Value
 from jaxde.many_runs.cohort import Cohort
-from jaxde.one_run.record import Record
+from jaxde.many_runs.saved import Rows
 from jaxde.user_problem.tracing.listing import host_array
 
 _PROBES = 4
@@ -40,13 +40,17 @@ class Recognition:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, trace = cohort, cohort.objective.value
-        self._box = jax.tree.map(np.asarray, cohort.engine.space.box)
+        self._box = jax.tree.map(np.asarray, cohort.engine.space.home or cohort.engine.space.box)
         shares = np.random.RandomState(0).uniform(size=(_PROBES, self._box.dim)).astype(self._box.lower.dtype)
         self._probes = self._box.at(shares)
         self.probe = self._parts(self._probes)
         """Every part of the value at a few fixed points."""
         outline, data = trace.code.outline, digest(trace)
-        self.code = {"jax": jax.__version__, "structure": outline.structure, "data": outline.fixed_floats + data}
+        self.code: dict[str, str] | None = {
+            "jax": jax.__version__,
+            "structure": outline.structure,
+            "data": outline.fixed_floats + data,
+        }
 
     def _parts(self, points: Any) -> np.ndarray:
         return np.concatenate([np.ravel(part) for part in jax.tree.leaves(_evaluate(self._cohort, points)[0].plain())])
@@ -56,8 +60,16 @@ class Recognition:
         batches = np.resize(points, (-(-len(points) // _PROBES), _PROBES, points.shape[1]))
         return np.concatenate([_evaluate(self._cohort, batch)[1] for batch in batches])[: len(points)]
 
-    def accepts(self, code: dict[str, str] | None, probe: np.ndarray, records: Record) -> bool:
-        """Given what a file holds. Format 1 has no `code`."""
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"probe": self.probe}
+
+    def read(self, arrays: dict[str, np.ndarray], records: Rows) -> None:
+        self._stored_probe = arrays["probe"].reshape(self.probe.shape)
+
+    def accepts(self, code: dict[str, str] | None, rows: Rows) -> bool:
+        """Format 1 has no `code`."""
+        assert self.code is not None
+        probe, records = self._stored_probe, rows.tree
         comparable = code is not None and code["jax"] == self.code["jax"]
         same_structure = code is not None and comparable and code["structure"] == self.code["structure"]
         if same_structure and code != self.code:

@@ -32,3 +32,8 @@ class Request:
     stochastic: bool = False
     chunk_size: int | None = None
     devices: Sequence[Any] | None = None
+    max_time: float | None = None
+    batch_size: int | None = None
+    log: PyTree = None
+    spread: PyTree = None
+    has_aux: bool = False

@@ -20,6 +20,11 @@ class Rows(NamedTuple):
     def none(like: Any) -> "Rows":
         return Rows(np.zeros(0, np.int64), jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), like))
 
+    @staticmethod
+    def joined(parts: Sequence["Rows"]) -> "Rows":
+        rows: Rows = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return rows.at(np.argsort(rows.numbers))
+
     def at(self, chosen: Any) -> "Rows":
         return jax.tree.map(lambda leaf: leaf[chosen], self)
 
@@ -59,8 +64,8 @@ class Saved(NamedTuple):
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     @property
-    def all_records(self) -> tuple[Rows, Rows]:
-        return self.records, Rows(self.states.numbers, self.states.tree.record)
+    def all_records(self) -> Rows:
+        return Rows.joined([self.records, Rows(self.states.numbers, self.states.tree.record)])
 
     def between(self, first: int, end: int) -> "Saved":
         return Saved(self.records.between(first, end), self.states.between(first, end))

@@ -3,6 +3,7 @@
 Steps are in half sides and each constraint is divided by the length of its slope, so that no threshold has units.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,10 +57,14 @@ class Holding(NamedTuple):
 
 
 class Sensitivity:
-    def __init__(self, cohort: Cohort, change: Cohort, cause: Array) -> None:
-        self._cause = cause
+    def __init__(self, cohort: Cohort, change: Cohort, cause: Array, x: Array) -> None:
+        """For the minimum of one run, at `x`."""
+        self._cause, self._task, self._x = cause, cohort.engine.task, x
         self._objective, self._layout, self._space = cohort.objective, cohort.engine.layout, cohort.engine.space
-        self._task, self._unit = cohort.engine.task, or_one(self._space.box.half_width[0])
+        reals = dataclasses.replace(self._space, integer=None)
+        self._unit = or_one(
+            (reals.searched_first or reals.searched).half_width[0] * reals.stretch(lax.stop_gradient(x))
+        )
         self._arrays_change = {i: leaf for i, leaf in enumerate(jax.tree.leaves(change.objective)) if is_given(leaf)}
         self._arrays = {i: jnp.asarray(jax.tree.leaves(cohort.objective)[i]) for i in self._arrays_change}
         box = change.engine.space.box
@@ -147,7 +152,8 @@ class Sensitivity:
         change = self._along_arrays(measured)
         return change + product(slopes, self._carried(holding)) if self._bounds_move else change
 
-    def value_change(self, x: Array, is_feasible: Array) -> Array:
+    def value_change(self, is_feasible: Array) -> Array:
+        x = self._x
         if not self._task.constraints and not self._bounds_move:
             return undefined_if(~is_feasible, self._cause, self._along_arrays(lambda arrays: self._value(x, arrays).f))
         slopes = self._slopes(x)
@@ -156,8 +162,9 @@ class Sensitivity:
         change = product(jnp.where(weights != 0, self._parts_change(x, slopes, holding), 0), weights)
         return undefined_if(is_open | ~is_feasible, self._cause, change)
 
-    def point_change(self, x: Array, is_feasible: Array) -> Array:
+    def point_change(self, is_feasible: Array) -> Array:
         """The free variables move so that the Lagrangian's slopes stay 0, and the constraints that hold stay met."""
+        x = self._x
         slopes, value_alone = self._slopes(x), jnp.eye(1 + self._task.constraints, dtype=x.dtype)[0]
         hessian, gradient = self._hessian(x, value_alone)
         holding = self._holding(x, slopes, jnp.diagonal(hessian))

@@ -1,7 +1,7 @@
 """One run as a state machine, on flat vectors: hand out a batch, take its values, close the round.
 
 The engine knows one stage, the budget and the best point. It owns all that no method should: the box, integer
-rounding, counting and stopping.
+rounding, logarithms, counting and stopping.
 """
 
 import dataclasses
@@ -53,14 +53,24 @@ class Engine:
     def x0(self) -> Array:
         return jnp.zeros((0, self.task.dim), self.task.dtype) if self.given is None else self.given
 
+    def ending_at(self, end: int | None) -> "Engine":
+        """For a timed run."""
+        if end is None:
+            return self
+        return dataclasses.replace(self, recorder=dataclasses.replace(self.recorder, end=np.int32(end)))  # type: ignore[arg-type]
+
     def start(self, seed: Array, record: Record | None = None) -> State:
-        """With a `record`, the stage begins anew from where that left off."""
+        """With a `record`, the stage begins anew from where that left off, and its best point joins the first ones."""
         space, status = self._vetted_space()
         if record is None:
             anywhere = space.searched.at(Stream(seed).uniform(2, self.task.dim, dtype=self.task.dtype)[1:])
-            x = space.rounded(space.searched.clip(jnp.concatenate([self.x0[:1], anywhere])[:1]))[0]
-            record = self.recorder.start(x, self.task.worst(), status)
-        now = self._now(State(seed, space, None, record))
+            first = space.searched.clip(jnp.concatenate([space.coordinates(self.x0[:1]), anywhere])[:1])
+            record = self.recorder.start(space.seen(first, self.x0)[0], self.task.worst(), status)
+            now = self._now(State(seed, space, None, record))
+        else:
+            seed = jnp.where(record.nfev > 0, fold(seed, record.nfev), seed)
+            now = self._now(State(seed, space, None, record))
+            now = dataclasses.replace(now, x0=jnp.concatenate([now.best_x[None], now.x0[1:]]))
         state = State(seed, space, self.stage.begin(self.stage.init(now), now), record)
         return varying_like(lambda: record.running & (record.x[0] > 0), state)
 
@@ -68,10 +78,14 @@ class Engine:
         """The next batch: as the objective sees it, and as the stage does."""
         now = self._now(state)
         asked = self.stage.ask(state.stage, now)
-        points = now.box.clip(asked.points.astype(self.task.dtype))
+        points, is_live = now.box.clip(asked.points.astype(self.task.dtype)), (now.lane_numbers < asked.live)[:, None]
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
-        points = jnp.where((now.lane_numbers < asked.live)[:, None], points, state.record.x[None])
-        return self.layout.unflatten(state.space.rounded(points)), asked._replace(points=points)
+        asked = asked._replace(points=jnp.where(is_live, points, now.best_x[None]))
+        seen = state.space.seen(asked.points, self.x0)
+        if state.space.log is not None:
+            seen = jnp.where(is_live, seen, state.record.x[None])
+            asked = asked._replace(seen=seen)
+        return self.layout.unflatten(seen), asked
 
     def tell(self, state: State, asked: Asked, values: Value, slopes: Array | None = None) -> State:
         """Take the values of that batch, and its slopes if it wanted them."""
@@ -79,8 +93,12 @@ class Engine:
         cost = 1 if wanted is None or asked.wants_slopes is None else jnp.where(asked.wants_slopes, wanted.cost, 1)
 
         def point_at(lane: Array) -> Array:
+            if asked.seen is not None:
+                return take(asked.seen, lane)
             return state.space.rounded(take(asked.points, lane)[None])[0]
 
+        if slopes is not None and asked.seen is not None:
+            slopes = slopes * state.space.stretch(asked.seen[: len(slopes)])[:, None].astype(slopes.dtype)
         told = _constant(Told(asked.points, asked.live, asked.notes, values, fitness, slopes))
         if self.recorder.estimates:
             return self._judged(state, told)
@@ -93,7 +111,7 @@ class Engine:
         stage = self.stage.tell(state.stage, self._now(counted), told)
         verdict = self.stage.verdict(stage)
         assert verdict is not None
-        verdict = verdict._replace(x=state.space.rounded(state.space.searched.clip(verdict.x[None]))[0])
+        verdict = verdict._replace(x=state.space.seen(state.space.searched.clip(verdict.x[None]), self.x0)[0])
         record = select(told.live > 0, self.recorder.judged(state.record, verdict, told.live, self.lanes), state.record)
         return self._with(state._replace(record=record), stage)
 
@@ -105,14 +123,19 @@ class Engine:
         """A run whose stage is finished has no more to try."""
         completed = self.stage.generations(stage) - self.stage.generations(state.stage)
         record = state.record._replace(generations=state.record.generations + completed)
-        return state._replace(stage=stage, record=record.stopped(self.stage.is_finished(stage, self._now(state))))
+        reason = Status.MAX_TIME if self.task.is_timed and self.task.patience is None else Status.PATIENCE
+        record = record.stopped(self.stage.is_finished(stage, self._now(state)), reason)
+        return state._replace(stage=stage, record=record)
 
     def _now(self, state: State) -> Now:
-        record, end = state.record, jnp.int32(self.task.budget)
-        run = record.nfev, end, record.running, record.best, record.x, record.improved_at, record.x
+        record, space, end = state.record, state.space, jnp.int32(self.task.budget)
+        if self.recorder.end is not None:  # which may have moved into the past
+            end = jnp.maximum(self.recorder.end, record.nfev + record.running)
+        best_x = space.coordinates(record.x)
+        run = record.nfev, end, record.running, record.best, best_x, record.improved_at, best_x
         seeds = state.seed, computed_once(fold(state.seed, record.nfev))
-        now = Now(self.task, self.lanes, *_constant((state.space.searched, self.x0, *seeds, *run)))
-        return dataclasses.replace(now, target=self.recorder.target)
+        now = Now(self.task, self.lanes, *_constant((space.searched, space.coordinates(self.x0), *seeds, *run)))
+        return dataclasses.replace(now, target=self.recorder.target, home=_constant(space.searched_first))
 
     def fitness(self, values: Value) -> Fitness:
         constraints, kind = self.task.constraints, self.task.value_type
@@ -140,7 +163,7 @@ class Engine:
 
     def blank_record(self) -> Record:
         """The record of a run that has not begun, made without compiling."""
-        lower, infinity = np.asarray(self.space.box.lower), np.array(np.inf, self.task.value_type)
+        lower, infinity = np.asarray((self.space.home or self.space.box).lower), np.array(np.inf, self.task.value_type)
         worst: Any = Fitness(infinity, infinity if self.task.constraints else None)  # type: ignore[arg-type]
         x: Any = np.where(self.space.whole, np.ceil(lower), lower)
         return self.recorder.start(x, worst, np.array(Status.RUNNING, np.int32))  # type: ignore[arg-type]

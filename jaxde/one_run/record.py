@@ -36,9 +36,9 @@ class Record(NamedTuple):
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
 
-    def stopped(self, has_no_more: Array) -> "Record":
-        """Ended for want of patience, if it was still running."""
-        status = jnp.where(self.best.failed, _code(Status.ALL_FAILED), _code(Status.PATIENCE))
+    def stopped(self, has_no_more: Array, reason: Status) -> "Record":
+        """Ended, if it was still running."""
+        status = jnp.where(self.best.failed, _code(Status.ALL_FAILED), _code(reason))
         return self._replace(status=jnp.where(has_no_more & self.running, status, self.status))
 
 
@@ -52,6 +52,8 @@ class Recorder:
     dearest: int = static(default=1)
     """The most evaluations that one point may count as."""
     estimates: bool = static(default=False)
+    end: Array | None = None
+    """The evaluations that a timed run is expected to have time for."""
 
     @property
     def marks(self) -> np.ndarray:
@@ -117,7 +119,10 @@ class Recorder:
         return jax.tree.map(lambda old, new: put(old, places, new, due), record.history, best)
 
     def _status(self, record: Record) -> Array:
-        status = jnp.where(record.nfev >= self.budget, _code(Status.MAX_EVALS), _code(Status.RUNNING))
+        status: Any = _code(Status.RUNNING)
+        if self.end is not None:
+            status = jnp.where(record.nfev >= self.end, _code(Status.MAX_TIME), status)
+        status = jnp.where(record.nfev >= self.budget, _code(Status.MAX_EVALS), status)
         if self.target is not None:
             status = jnp.where(record.best.reaches(self.target), _code(Status.TARGET), status)
         return jnp.where(record.best.failed & (status != Status.RUNNING.value), _code(Status.ALL_FAILED), status)

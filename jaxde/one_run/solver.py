@@ -19,10 +19,11 @@ from jaxde.one_run import backend
 from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.settings import build_engine
 from jaxde.stages.stage import Asked
-from jaxde.user_problem.bounds import MISSING, read_region
+from jaxde.user_problem.bounds import MISSING
 from jaxde.user_problem.keys import key_words, run_seed
 from jaxde.user_problem.objective import Objective
 from jaxde.user_problem.precision import warn_if_narrowed
+from jaxde.user_problem.region import read_region
 from jaxde.user_problem.values import read_told, read_value
 from jaxde_kernels.lanes import or_zeros, select, varying_like, zeros_of
 
@@ -84,19 +85,22 @@ class Solver:
         patience: float | None = None,
         history: int = 0,
         like: Any = None,
+        log: PyTree = None,
+        spread: PyTree = None,
+        batch_size: int | None = None,
     ) -> None:
-        self._region, self._like = read_region(lower, upper, integer), like
+        self._region, self._like = read_region(lower, upper, integer, log, x0, spread), like
         warn_if_narrowed(lower=lower, upper=upper, x0=x0)
         self._engine = build_engine(
             self._region,
             jax.eval_shape(read_value, 0.0 if like is None else like),
             algorithm=algorithm,
             max_evals=max_evals,
-            x0=x0,
             target=target,
             patience=patience,
             history=history,
-            platform=backend.default_device().platform,
+            batch_size=batch_size,
+            lockstep=backend.wants_lockstep(backend.default_device().platform),
         )
 
     @property

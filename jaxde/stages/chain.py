@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxde.stages.combinators import asked_where
 from jaxde.stages.samples import Given, Origin, at_best, where_left
-from jaxde.stages.stage import CPU_BATCHES, MOST_PADDING, Asked, Centre, Now, Slopes, Stage, Task, Told
+from jaxde.stages.stage import CPU_BATCHES, Asked, Centre, Now, Slopes, Stage, Task, Told
 from jaxde_kernels.lanes import once, select, when
 from jaxde_kernels.masked import take
 
@@ -43,6 +43,8 @@ class Leg:
     """Afterwards the chain goes back by so many legs, as long as this one has evaluations to spend."""
     only_if: Question | None = None
     until: Question | None = None
+    spread: Question | None = None
+    """How far from its origin to look first, or 0 to leave that to the stage."""
 
 
 class Turns(NamedTuple):
@@ -69,14 +71,17 @@ class Chain(Stage[Turns]):
     def _has_turn(self, stage: Stage[Any], turn: Array) -> Array:
         return self._has(turn, "stage", stage)
 
-    def _within_leg(self, state: Turns, now: Now) -> Now:
+    def _within_leg(self, state: Turns, now: Now, least_room: int = 0) -> Now:
         """A leg that has begun always gets one evaluation."""
         most, leaving = (
             self._of_leg(state.turn, lambda leg: leg.most),
             self._of_leg(state.turn, lambda leg: leg.leaving),
         )
         allowance = jnp.maximum(jnp.minimum(now.end - leaving - state.began_at, most), 1)
-        return dataclasses.replace(now, end=jnp.minimum(state.began_at + allowance, now.end))
+        end = state.began_at + allowance
+        if now.task.is_timed:  # its end may have moved into the past
+            end = jnp.maximum(end, now.spent + least_room)
+        return dataclasses.replace(now, end=jnp.minimum(end, now.end))
 
     def init(self, now: Now) -> Turns:
         return Turns(jnp.int32(0), now.spent, tuple(stage.init(now) for stage in self._stages))
@@ -87,7 +92,7 @@ class Chain(Stage[Turns]):
         return state._replace(states=(first.stage.begin(state.states[0], now), *state.states[1:]))
 
     def ask(self, state: Turns, now: Now) -> Asked:
-        now = self._within_leg(state, now)
+        now = self._within_leg(state, now, least_room=1)
         if len(self._stages) == 1:
             asked = self._stages[0].ask(state.states[0], now)
             return asked._replace(live=jnp.where(self.is_finished(state, now), 0, asked.live), notes=(asked.notes,))
@@ -121,6 +126,9 @@ class Chain(Stage[Turns]):
         if any(leg.origin is where_left for leg in self.legs):
             left = self.centre(state, now)
             now = dataclasses.replace(now, origin=left.x, spread=left.spread)
+        for spread in dict.fromkeys(leg.spread for leg in self.legs if leg.spread):
+            wanted, otherwise = spread(now, self._past(state, now)), 0 if now.spread is None else now.spread
+            now = dataclasses.replace(now, spread=jnp.where(self._has(turn, "spread", spread), wanted, otherwise))
         state = Turns(turn, jnp.where(turn == state.turn, state.began_at, now.spent), state.states)
         origin = now.origin
         for choose in dict.fromkeys(leg.origin for leg in self.legs):
@@ -174,7 +182,7 @@ class Chain(Stage[Turns]):
         if task.lockstep:
             return widest
         widths = (n for n in (widest, *CPU_BATCHES) if n <= widest)
-        return next((n for n in widths if n * (self.usual_steps(task, n) - 1) <= MOST_PADDING * task.budget), 1)
+        return next((n for n in widths if n * (self.usual_steps(task, n) - 1) <= task.most_padding * task.budget), 1)
 
     def usual_steps(self, task: Task, lanes: int) -> int:
         """If each leg takes all that it may."""

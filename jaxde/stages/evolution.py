@@ -17,7 +17,6 @@ from jaxde.stages.stage import (
     ASKING,
     CLOSING,
     CPU_BATCHES,
-    MOST_PADDING,
     TELLING,
     Asked,
     Centre,
@@ -34,7 +33,7 @@ from jaxde_kernels.linear import product
 from jaxde_kernels.masked import put, take
 
 # RDEx loses nothing measurable when this many trials are built at once, however few its members.
-_HARMLESS_BATCH = 16
+HARMLESS_BATCH = 16
 
 
 class Clock(NamedTuple):
@@ -96,7 +95,8 @@ class Evolution(Stage[Evolving]):
     def begin(self, state: Evolving, now: Now) -> Evolving:
         sizes, blank = self.sizes, self.init(now)
         share = (now.end - now.spent).astype(jnp.float32) / sizes.budget
-        size = jnp.clip(jnp.rint(sizes.first * jnp.sqrt(share)).astype(jnp.int32), sizes.last, sizes.first)
+        fewest = max(sizes.last, now.task.given) if now.task.is_timed else sizes.last
+        size = sizes.in_steps(jnp.clip(jnp.rint(sizes.first * jnp.sqrt(share)).astype(jnp.int32), fewest, sizes.first))
         clock = blank.clock._replace(
             origin=now.spent, first_size=size, began_at=now.spent, size=size, generations=state.clock.generations
         )
@@ -192,7 +192,7 @@ class Evolution(Stage[Evolving]):
         # On a CPU, small generations share one search for free slots.
         used = state.clock.first_free + state.clock.told
         free, first_free = either(
-            now.task.lockstep or used + self._length(clock) > len(state.free),
+            jnp.array(True) if now.task.lockstep else used + self._length(clock) > len(state.free),
             lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
             lambda: (state.free, used),
         )
@@ -227,9 +227,9 @@ class Evolution(Stage[Evolving]):
 
     def _live_lanes(self, trials: Any, task: Task, lanes: int, xp: Any) -> Any:
         """The most in one batch of a generation."""
-        if not task.lockstep:
+        if not task.lockstep and not task.batch:
             return lanes
-        return xp.minimum(xp.maximum(-(-trials // self.algorithm.least_batches), _HARMLESS_BATCH), lanes)
+        return xp.minimum(xp.maximum(-(-trials // self.algorithm.least_batches), HARMLESS_BATCH), lanes)
 
     @functools.lru_cache(maxsize=256)  # noqa: B019
     def lanes(self, task: Task) -> int:
@@ -237,7 +237,7 @@ class Evolution(Stage[Evolving]):
         widest = -(-self.sizes.first * self.sizes.brood // self.algorithm.least_batches)
         if task.lockstep:
             return widest
-        most_points = MOST_PADDING * self.sizes.budget
+        most_points = task.most_padding * self.sizes.budget
         return next(n for n in CPU_BATCHES if n <= widest and n * Evolution.usual_steps(self, task, n) <= most_points)
 
     def usual_steps(self, task: Task, lanes: int) -> int:
@@ -270,7 +270,7 @@ class Settling(Evolution):
         return super().usual_steps(task, lanes) * task.budget // self.sizes.budget
 
     def most_steps(self, task: Task, lanes: int) -> int:
-        return steps_in_rounds(task.budget, self.sizes.last, min(lanes, _HARMLESS_BATCH) if task.lockstep else lanes)
+        return steps_in_rounds(task.budget, self.sizes.last, min(lanes, HARMLESS_BATCH) if task.lockstep else lanes)
 
 
 @dataclasses.dataclass(frozen=True)

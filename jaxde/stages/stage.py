@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -18,10 +19,9 @@ State = TypeVar("State")
 
 # Each use of a batch's random numbers has a stream of its own.
 ASKING, TELLING, CLOSING, NOISE, BEGINNING = range(5)
+FILLING = 64  # those between are for detours
 
 CPU_BATCHES = (64, 48, 32, 28, 24, 20, 16, 12, 8, 6, 5, 4, 3, 2, 1)
-MOST_PADDING = 1.15
-"""The points that a CPU may evaluate for each one that counts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +45,14 @@ class Task:
     """How many of them come with each value."""
     slopes_cost: int = 0
     """The evaluations that a point with its derivatives counts as, or 0 if there are none to be had."""
+    batch: int | None = None
+    """The width of a batch, if the user has chosen it."""
+    skips_idle: bool = False
+    """Whether idle lanes cost nothing."""
+    is_timed: bool = False
+    """If so, `budget` is a guess, and the end moves as the run goes."""
+    roams: bool = False
+    """Whether the search sets out from a small part of the box."""
 
     @property
     def dim(self) -> int:
@@ -63,6 +71,15 @@ class Task:
     def parts(self) -> int:
         """As in `Value.parts`."""
         return 1 + self.constraints + self.residuals
+
+    @property
+    def most_padding(self) -> float:
+        """The points that a CPU may evaluate for each one that counts."""
+        return math.inf if self.skips_idle else 1.15
+
+    def in_batches(self, count: int) -> int:
+        """Rounded up, so that so many points fill their batches."""
+        return count + -count % (self.batch or 1)
 
     def within(self, budget: int) -> "Task":
         return dataclasses.replace(self, budget=budget)
@@ -95,10 +112,12 @@ class Now:
     origin: Array
     """Where a stage that begins now sets out from, if it needs a point."""
     spread: Array | None = None
-    """How far from there to look, in half sides, if that is known."""
+    """How far from there to look, in half sides. None or 0 if that is not known."""
     target: Array | None = None
     noise: Array | None = None
     """The deviation of a value near the best point, if values are noisy. Infinite until it has been measured."""
+    home: Box | None = None
+    """Where to look first, if the task roams."""
 
     @property
     def room(self) -> Array:
@@ -107,6 +126,9 @@ class Now:
     @property
     def lane_numbers(self) -> Array:
         return jnp.arange(self.lanes, dtype=jnp.int32)
+
+    def spread_or(self, usual: Array | float) -> Array | float:
+        return usual if self.spread is None else jnp.where(self.spread > 0, self.spread, usual)
 
     def random(self, use: int) -> Stream:
         return Stream(self.batch_seed + np.array([0, use], np.uint32))
@@ -123,6 +145,8 @@ class Asked(NamedTuple):
     """Whether the live points need their derivatives too. None if they never do."""
     episodes: Array | None = None
     """Lanes with equal numbers here get the same key for their noise. With None, each gets a fresh one."""
+    seen: Array | None = None
+    """The engine's note of what the objective gets, where working that out again might give other last digits."""
 
 
 class Told(NamedTuple):
@@ -242,6 +266,11 @@ class Stage(abc.ABC, Generic[State]):
     @property
     def slopes(self) -> Slopes | None:
         return None
+
+    @property
+    def finale(self) -> int:
+        """The evaluations that it keeps for its end, and that must not be cut short."""
+        return 0
 
 
 class Recipe(Method):

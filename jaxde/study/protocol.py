@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxde.core.algorithm import Method
+from jaxde.many_runs.minimize import search_for
 from jaxde.many_runs.request import AS_SAMPLED, Request
 from jaxde.many_runs.search import Search
 from jaxde.problems.catalogue import SUITES, make_problem
@@ -58,7 +59,7 @@ class Protocol:
             history=max(budget // (10 * dim), 1),
             stochastic=problem.stochastic and AS_SAMPLED,
         )
-        return Search(request)
+        return search_for(request)
 
     def run(self, search: Search, checkpoint: Path | None = None) -> Curves:
         """The best so far after the first population, and after every 10·D evaluations."""

@@ -1,4 +1,4 @@
-"""Reading the bounds and starting points that a user gives.
+"""Reading the bounds that a user gives.
 
 Concrete values are checked here, with NumPy, which compiles nothing. Traced ones are checked in the run.
 """
@@ -9,13 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxde.core.box import Box
 from jaxde.core.checks import warn
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
-from jaxde.core.space import Space
 from jaxde.user_problem import precision
 from jaxde.user_problem.precision import rounded
 
@@ -27,16 +24,6 @@ class _Missing:
 
 MISSING: Any = _Missing()
 """The default of `upper`, so that a call in SciPy's style gets a helpful error."""
-
-
-class Region(NamedTuple):
-    """Where a user wants to search."""
-
-    layout: Layout
-    space: Space
-    """Inside the bounds as they were typed."""
-    nearest: Box
-    """The bounds as JAX would round them, which is what becomes of an `x0` that lies on one."""
 
 
 def is_scalar(node: Any) -> bool:
@@ -59,7 +46,7 @@ def is_numbers(node: Any) -> bool:
     return _list_shape(node) is not None
 
 
-def _as_array(name: str, leaf: Any) -> Any:
+def as_array(name: str, leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray) and leaf.dtype == object and any(item is None for item in leaf.flat):
         raise TypeError(f"{name} holds None, which is not a bound: give every variable finite bounds")
     try:
@@ -124,55 +111,53 @@ def _refuse_none(name: str, bound: Any, other: Any) -> None:
             _refuse_none(f"{name}[{key!r}]", item, other.get(key) if type(other) is dict else None)
 
 
-def read_region(lower: PyTree, upper: PyTree, integer: PyTree) -> Region:
-    """The structure of a point, and the flat box."""
+def read_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> tuple[Layout, list["Sides"]]:
+    """The structure of a point, and each leaf's bounds. Two scalars take the structure of `like`, if there is one."""
     _refuse_scipys_forms(lower, upper)
     _refuse_none("lower", lower, upper)
     _refuse_none("upper", upper, lower)
-    tree, leaves = _pair_leaves(lower, upper)
+    if like is not None and is_scalar(lower) and is_scalar(upper):
+        examples, tree = _paths_and_tree(like)
+        leaves = [(path, lower, upper, leaf) for path, leaf in examples]
+    else:
+        tree, pairs = _pair_leaves(lower, upper)
+        leaves = [(*pair, 0) for pair in pairs]
     sides, dtypes = [], []
-    for path, given_low, given_high in leaves:
-        low, high = _as_array(f"lower{path}", given_low), _as_array(f"upper{path}", given_high)
+    for path, given_low, given_high, example in leaves:
+        low, high = as_array(f"lower{path}", given_low), as_array(f"upper{path}", given_high)
         if low.shape != high.shape and () not in (low.shape, high.shape):
             raise ValueError(
                 f"lower{path} has shape {low.shape} but upper{path} has shape {high.shape}: "
                 "give both the same shape, or make one a scalar"
             )
-        sides.append(_Sides.of(low, high))
-        dtypes.append(_float_type(given_low, given_high))
+        dtypes.append(_float_type(given_low, given_high, example))
+        sides.append(Sides.of(low, high, low.shape or high.shape or as_array(f"x0{path}", example).shape))
     layout = Layout(tree, tuple(side.low.shape for side in sides), tuple(dtypes))
     if layout.dim == 0:
         raise ValueError(f"lower={lower!r} and upper={upper!r} are empty: give at least one variable")
-    marks = _read_marks(layout, integer)
-    xp: Any = jnp if is_traced(lower, upper) else np
-    if xp is np:
-        _check_sides(layout, sides, marks)
-
-    def box(pairs: list[tuple[Any, Any]]) -> Box:
-        return Box(*(layout.flatten(list(ends), xp=xp) for ends in zip(*pairs, strict=True)))
-
-    inner = box([side.inner(dtype, mark) for side, dtype, mark in zip(sides, dtypes, marks, strict=True)])
-    whole = np.concatenate([mark.ravel() for mark in marks])
-    nearest = box([side.nearest(dtype) for side, dtype in zip(sides, dtypes, strict=True)])
-    return Region(layout, Space(inner, tuple(whole.tolist()) if whole.any() else None), nearest)
+    return layout, sides
 
 
-class _Sides(NamedTuple):
+class Sides(NamedTuple):
     """One leaf's bounds. Those that are not traced have every digit that was typed."""
 
     low: Any
     high: Any
 
     @staticmethod
-    def of(low: Any, high: Any) -> "_Sides":
-        shape = low.shape or high.shape
-
+    def of(low: Any, high: Any, shape: tuple[int, ...]) -> "Sides":
         def exact(end: Any) -> Any:
             if is_traced(end):
                 return jnp.broadcast_to(end, shape)
             return np.broadcast_to(end.astype(np.longdouble if end.dtype.kind in "iu" else np.float64), shape)
 
-        return _Sides(exact(low), exact(high))
+        return Sides(exact(low), exact(high))
+
+    def finite(self, dtype: np.dtype, whole: np.ndarray) -> "Sides":
+        """In an infinity's place, a number so large that only the sums of a few such would overflow."""
+        far = np.where(whole, precision.largest_whole(dtype), float(jnp.finfo(dtype).max) / 4)
+        low, high = (jnp if is_traced(end) else np for end in self)
+        return Sides(low.where(self.low == -np.inf, -far, self.low), high.where(self.high == np.inf, far, self.high))
 
     def nearest(self, dtype: np.dtype) -> tuple[Any, Any]:
         return rounded(self.low, dtype), rounded(self.high, dtype)
@@ -190,14 +175,14 @@ class _Sides(NamedTuple):
         return low, high
 
 
-def _check_sides(layout: Layout, sides: list[_Sides], marks: list[np.ndarray]) -> None:
+def check_sides(layout: Layout, sides: list[Sides], marks: list[np.ndarray]) -> None:
     first = 0
     for side, dtype, mark in zip(sides, layout.dtypes, marks, strict=True):
-        _check_leaf(layout, first, _Sides(side.low.ravel(), side.high.ravel()), dtype, mark.ravel())
+        _check_leaf(layout, first, Sides(side.low.ravel(), side.high.ravel()), dtype, mark.ravel())
         first += mark.size
 
 
-def _check_leaf(layout: Layout, first: int, sides: _Sides, dtype: np.dtype, whole: np.ndarray) -> None:
+def _check_leaf(layout: Layout, first: int, sides: Sides, dtype: np.dtype, whole: np.ndarray) -> None:
     (low, high), nearest = sides, sides.nearest(dtype)
 
     def where(faulty: np.ndarray) -> list[tuple[int, str]]:
@@ -208,7 +193,9 @@ def _check_leaf(layout: Layout, first: int, sides: _Sides, dtype: np.dtype, whol
 
     for name, typed, near in zip(("lower", "upper"), sides, nearest, strict=True):
         for i, at in where(~np.isfinite(near)):
-            remedy = precision.remedy(dtype) if np.isfinite(typed[i]) else "give it finite bounds"
+            remedy = (
+                precision.remedy(dtype) if np.isfinite(typed[i]) else "give it finite bounds, or pass x0 and spread"
+            )
             raise ValueError(f"{name}{at} is {near[i]} as a {dtype}: {remedy}")
     for i, at in where(nearest[0] > nearest[1]):
         raise ValueError(f"lower{at} = {nearest[0][i]!s} is above upper{at} = {nearest[1][i]!s}: swap them")
@@ -230,64 +217,3 @@ def _check_leaf(layout: Layout, first: int, sides: _Sides, dtype: np.dtype, whol
         raise ValueError(f"{dtype} is too coarse for x{at} in {interval(i)}: {precision.remedy(dtype)}")
     for i, at in where(fixed & ~is_as_typed[0]):
         warn(f"x{at} is fixed at {float(low[i])}, which {dtype} rounds to {nearest[0][i]!s}: {precision.remedy(dtype)}")
-
-
-def _leaves_like(name: str, layout: Layout, point: PyTree) -> list[Any]:
-    try:
-        leaves = layout.tree.flatten_up_to(point)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name}={point!r} is not shaped like lower, which is a {layout.tree}") from error
-    return [_as_array(name, leaf) for leaf in leaves]
-
-
-def _read_marks(layout: Layout, integer: PyTree) -> list[np.ndarray]:
-    """Which variables of each leaf are integers."""
-    if is_traced(integer):
-        raise TypeError("integer is traced, but it shapes the program: pass plain booleans, static under jax.jit")
-    if integer is None or is_scalar(integer):
-        marks = [np.asarray(False if integer is None else integer)] * len(layout.shapes)
-    else:
-        marks = _leaves_like("integer", layout, integer)
-    for mark, shape in zip(marks, layout.shapes, strict=True):
-        if mark.shape not in (shape, ()) or not ((mark == 0) | (mark == 1)).all():
-            raise ValueError(f"integer holds {mark!r}: pass booleans, or 0 and 1, shaped like lower, here {shape}")
-    return [np.broadcast_to(mark != 0, shape) for mark, shape in zip(marks, layout.shapes, strict=True)]
-
-
-def _stack_points(layout: Layout, x0: PyTree, xp: Any) -> Array:
-    leaves = _leaves_like("x0", layout, x0)
-    shapes = [leaf.shape for leaf in leaves]
-    leading = shapes[0][:1] if len(shapes[0]) > len(layout.shapes[0]) else ()
-    if shapes != [(*leading, *shape) for shape in layout.shapes]:
-        raise ValueError(
-            f"x0 has shape {', '.join(map(str, shapes))}: pass a point shaped like lower, "
-            f"{', '.join(map(str, layout.shapes))}, or several stacked along a first axis"
-        )
-    return layout.flatten(list(map(rounded, leaves, layout.dtypes)), leading or (1,), xp)
-
-
-def read_points(region: Region, x0: PyTree) -> Array:
-    """One point, several stacked, or a list of them, as the rows of a matrix."""
-    layout, space, box = region
-    xp: Any = jnp if is_traced(x0) else np
-    if x0 is None:
-        return xp.zeros((0, layout.dim), layout.dtype)
-    try:
-        points = _stack_points(layout, x0, xp)
-    except (TypeError, ValueError):
-        if jax.tree_util.treedef_is_leaf(layout.tree) or not isinstance(x0, list | tuple) or not x0:
-            raise
-        points = xp.concatenate([_stack_points(layout, point, xp) for point in x0])
-    if space.integer is not None and not is_traced(points):
-        for row, i in np.argwhere(np.array(space.integer) & (points != np.rint(points))):
-            raise ValueError(f"x0{layout.entry(i)} = {points[row, i]!s} is not whole, but is an integer: round it")
-    if not is_traced(points, box):
-        for row, i in np.argwhere(~box.holds(points)):
-            raise ValueError(
-                f"x0{layout.entry(i)} = {points[row, i]!s} is outside its bounds, "
-                f"[{box.lower[i]!s}, {box.upper[i]!s}]: move it inside, or widen them"
-            )
-    xp = jnp if is_traced(points, box) else np
-    for near, inner in ((box.lower, space.box.lower), (box.upper, space.box.upper)):
-        points = xp.where(points == near[None], inner[None], points)
-    return points

@@ -13,10 +13,11 @@ from jax import Array
 
 from jaxde.core.context import explicit_mesh, unguarded
 from jaxde.core.layout import Layout
+from jaxde.core.on_host import OnHost
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.core.value import Value
 from jaxde.user_problem import arguments, differentiation
-from jaxde.user_problem.bounds import Region
+from jaxde.user_problem.region import Region
 from jaxde.user_problem.tracing import freshness
 from jaxde.user_problem.tracing.relay import borrowed
 from jaxde.user_problem.tracing.trace import Trace
@@ -55,16 +56,19 @@ class Objective:
         *,
         stochastic: bool = False,
         traces_twice: bool = True,
+        read: Callable[[Any], Any] = read_value,
     ) -> "Objective":
-        """`beside` is all else that the points depend on."""
+        """`beside` is all else that the points depend on, and `read` takes what is wanted from what `fun` returns."""
+        if isinstance(fun, OnHost):
+            raise TypeError(
+                "an on_host function cannot be traced: call minimize outside jit, vmap and grad, or use tell"
+            )
         if not callable(fun):
             raise TypeError(f"fun={fun!r} is not callable: pass a function of one point")
-        if not isinstance(args, tuple | list):
-            raise TypeError(f"args is a {type(args).__name__}: pass a tuple, such as args=(data,)")
         errors = []
         for reading in arguments.readings(tuple(args)):
             arguments.check_integers(fun, reading)
-            arrays, call = _split(fun, reading)
+            arrays, call = _split(fun, reading, read)
             try:
                 value = Trace.of(call, arrays, *_example_call(region.layout, stochastic, frozenset()))
                 break
@@ -139,7 +143,9 @@ def _differentiate(objective: Objective, x: PyTree) -> tuple[Value, Array]:
     return objective.slopes(varying_over(objective.varies_over, x), objective.arrays, objective.value)
 
 
-def _split(fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[list[Any], Callable[..., Value]]:
+def _split(
+    fun: Callable[..., Any], args: tuple[Any, ...], read: Callable[[Any], Any]
+) -> tuple[list[Any], Callable[..., Value]]:
     """The leaves that are traced, and `fun` as a function of them."""
     leaves, tree = jax.tree.flatten((fun, args))
 
@@ -148,7 +154,7 @@ def _split(fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[list[Any], C
         fun, args = jax.tree.unflatten(tree, [next(given) if is_array_or_float(leaf) else leaf for leaf in leaves])
         returned = fun(x, *args) if key is None else fun(x, key, *args)
         with unguarded():
-            return read_value(returned)
+            return read(returned)
 
     return [leaf for leaf in leaves if is_array_or_float(leaf)], call
 
@@ -172,8 +178,9 @@ def _explained(error: Exception, has_integers: bool) -> Exception:
     """An error from tracing `fun`, with the remedy if there is a known one."""
     if _wants_concrete_values(error):
         message = (
-            f"JAX cannot trace fun ({type(error).__name__}): write it with jax.numpy, wrap it in "
-            "jax.pure_callback(..., vmap_method='sequential'), or drive jaxde.Solver with ask and tell"
+            f"JAX cannot trace fun ({type(error).__name__}): write it with jax.numpy, or pass jaxde.on_host(fun). "
+            "Under jit, wrap it in jax.pure_callback(..., vmap_method='sequential'), "
+            "or drive jaxde.Solver with ask and tell"
         )
         message += f". {_AS_AN_INDEX}" if has_integers else ""
     elif has_integers and re.search(r"\bind(ex|ices).*integer|integer.*\bind(ex|ices)", str(error), re.I):

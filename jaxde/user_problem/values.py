@@ -45,6 +45,23 @@ def _vector(name: str, tree: PyTree, example: str = "x - limit") -> Array:
     return jnp.concatenate([_as_floats(leaf).ravel() for leaf in leaves]) if leaves else jnp.zeros(0, jnp.float32)
 
 
+def value_and_aux(returned: Any) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple | list) or isinstance(returned, Constrained | Residuals) or len(returned) != 2:
+        raise TypeError(f"has_aux=True, but fun returned {describe(returned)}: it must return a pair, (value, aux)")
+    return returned[0], returned[1]
+
+
+def read_value_beside_aux(returned: Any) -> Value:
+    return read_value(value_and_aux(returned)[0])
+
+
+def read_aux(returned: Any) -> Any:
+    aux = value_and_aux(returned)[1]
+    if not all(isinstance(leaf, int | complex) or is_array_or_float(leaf) for leaf in jax.tree.leaves(aux)):
+        raise TypeError(f"has_aux=True, but fun's aux is {describe(aux)}: it must be a pytree of arrays")
+    return aux
+
+
 def read_value(returned: Any) -> Value:
     """The value at one point."""
     if isinstance(returned, Value):
@@ -60,6 +77,8 @@ def read_value(returned: Any) -> Value:
         raise TypeError(
             f"fun returned {describe(given.f)}: it must return one real number for one point, "
             "or jaxde.Residuals of an array, or a jaxde.Constrained whose f is either"
+            + ". For (value, aux), pass has_aux=True"
+            * (type(given.f) is tuple and len(given.f) == 2)
         )
     return _fixed_form(given) if given is returned else _unconstrained(_as_floats(given.f))
 

@@ -65,7 +65,7 @@ def varying_over(axes: frozenset[Any], tree: Tree) -> Tree:
     return jax.tree.map(cast, tree)
 
 
-def either(flag: Array | bool, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+def either(flag: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
     """One branch or the other. Under `vmap` both run, and nothing waits for the flag."""
     return lax.cond(flag, *(lambda way=way: varying_like(lambda: flag, way()) for way in (chosen, otherwise)))
 

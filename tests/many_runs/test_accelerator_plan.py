@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxde
-from jaxde.user_problem.bounds import read_region
 from jaxde.user_problem.objective import Objective
+from jaxde.user_problem.region import read_region
 from tests.support import RDE_FAMILY, ROOT, host_sphere, output_of, python, solved, spy
 
 
@@ -113,7 +113,7 @@ def test_each_device_packs_its_own_runs():
 
 def test_a_loop_or_a_large_product_is_costly_and_a_benchmark_function_is_not():
     def is_costly(fun):
-        return Objective.of(fun, (), read_region([0.0] * 30, 1, None), ()).is_costly
+        return Objective.of(fun, (), read_region([0.0] * 30, 1), ()).is_costly
 
     assert is_costly(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jnp.sin(y), x).sum())
     assert is_costly(jax.jit(lambda x: jnp.sum(jnp.ones((2000, 30)) @ x)))

@@ -187,8 +187,8 @@ def test_under_another_jax_the_values_decide(tmp_path, monkeypatch, float32):
 @pytest.mark.wide
 def test_a_kill_in_the_middle_of_a_save_loses_nothing(tmp_path):
     code = """
-        import os, signal, sys, jax.numpy as jnp, jaxde, jaxde.many_runs.host
-        jaxde.many_runs.host._SECONDS_BETWEEN_SAVES, saves = 0, []
+        import os, signal, sys, jax.numpy as jnp, jaxde, jaxde.many_runs.session
+        jaxde.many_runs.session._SECONDS_BETWEEN_SAVES, saves = 0, []
         def die(file):
             saves.append(file)
             if len(saves) == 3:

@@ -9,7 +9,7 @@ import pytest
 import jaxde
 from jaxde.cli import main
 from jaxde.many_runs import ahead, programs
-from jaxde.many_runs.search import Search
+from jaxde.many_runs.traced_search import TracedSearch
 from jaxde.study.protocol import Protocol
 
 SMALL = {"dim": 2, "instance": 0, "functions": [1, 5], "runs": 3, "max_evals": 400, "complexity": False}
@@ -76,9 +76,9 @@ def test_the_next_function_is_compiled_while_one_runs_and_only_once(tmp_path, mo
         if len(threads) == 2:
             ready.set()
 
-    ready, compile_now = threading.Event(), Search.compile
+    ready, compile_now = threading.Event(), TracedSearch.compile
     monkeypatch.setattr(ahead, "core_count", lambda: 2)
-    monkeypatch.setattr(Search, "compile", compile_)
+    monkeypatch.setattr(TracedSearch, "compile", compile_)
     monkeypatch.setattr(Protocol, "run", waits_for_the_next)
     before = programs._compile.cache_info().misses
     jaxde.study.bench("de", tmp_path, **SMALL | {"max_evals": 420})

@@ -80,7 +80,7 @@ class Strategy(Stage[Sampling]):
             jnp.where(state.starts == 0, self.population, size),
             self.spread * jnp.where(state.starts == 0, 1, _WIDER_LATER),
         )
-        opening = self._set_out(now, now.origin, size, spread)
+        opening = self._set_out(now, now.origin, size, now.spread_or(spread))
         return Sampling(*opening, jnp.int32(0), state.generations, state.starts + 1, state.draws, state.fitness)
 
     def ask(self, state: Sampling, now: Now) -> Asked:

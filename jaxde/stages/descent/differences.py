@@ -32,6 +32,8 @@ class Descending(NamedTuple):
     steps: Array
     origin: Array
     pace: Pace
+    reach: Array | None
+    """Its own, in a search that may know the scale of `x0`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +44,8 @@ class Descent(Stage[Descending]):
     hopeless: float = math.inf
     """It gives up if it trails the best point by this many times what it has gained lately."""
 
-    def _walker(self, now: Now) -> Walker:
-        return Walker(now, self.reach)
+    def _walker(self, state: Descending, now: Now) -> Walker:
+        return Walker(now, self.reach if state.reach is None else state.reach)
 
     def _lengths(self, now: Now) -> Array:
         return jnp.asarray(np.resize(_LENGTHS, now.lanes), now.task.dtype)
@@ -51,8 +53,9 @@ class Descent(Stage[Descending]):
     def init(self, now: Now) -> Descending:
         task, zero, no = now.task, jnp.int32(0), jnp.array(False)
         probed = jnp.zeros((2 * len(task.reals), task.parts), task.value_type)
-        walk = self._walker(now).at(now.origin)
-        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, now.origin, Pace.at_start(now))
+        walk = Walker(now, self.reach).at(now.origin)
+        reach = jnp.asarray(now.spread_or(self.reach), task.dtype) if task.given else None
+        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, now.origin, Pace.at_start(now), reach)
 
     def begin(self, state: Descending, now: Now) -> Descending:
         """One that was cut short at this very point goes on with all that it has learnt."""
@@ -67,7 +70,8 @@ class Descent(Stage[Descending]):
         # Rounding grows with the size of a coordinate. One that is near 0 goes by the others.
         size = jnp.minimum(jnp.abs(x) / unit, 1)
         typical = jnp.sqrt(jnp.mean(size**2))
-        size = jnp.where(typical > 0, jnp.maximum(jnp.maximum(size, typical), eps**0.5), 1)
+        scale = 1 if state.reach is None else state.reach / self.reach
+        size = jnp.where(typical > 0, jnp.maximum(jnp.maximum(size, typical), eps**0.5 * scale), scale)
         nudge = jnp.where(state.sides == 1, eps**0.5, eps**0.4) * size * box.half_width
         nudge = jnp.minimum(jnp.maximum(nudge, 4 * eps * jnp.abs(x)), box.half_width / 2)
         nudge = jnp.where(box.holds(x + nudge), nudge, -nudge)
@@ -84,7 +88,7 @@ class Descent(Stage[Descending]):
         # Where nothing is to be learnt nearby, the probes may as well look everywhere.
         anywhere = now.box.at(now.random(ASKING).uniform(*nudged.shape).astype(nudged.dtype))
         nudged = jnp.where(state.walk.here.fitness.failed, anywhere, nudged)
-        points = jnp.where(state.is_probing, nudged, self._walker(now).along(state.walk, self._lengths(now)))
+        points = jnp.where(state.is_probing, nudged, self._walker(state, now).along(state.walk, self._lengths(now)))
         tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(_LENGTHS)))
         wanted = jnp.where(state.is_probing, state.sides * len(reals) - state.told, tries)
         return Asked(points, jnp.minimum(jnp.minimum(wanted, now.lanes), now.room))
@@ -92,7 +96,7 @@ class Descent(Stage[Descending]):
     def tell(self, state: Descending, now: Now, told: Told) -> Descending:
         parts, tolerances = (each.astype(now.task.value_type) for each in (told.values.parts, told.values.eq_tol))
         places = Place(told.points, parts, tolerances, told.fitness)
-        walk, moves = self._walker(now).tried(state.walk, places, self._lengths(now), told.mask)
+        walk, moves = self._walker(state, now).tried(state.walk, places, self._lengths(now), told.mask)
         tried = self._checked(state._replace(walk=walk, is_probing=moves | walk.here.fitness.failed), now)
         if self.hopeless < math.inf and not now.task.constraints:
             pace = state.pace.after(state.walk, walk, moves)
@@ -105,7 +109,7 @@ class Descent(Stage[Descending]):
 
     def close(self, state: Descending, now: Now) -> Descending:
         def aimed() -> Descending:
-            walk = self._walker(now).aimed(state.walk, self._slopes(state, now))
+            walk = self._walker(state, now).aimed(state.walk, self._slopes(state, now))
             done = state._replace(walk=walk, is_probing=jnp.array(False), told=jnp.int32(0), steps=state.steps + 1)
             return self._checked(done, now)
 
@@ -124,7 +128,7 @@ class Descent(Stage[Descending]):
         """When it gets no further, it takes better slopes once, and is finished the next time."""
         walk = state.walk
         is_stuck = (walk.misses >= _MOST_MISSES + (self.lengths == 1)) | (
-            ~state.is_probing & self._walker(now).is_flat(walk)
+            ~state.is_probing & self._walker(state, now).is_flat(walk)
         )
         gives_up = (state.sides == 2) | walk.here.fitness.failed
         sharper = state._replace(

@@ -38,7 +38,7 @@ class LeastSquares(Model):
         zero = jnp.zeros((), task.dtype)
         return Memory(jnp.ones((), task.value_type), zero, jnp.zeros(task.dim, task.dtype), zero)
 
-    def aim(self, memory: Memory, site: Site, reach: float) -> Aim:
+    def aim(self, memory: Memory, site: Site, reach: Array | float) -> Aim:
         kind, unit = site.move.dtype, or_one(site.parts[0])
         eps, eye = jnp.finfo(kind).eps, jnp.eye(len(site.move), dtype=kind)
         residuals = (site.parts[1:] / jnp.sqrt(unit)).astype(kind)

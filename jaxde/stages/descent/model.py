@@ -40,7 +40,7 @@ class Model(abc.ABC):
     def init(self, task: Task) -> Any: ...
 
     @abc.abstractmethod
-    def aim(self, memory: Any, site: Site, reach: float) -> Aim:
+    def aim(self, memory: Any, site: Site, reach: Array | float) -> Aim:
         """`reach` is the length of the first step."""
 
     @abc.abstractmethod

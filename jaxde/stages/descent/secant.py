@@ -28,7 +28,7 @@ class Secant(Model):
         zeros = jnp.zeros(task.dim, task.dtype)
         return Memory(jnp.ones((), task.value_type), zeros, self.flat(zeros, 1))
 
-    def flat(self, like: Array, reach: float) -> Any:
+    def flat(self, like: Array, reach: Array | float) -> Any:
         return reach * jnp.eye(len(like), dtype=like.dtype)
 
     def learnt(self, inverse: Any, move: Array, change: Array, gradient: Array) -> tuple[Any, Array]:
@@ -43,7 +43,7 @@ class Secant(Model):
         inverse = jnp.where(usable & jnp.all(jnp.isfinite(updated)), updated, inverse)
         return inverse, product(inverse, gradient)
 
-    def aim(self, memory: Memory, site: Site, reach: float) -> Aim:
+    def aim(self, memory: Memory, site: Site, reach: Array | float) -> Aim:
         raw = site.slopes[0]
         free = jnp.where(raw > 0, site.below < 0, site.above > 0)
         is_first = ~jnp.any(memory.gradient != 0)
@@ -76,7 +76,7 @@ def _lbfgs() -> Any:
 class LimitedSecant(Secant):
     """Optax's L-BFGS, whose memory is linear in the variables."""
 
-    def flat(self, like: Array, reach: float) -> Any:
+    def flat(self, like: Array, reach: Array | float) -> Any:
         history = _lbfgs().init(like)
         return history._replace(weights_memory=history.weights_memory.astype(like.dtype)), jnp.array(reach, like.dtype)
 

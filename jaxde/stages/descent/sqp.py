@@ -68,7 +68,7 @@ class SQP(Model):
         low, high = self._limits(memory, parts, tolerances)
         return jnp.maximum(jnp.maximum(low, -high), 0)
 
-    def aim(self, memory: Memory, site: Site, reach: float) -> Aim:
+    def aim(self, memory: Memory, site: Site, reach: Array | float) -> Aim:
         kind, dim, is_first = site.move.dtype, len(site.move), memory.units[0] == 0
         eps, movable = float(jnp.finfo(kind).eps), site.above > site.below
         raw = jnp.where(movable[None], site.slopes, 0)

@@ -50,7 +50,7 @@ class Walk(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Walker:
     now: Now
-    reach: float
+    reach: Array | float
     """The length of the first step, in half sides."""
 
     @property

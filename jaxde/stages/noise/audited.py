@@ -165,6 +165,10 @@ class Audited(Around):
     def verdict(self, state: Nested) -> Verdict:
         return state.own.verdict
 
+    @property
+    def finale(self) -> int:
+        return self.schedule.reserve
+
     def _searching(self, task: Task) -> Task:
         return task.within(task.budget - self.schedule.reserve)
 

@@ -1,0 +1,39 @@
+"""The mark of a function that JAX cannot trace."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxde.core.checks import whole_number
+
+
+@dataclasses.dataclass(frozen=True)
+class OnHost:
+    fun: Callable[..., Any]
+    vectorized: bool
+    workers: Any
+    failures: tuple[type[Exception], ...]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+
+def on_host(fun: Callable[..., Any], *, vectorized: bool = False, workers: Any = 1, failures: Any = ()) -> OnHost:
+    """Mark a function for `minimize` to call from Python, with NumPy arrays, and only on points that count.
+
+    Args:
+        fun: Returns what a JAX objective would.
+        vectorized: It takes points stacked along a first axis, and returns their values stacked too.
+        workers: A number of processes, or anything with a `map`, such as an `Executor`.
+        failures: Exceptions that fail one evaluation, rather than end the search.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun={fun!r} is not callable: pass a function of one point")
+    if not callable(getattr(workers, "map", None)):
+        if callable(workers):
+            raise TypeError(f"workers={workers!r} has no map: pass a number of processes, or a pool or Executor itself")
+        workers = whole_number("workers", workers)
+    kinds = tuple(failures) if isinstance(failures, tuple | list | set) else (failures,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"failures={failures!r}: pass classes of exceptions, such as (ArithmeticError, TimeoutError)")
+    return OnHost(fun, bool(vectorized), workers, kinds)

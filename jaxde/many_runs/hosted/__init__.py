@@ -1,0 +1,1 @@
+"""Searches whose function is called from Python."""

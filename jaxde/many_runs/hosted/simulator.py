@@ -1,0 +1,109 @@
+"""A host function, with all that is remembered of its calls."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxde.core.layout import Layout
+from jaxde.core.on_host import OnHost
+from jaxde.many_runs.hosted import returned
+from jaxde.many_runs.hosted.lattice import Lattice
+from jaxde.many_runs.hosted.workers import Workers, count_of
+from jaxde.many_runs.plan import Form
+from jaxde.user_problem.values import value_and_aux
+
+
+class Evaluated(NamedTuple):
+    """Points of several runs, with an entry in each field."""
+
+    run: np.ndarray
+    lane: np.ndarray
+    points: np.ndarray
+    rows: np.ndarray
+    aux: np.ndarray
+
+    def at(self, chosen: Any) -> "Evaluated":
+        return Evaluated(*(field[chosen] for field in self))
+
+
+class Simulator:
+    workers: Workers
+
+    def __init__(self, fun: OnHost, layout: Layout, chunk_size: int | None, has_aux: bool) -> None:
+        self._fun, self._layout, self._chunk_size, self.has_aux = fun, layout, chunk_size, has_aux
+        self.form: Form | None = None
+        """Unknown until a call has succeeded."""
+        self.lattices: list[Lattice] = []
+        """One for each run, if no point may be evaluated twice."""
+        self.backlog: Evaluated | None = None
+        """Points that have their values, but that the search has not been told of."""
+        self.best: dict[int, tuple[np.ndarray, Any]] = {}
+        """Each run's best point, and its `aux`."""
+
+    def _places(self, count: int) -> Sequence[Any]:
+        """What each call gets of so many points: an index, or a slice."""
+        if not self._fun.vectorized:
+            return range(count)
+        calls = max(min(count_of(self._fun.workers), count), -(-count // (self._chunk_size or count)))
+        return [slice(i * count // calls, (i + 1) * count // calls) for i in range(calls)]
+
+    def evaluate(self, points: np.ndarray, keys: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of their values, and their `aux`. The function gets copies, which it may change."""
+        places = self._places(len(points))
+        counts = [place.stop - place.start for place in places] if self._fun.vectorized else None
+        stacked = self._layout.unflatten(points)  # type: ignore[arg-type]
+        if isinstance(stacked, np.ndarray):
+            xs = [stacked[place] for place in places]
+        else:
+            xs = [jax.tree.map(operator.itemgetter(place), stacked) for place in places]
+        calls = zip(xs) if keys is None else zip(xs, (keys[place] for place in places), strict=True)
+        returns, aux = self.workers.map(list(calls)), np.empty(len(points), object)
+        if self.has_aux:
+            pairs = [(each, None) if returned.is_bare_failure(each) else value_and_aux(each) for each in returns]
+            returns = [value for value, _ in pairs]
+            for place, (_, extra) in zip(places, pairs, strict=True):
+                _spread_out(extra, aux, place)
+        rows, self.form = returned.read_all(returns, counts, self.form)
+        return rows, aux
+
+    def take_on(self, points: np.ndarray, live: np.ndarray, keys: np.ndarray | None) -> None:
+        """Evaluate the live lanes of each run's batch, into the backlog."""
+        if self.lattices:
+            live = np.array(
+                [each.claim(own[:count]) for each, own, count in zip(self.lattices, points, live, strict=True)]
+            )
+        at = np.nonzero(np.arange(points.shape[1]) < live[:, None])
+        if len(at[0]):
+            self.backlog = Evaluated(
+                at[0], at[1], points[at], *self.evaluate(points[at], None if keys is None else keys[at])
+            )
+
+    def hand_over(self, live: np.ndarray) -> Evaluated | None:
+        """As much of the backlog as fits into so many lanes of each run."""
+        batch, self.backlog = self.backlog, None
+        if batch is None or (fits := batch.lane < live[batch.run]).all():
+            return batch
+        rest = batch.at(~fits & (live[batch.run] > 0))
+        self.backlog = rest._replace(lane=rest.lane - live[rest.run]) if len(rest.run) else None
+        return batch.at(fits)
+
+    def remember(self, batch: Evaluated, best_points: np.ndarray) -> None:
+        """Under noise and logarithms, a best point may differ in its last digits from the one that was evaluated."""
+        for run in np.unique(batch.run).tolist():
+            own, x = batch.at(batch.run == run), best_points[run]
+            if run not in self.best or not np.array_equal(self.best[run][0], x) or self.best[run][1] is None:
+                self.best[run] = x, own.aux[np.argmin(np.sum(np.abs(0.5 * own.points - 0.5 * x), axis=1))]
+
+
+def _spread_out(extra: Any, aux: np.ndarray, place: int | slice) -> None:
+    if isinstance(place, int):
+        aux[place] = extra
+        return
+    count = place.stop - place.start
+    if not all(np.shape(leaf)[:1] == (count,) for leaf in jax.tree.leaves(extra)):
+        raise ValueError(f"has_aux=True with vectorized=True: each array in aux must have a first axis of {count}")
+    for i in range(count):
+        aux[place.start + i] = jax.tree.map(lambda leaf, i=i: leaf[i], extra)

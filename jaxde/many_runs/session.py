@@ -1,0 +1,187 @@
+"""Running cohorts from Python, in slices short enough for a progress bar, a checkpoint, a clock and Ctrl-C."""
+
+import collections
+import contextlib
+import math
+import queue
+import time
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxde.core.context import unguarded
+from jaxde.many_runs.checkpoint import Checkpoint
+from jaxde.many_runs.ledger import Ledger
+from jaxde.many_runs.runner import Runner, Slice
+from jaxde.many_runs.saved import Rows, Saved
+from jaxde.many_runs.timer import Timer
+from jaxde.one_run.engine import State
+
+_SLICE_SECONDS = 0.4
+# A slice with callbacks takes over a millisecond to launch, so it cannot always be one batch.
+_SECONDS_AT_RISK, _SHARE_AT_RISK = 0.025, 0.125
+_MOST_GROWTH = 64
+_BYTES_UNDER_WAY = 2**29
+_SECONDS_BETWEEN_SAVES = 1.0
+_CALLBACKS, _MOST_STEPS_BETWEEN_CALLBACKS = 100, 1000
+
+
+class _CallersThread(futures.Executor):
+    def submit(self, work: Callable[..., Any], /, *args: Any, **named: Any) -> futures.Future[Any]:
+        done: futures.Future[Any] = futures.Future()
+        done.set_result(work(*args, **named))
+        return done
+
+
+class Session:
+    """Takes every cohort of a call to its end, some at a time and in turns."""
+
+    def __init__(
+        self, runner: Runner, ledger: Ledger, saved: Saved | None, checkpoint: Checkpoint | None, timer: Timer | None
+    ) -> None:
+        self._runner, self._ledger, self._checkpoint, self._timer = runner, ledger, checkpoint, timer
+        self._under_way: dict[int, State] = {}
+        firsts = range(0, ledger.runs, runner.size)
+        self._saved = {} if saved is None else {first: saved.between(first, first + runner.size) for first in firsts}
+        runner.prepare()
+        if timer and saved and (anew := saved.records.numbers[saved.records.tree.running]).size:
+            self._start(int(anew[0]) // runner.size * runner.size, None)  # to compile before the clock runs
+        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._steps, self._next_save = runner.first_slice, 0.0
+
+    def _unfinished(self) -> list[int]:
+        return (np.unique(np.flatnonzero(self._ledger.running) // self._runner.size) * self._runner.size).tolist()
+
+    def _start(self, first: int, end: int | None) -> State:
+        fresh, saved = self._runner.start(first, end), self._saved.get(first)
+        if saved is None or not any(len(rows.numbers) for rows in saved):
+            return fresh
+        states: State = jax.tree.map(np.array, fresh)
+        saved.records.write_into(states.record, first)
+        if saved.records.tree.running.any():
+            states = jax.tree.map(np.array, self._runner.start(first, end, states.record))
+        saved.states.write_into(states, first)
+        return states
+
+    def _steps_at_risk(self, first: int) -> float:
+        runner = self._runner
+        if not runner.loses_slices or runner.spans_hosts:
+            return math.inf
+        return max(_SHARE_AT_RISK * self._ledger.spent(first, runner.size).max() / runner.engine.lanes, 1)
+
+    def _slice_seconds(self, first: int) -> float:
+        seconds = _SECONDS_AT_RISK if self._runner.loses_slices else _SLICE_SECONDS
+        return seconds if self._timer is None else min(seconds, self._timer.slice_seconds(first))
+
+    def _slice(self, first: int, states: State | None, steps: int) -> Slice:
+        """With its record on the host and in the ledger."""
+        runner, timer, began = self._runner, self._timer, time.perf_counter()
+        was_running, before = (
+            self._ledger.running[first : first + runner.size].copy(),
+            self._ledger.spent(first, runner.size),
+        )
+        end = timer.end(first, int(before[was_running].mean())) if timer else None
+        done = runner.advance(self._start(first, end) if states is None else states, steps, end)
+        record = jax.tree.map(np.array, done.record)
+        self._ledger.write(Rows(first + np.arange(len(before)), jax.tree.map(lambda leaf: leaf[: len(before)], record)))
+        seconds = time.perf_counter() - began
+        if timer:
+            gained = (record.nfev[: len(before)] - before)[was_running].mean()
+            timer.note(first, gained, seconds, done.compiling, record.running.any())
+        if record.running.any() and not runner.spans_hosts:
+            growth = min(self._slice_seconds(first) / (seconds - done.compiling), _MOST_GROWTH)
+            self._steps = int(np.clip(steps * growth, 1, 2**30))
+        return done._replace(record=record)
+
+    def _take_turn(self, first: int, allowance: float) -> tuple[int, float]:
+        """On a worker: advance a cohort for a moment. Returns the steps that it may still take."""
+        runner, states = self._runner, self._under_way.pop(first, None)
+        with jax.enable_x64(self._x64), unguarded():
+            turn = (
+                _SLICE_SECONDS / 2 if self._timer is None else min(_SLICE_SECONDS, 4 * self._slice_seconds(first)) / 2
+            )
+            turn_ends = math.inf if runner.spans_hosts else time.perf_counter() + turn
+            while True:
+                steps = int(min(self._steps, allowance, self._steps_at_risk(first)))
+                states, record, _, trouble = self._slice(first, states, steps)
+                goes_on = record.running.any()
+                allowance = max(allowance - max(steps, runner.fewest_steps), 0) if goes_on else 0
+                if allowance == 0 or trouble or time.perf_counter() > turn_ends:
+                    break
+            if goes_on:
+                self._under_way[first] = states
+            if self._checkpoint is not None:
+                on_host = jax.tree.map(np.array, states) if goes_on else None
+                self._saved[first] = Saved.of(first, self._ledger.runs, record, on_host, states)
+        if trouble:
+            raise trouble
+        if self._timer and goes_on:
+            self._timer.check_plan(first, int(record.nfev[record.running].mean()))
+        return first, allowance
+
+    def run(self, progress: bool, should_stop: Callable[[], bool] | None) -> None:
+        """Return when all runs are done, or when told to. After an error, the ledger holds all that was found."""
+        runner, engine, timer = self._runner, self._runner.engine, self._timer
+        stretch = math.inf
+        if should_stop or runner.spans_hosts:  # a set number of steps rather than of seconds, so that stops repeat
+            usual = engine.stage.usual_steps(engine.task, engine.lanes)
+            stretch = min(math.ceil(usual / _CALLBACKS), _MOST_STEPS_BETWEEN_CALLBACKS)
+        if runner.spans_hosts:  # which must all slice alike
+            self._steps = int(stretch)
+        total, unit = (timer.allowed, " s") if timer else (self._ledger.runs * engine.recorder.budget, " evals")
+        bar = tqdm(total=total, unit=unit, unit_scale=True) if progress else None
+        pool = futures.ThreadPoolExecutor(runner.threads) if runner.threads else _CallersThread()
+        try:
+            with timer.running(runner, self._unfinished()) if timer else contextlib.nullcontext():
+                self._show(bar)
+                while unfinished := self._unfinished():
+                    self._advance_all(pool, unfinished, stretch, bar)
+                    if should_stop is not None and should_stop():
+                        break
+        finally:
+            pool.shutdown(cancel_futures=True)
+            runner.note_quick_slice(self._steps)
+            if bar is not None:
+                bar.close()
+            self._save(is_last=True)
+
+    def _advance_all(self, pool: futures.Executor, firsts: list[int], stretch: float, bar: Any) -> None:
+        waiting, at_once = collections.deque(firsts), 1
+        if len(waiting) > 1:
+            # Long runs take turns, so that each has something to show after Ctrl-C, as far as memory allows.
+            state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._runner.shapes))
+            at_once = min(max(_BYTES_UNDER_WAY // state_bytes, self._runner.threads), len(waiting))
+        ended: queue.SimpleQueue[futures.Future[tuple[int, float]]] = queue.SimpleQueue()
+
+        def submit(first: int, allowance: float) -> None:
+            pool.submit(self._take_turn, first, allowance).add_done_callback(ended.put)
+
+        for _ in range(at_once):
+            submit(waiting.popleft(), stretch)
+        while at_once:
+            first, allowance = ended.get().result()
+            if allowance:
+                submit(first, allowance)
+            elif waiting:
+                submit(waiting.popleft(), stretch)
+            else:
+                at_once -= 1
+            self._show(bar)
+            if time.monotonic() > self._next_save:
+                self._save(is_last=False)
+
+    def _show(self, bar: Any) -> None:
+        if bar is not None:
+            done = min(self._timer.used, self._timer.allowed) if self._timer else self._ledger.accounted_for
+            bar.update(done - bar.n)
+
+    def _save(self, is_last: bool) -> None:
+        if self._checkpoint is not None:
+            began = time.monotonic()
+            self._checkpoint.save(Saved.joined(list(self._saved.values())), is_last)
+            # Saving takes at most a tenth of the time.
+            self._next_save = began + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))

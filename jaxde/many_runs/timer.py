@@ -1,0 +1,119 @@
+"""Turning `max_time` into evaluations: each cohort's share of the time that is left, at its latest speed."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Iterator
+
+from jaxde.many_runs.plan import Replan
+from jaxde.many_runs.runner import Runner
+from jaxde.stages.evolution import Evolution
+
+# Shares of a cohort's time.
+_SLICE, _PILOT, _LAST_REPLAN, _MEMORY, _HOME_STRETCH, _OVERRUN = 0.02, 0.04, 0.25, 0.1, 0.04, 0.04
+_SHORTEST_SLICE, _SECONDS_TO_MEASURE = 0.002, 0.02
+_MISPLANNED, _MOST_REPLANS = 3, 2
+
+
+@dataclasses.dataclass
+class _Share:
+    """One cohort's."""
+
+    left: float = 1
+    """Of its time, as a weight beside the others'."""
+    seconds: float = 0
+    recent_evaluations: float = 0
+    recent_seconds: float = 0
+    end: int | None = None
+    overdue_at: float | None = None
+    """Once this is set, the end stays where it is."""
+
+
+class Timer:
+    """It runs only while a search does, so compiling does not count."""
+
+    def __init__(self, allowed: float, used: float, most_expected: int) -> None:
+        """No search is planned for more evaluations than `most_expected`, though it may run on beyond them."""
+        self._most_expected = most_expected
+        self.allowed, self._used, self._since = allowed, used, math.inf
+        self._lock, self._replans, self._is_settled = threading.RLock(), 0, False
+
+    @property
+    def used(self) -> float:
+        return self._used + max(time.perf_counter() - self._since, 0)
+
+    @contextlib.contextmanager
+    def running(self, runner: Runner, cohorts: list[int]) -> Iterator[None]:
+        self._runner, self._shares, self._weights = runner, {first: _Share() for first in cohorts}, float(len(cohorts))
+        self._typical, self._since = _Share(), time.perf_counter()
+        try:
+            yield
+        finally:
+            self._used, self._since = self.used, math.inf
+
+    def _seconds_left(self, share: _Share) -> float:
+        part = max(self._runner.threads, 1) * share.left / max(self._weights, 1e-9)
+        return max(self.allowed - self.used, 0) * min(part, 1)
+
+    def slice_seconds(self, first: int) -> float:
+        share = self._shares[first]
+        return max(_SLICE * (share.seconds + self._seconds_left(share)), _SHORTEST_SLICE)
+
+    def _projected(self, share: _Share, spent: int) -> int | None:
+        measured = share if share.recent_seconds >= _SHORTEST_SLICE else self._typical
+        if (
+            self._typical.recent_seconds < min(_SECONDS_TO_MEASURE, _PILOT * self.allowed)
+            or not measured.recent_seconds
+        ):
+            return None
+        return spent + int(self._seconds_left(share) * measured.recent_evaluations / measured.recent_seconds)
+
+    def end(self, first: int, spent: int) -> int:
+        """The count at which the cohort's runs should stop, given their mean so far."""
+        engine, share = self._runner.engine, self._shares[first]
+        finale, left = engine.stage.finale, self._seconds_left(share)
+        if share.end is not None and self._is_settled and share.overdue_at is None:
+            whole = share.seconds + left
+            if left <= _HOME_STRETCH * whole or spent >= share.end - finale:
+                share.overdue_at = math.inf if finale else share.seconds + left + _OVERRUN * whole
+        if share.overdue_at is not None and share.end is not None:
+            return max(engine.task.given, 1) if share.seconds > share.overdue_at else share.end
+        if (projected := self._projected(share, spent)) is None:
+            return engine.recorder.budget
+        least = max(spent + (finale // 2 if self._is_settled else 2 * finale), engine.task.given, 1)
+        share.end = min(max(projected, least), engine.recorder.budget)
+        return share.end
+
+    def note(self, first: int, evaluations: float, seconds: float, compiling: float, goes_on: bool) -> None:
+        """After a slice."""
+        with self._lock:
+            self._used -= compiling
+            share, seconds = self._shares[first], seconds - compiling
+            left = self._seconds_left(share)
+            share.seconds += seconds
+            remains = share.left * left / (left + seconds) if goes_on else 0
+            self._weights, share.left = self._weights - share.left + remains, remains
+            memory = max(min(_MEMORY * (share.seconds + left), left), _SHORTEST_SLICE)
+            for each, span in ((share, memory), (self._typical, _MEMORY * self.allowed)):
+                kept = math.exp(-seconds / span)
+                each.recent_evaluations = kept * each.recent_evaluations + evaluations
+                each.recent_seconds = kept * each.recent_seconds + seconds
+
+    def check_plan(self, first: int, spent: int) -> None:
+        """Early on, raises `Replan` if the search was planned for far more evaluations or far fewer."""
+        engine, share = self._runner.engine, self._shares[first]
+        with self._lock:
+            projected = self._projected(share, spent)
+            if projected is None or share.left > 1 - _PILOT:
+                return
+            is_early = not self._is_settled or self.used < _LAST_REPLAN * self.allowed and share.left > 1 - _LAST_REPLAN
+            # Powers of two, so that later calls find their programs compiled.
+            expected = min(2 ** round(math.log2(max(projected, 8))), self._most_expected)
+            is_off = not 1 / _MISPLANNED < expected / engine.task.budget < _MISPLANNED
+            # A lone evolution only follows its schedule, wherever that ends.
+            if is_early and is_off and self._replans < _MOST_REPLANS and not isinstance(engine.stage, Evolution):
+                self._replans, self._is_settled = self._replans + 1, False
+                raise Replan(expected=expected)
+            self._is_settled = True
