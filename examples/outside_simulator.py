@@ -1,4 +1,4 @@
-"""Aim a ball through air with a simulator that JAX cannot trace, by ask and tell."""
+"""Aim a ball through air with a simulator that JAX cannot trace."""
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -26,15 +26,10 @@ def gentlest_throw(x):
 
 
 def main(small=False):
-    lower, upper = [5, 0.1], [40, 1.4]
-    solver = jaxde.Solver(lower, upper, max_evals=400 if small else 2000, like=gentlest_throw(lower))
-    state, skipped = solver.init(0), jaxde.Constrained(np.nan, ineq=np.nan)
-    while not solver.done(state):
-        xs, mask, state = solver.ask(state)
-        pairs = zip(np.asarray(xs, float), np.asarray(mask), strict=True)
-        state = solver.tell(state, [gentlest_throw(x) if counts else skipped for x, counts in pairs])
-    print(solver.result(state))
-    return solver.result(state)
+    throw = jaxde.on_host(gentlest_throw, failures=ArithmeticError)  # add workers=8 for a slower simulator
+    result = jaxde.minimize(throw, [5, 0.1], [40, 1.4], max_evals=400 if small else 2000)
+    print(result)
+    return result
 
 
 if __name__ == "__main__":
