@@ -4,9 +4,11 @@ import jax
 import pytest
 
 # Compiling is the cost. The tests keep every core busy, so doing it in parts only adds their fixed costs, and XLA's
-# older code generator takes half as long, where it still exists. `make test-all` leaves XLA as users have it.
+# older code generator takes half as long, where it still exists, and less again unoptimised. `make test-all` leaves
+# XLA as users have it.
 if jax.__version_info__ <= (0, 10, 2):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false")
+    _FLAGS = ("cpu_parallel_codegen_split_count=1", "cpu_use_fusion_emitters=false", "backend_optimization_level=0")
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in _FLAGS))
 
 jax.config.update("jax_enable_x64", True)
 # Users may have this on, so no part of the library may rely on implicit broadcasting.

@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxde
@@ -11,24 +10,6 @@ from bench.studies import final_values, remembered
 from bench.tables import markdown, publish
 from jaxde.algorithms.mlshade_rl import MLSHADERL
 from jaxde.algorithms.success_history import LSHADE
-from jaxde.operators.adaptation import staged_pull
-from jaxde.stages.detours import with_detours
-from jaxde.stages.evolution import Evolution
-from jaxde.stages.local_search import LocalSearch
-
-
-class NoRestart(MLSHADERL):
-    def recipe(self, task):
-        return with_detours(Evolution.of(self, task), LocalSearch.of(task))
-
-
-class PlainScale(MLSHADERL):
-    """Undoes the factor that the authors' program puts on the whole step of two of the mutations."""
-
-    def mutate(self, state, now, batch, x, notes):
-        mutant, choices = super().mutate(state, now, batch, x, notes)
-        factor = jnp.where(choices["operator"] == 1, 1, staged_pull(now))
-        return x + (mutant - x) / factor[:, None], choices
 
 
 class LaterRelease(LSHADE):
@@ -36,8 +17,7 @@ class LaterRelease(LSHADE):
 
 
 CHANGES = {
-    "`mlshade-rl` without its restart": (NoRestart(), (11, 14, 15, 18, 19), 5),
-    "`mlshade-rl` with F in place of the weighted F": (PlainScale(), (11, 14, 15, 18, 19), 3),
+    "`mlshade-rl` with `weighted_scale=True`": (MLSHADERL(weighted_scale=True), (11, 14, 15, 18, 19), 5),
     "`lshade` with 5 cells and an archive of 1.4·N": (LaterRelease(), (19, 24, 26), 10),
 }
 

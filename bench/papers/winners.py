@@ -1,15 +1,14 @@
-"""Six winners ranked on CEC 2017: what `jaxde bench` and `jaxde compare` do, copied into the docs."""
+"""Six winners and `"auto"` ranked on CEC 2017: what `jaxde bench` and `jaxde compare` do, copied into the docs."""
 
 import jaxde
 from bench.studies import curves
-from bench.tables import DOCS, RESULTS, publish
+from bench.tables import RESULTS, publish
 
-NAMES = ("rde26", "rdex", "lsrtde", "rde", "mlshade-rl", "lshade")
+NAMES = ("mlshade-rl", "auto", "rde26", "rdex", "lsrtde", "rde", "lshade")
 
 if __name__ == "__main__":
     for name in NAMES:
         curves(name)
     comparison = jaxde.study.compare([RESULTS / name for name in NAMES])
-    (DOCS / "study").mkdir(exist_ok=True)
-    (DOCS / "study" / "report.html").write_text(comparison.html())
+    comparison.write(RESULTS / "report")
     publish("studies.md", "ranking", comparison.tables["ranking"].markdown())

@@ -39,7 +39,7 @@ def sleeping(workers: int) -> dict[str, float]:
 
 
 def punctuality(algorithm: str, runs: int, kind: str, max_time: float) -> dict[str, float]:
-    """The time taken, compiling aside, and the share of pairs of runs won against runs planned for as many evaluations."""
+    """The time taken once compiled, and the share of pairs won against runs planned for as many evaluations."""
     problem = jaxde.problems.cec2017(5, 10)
     compiled = jax.jit(problem.__call__)
     fun: Any = problem

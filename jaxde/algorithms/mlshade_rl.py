@@ -1,4 +1,4 @@
-"""mLSHADE-RL, as in its authors' program, but with every point repaired, evaluated and charged."""
+"""mLSHADE-RL, in the reading that gives its authors' results, and with every point repaired, evaluated and charged."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -46,6 +46,9 @@ class Shares(NamedTuple):
 class MultiOperator(LSHADEcnEpSin):
     """LSHADE-cnEpSin with three mutations that compete for trials."""
 
+    weighted_scale: bool = dataclasses.field(default=False, metadata={"first release": True})
+    """Whether two of them weight F by stages, as in the authors' released program, which misses their results."""
+
     def init_own(self, sizes: Sizes, box: Box, worst: Fitness) -> Own:
         return super().init_own(sizes, box, worst)._replace(shares=Shares.even(worst.f))
 
@@ -58,10 +61,10 @@ class MultiOperator(LSHADEcnEpSin):
         # Drawing r3 apart from an unused r2 leaves it uniform, so two of the mutations draw alike.
         peers = mutation.peers(now, state.population, batch, 0.11)
         donors = select(operator == _WITH_ARCHIVE, self.draw_donors(state, now, batch), peers)
-        scale = notes["scale"] * jnp.where(operator == _WITHOUT_ARCHIVE, 1, adaptation.staged_pull(now))
-        return mutation.toward(now, x, mutation.ordered(now, donors, operator == _ORDERED), scale), {
-            "operator": operator
-        }
+        donors, scale = mutation.ordered(now, donors, operator == _ORDERED), notes["scale"]
+        if self.weighted_scale:
+            scale *= jnp.where(operator == _WITHOUT_ARCHIVE, 1, adaptation.staged_pull(now))
+        return mutation.toward(now, x, donors, scale), {"operator": operator}
 
     def note(self, state: State, now: Generation, batch: Batch, outcome: Outcome, notes: Notes) -> State:
         shares: Shares = state.own.shares

@@ -32,8 +32,10 @@ def numbers(text: str) -> list[float]:
     return [float(word) for word in text.split(",")]
 
 
-def ranges(text: str) -> list[int]:
-    """1,3-5 as 1, 3, 4, 5."""
+def functions(text: str) -> list[int] | list[str]:
+    """1,3-5 as 1, 3, 4, 5; or the names of a user's own problems."""
+    if not re.fullmatch(r"[-\d, ]*", text):
+        return text.split(",")
     ends = [part.split("-", 1) for part in text.split(",")]
     return [k for pair in ends for k in range(int(pair[0]), int(pair[-1]) + 1)]
 

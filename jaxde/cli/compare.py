@@ -13,15 +13,18 @@ _QUESTIONS = {
     "first_record": "yes or no: whether the first population has a record",
     "last_record": "value or count: what the last record holds",
     "numbering": "cec, or skip-f2 if file 2 is F3",
+    "files": "the files' names, with {f} for the function's number and * for anything",
 }
 
 
-def functions(text: str) -> list[int] | str:
-    return text if text == "common" else arguments.ranges(text)
+def functions(text: str) -> list[int] | list[str] | str:
+    return text if text == "common" else arguments.functions(text)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folders", nargs="+", metavar="FOLDER", help="an algorithm's files; it takes the folder's name")
+    parser.add_argument(
+        "folders", nargs="+", metavar="FOLDER", help="a folder or zip for each algorithm, which takes its name"
+    )
     parser.add_argument("--out", help="a folder for report.html, and for each table as CSV, Markdown and LaTeX")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of the tables")
     parser.add_argument("--functions", type=functions, help="such as 1,3-10; or common, for those that all have")
@@ -37,14 +40,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def _name_and_answer(text: str) -> tuple[str, str]:
+    """A name may hold an equals sign, and so may a pattern."""
+    name, sign, answer = text.partition("=") if "{f}" in text else text.rpartition("=")
+    return (name, answer) if sign else ("", text)
+
+
 def execute(options: argparse.Namespace) -> int:
     from jaxde.study import compare
+    from jaxde.study.questions import OpenQuestions
 
-    said: dict[str, Any] = {
-        name: dict(answer.rpartition("=")[::2] for answer in getattr(options, name)) for name in _QUESTIONS
-    }
+    said: dict[str, Any] = {name: dict(map(_name_and_answer, getattr(options, name))) for name in _QUESTIONS}
     chosen = {name: getattr(options, name) for name in ("functions", "runs", "dim", "target")}
-    comparison = compare(options.folders, **chosen, **said)
+    try:
+        comparison = compare(options.folders, **chosen, **said)
+    except OpenQuestions as asked:
+        asked.command += ["--target", options.target] * (options.target != "mean") + ["--json"] * options.json
+        asked.command += ["--out", options.out] * (options.out is not None)
+        print(f"jaxde: error: {asked}", file=sys.stderr)
+        return 2
     for note in comparison.notes:
         print(f"jaxde: note: {note}", file=sys.stderr)
     if options.out is not None:

@@ -7,7 +7,7 @@ from typing import Any
 from jaxde.core.checks import whole_number
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(eq=False)
 class OnHost:
     fun: Callable[..., Any]
     vectorized: bool
@@ -16,6 +16,12 @@ class OnHost:
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
+
+    def __getattr__(self, name: str) -> Any:
+        """Such as its bounds, for a study or a command."""
+        if name == "fun" or name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.fun, name)
 
 
 def on_host(fun: Callable[..., Any], *, vectorized: bool = False, workers: Any = 1, failures: Any = ()) -> OnHost:

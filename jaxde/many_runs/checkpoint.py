@@ -122,7 +122,7 @@ class Checkpoint:
     def _objection(self, header: dict[str, Any]) -> str | None:
         if not 1 <= header["format"] <= FORMAT:
             return f"has format {header['format']}, but this version of jaxde reads formats up to {FORMAT}"
-        stored = format_1.settings(header) if header["format"] == 1 else header["settings"]
+        stored = format_1.settings(header, self.settings["algorithm"]) if header["format"] == 1 else header["settings"]
         differing = [name for name, value in self.settings.items() if stored.get(name) != value]
         was_timed = _plan_in(header)["max_time"] is not None and not stored["history"]
         if "max_evals" in differing and (stored["max_evals"] < self.settings["max_evals"] or was_timed):

@@ -16,12 +16,14 @@ from jaxde.many_runs.saved import Saved
 from jaxde.one_run.engine import Engine, State
 from jaxde.stages.evolution import Clock, Evolving
 
-_AUTO = re.compile(r"Auto\(.*")
+_AUTO, _LATER = re.compile(r"Auto\(.*"), re.compile(r", weighted_scale=\w+")
 
 
-def settings(header: dict[str, Any]) -> dict[str, Any]:
+def settings(header: dict[str, Any], wanted: str) -> dict[str, Any]:
+    """`wanted` is the call's algorithm, which may have settings that there were not yet."""
     stored = header["settings"]
-    return stored | {"algorithm": _AUTO.sub("auto", stored["algorithm"]), "refine": stored["refine"] > 0}
+    algorithm = wanted if _LATER.sub("", wanted) == stored["algorithm"] else _AUTO.sub("auto", stored["algorithm"])
+    return stored | {"algorithm": algorithm, "refine": stored["refine"] > 0}
 
 
 def read(header: dict[str, Any], arrays: dict[str, Any], engine: Engine, like: State, keeps_states: bool) -> Saved:
@@ -33,7 +35,9 @@ def read(header: dict[str, Any], arrays: dict[str, Any], engine: Engine, like: S
         # Its bounds were rounded to the nearest, rather than inward.
         np.clip(record.x, *jax.tree.leaves(engine.space.box), out=record.x)
         prefix = f"{number}.runs.search"
-        is_evolving = header["cohorts"][str(number)] and settings(header)["algorithm"] != "auto" and not is_noisy
+        is_evolving = (
+            header["cohorts"][str(number)] and not _AUTO.match(header["settings"]["algorithm"]) and not is_noisy
+        )
         if keeps_states and is_evolving and not np.any(arrays.get(f"{number}.runs.refinement.begun", False)):
             states = _states(prefix, arrays, engine, record)
         else:

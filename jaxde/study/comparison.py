@@ -1,25 +1,25 @@
 """Every score, test and measure for a set of algorithms, as tables."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxde.core.checks import one_of, whole_number
+from jaxde.core.checks import one_of
 from jaxde.core.files import write_atomically
 from jaxde.problems.data import Folder
 from jaxde.study import scores, statistics
 from jaxde.study.curves import Curves
-from jaxde.study.entries import Entries, Said, read_entries
+from jaxde.study.entries import Entries, Functions, Said, label, read_entries
 from jaxde.study.tables import Cell, Table
 
 
 def compare(
     folders: Sequence[Folder],
     *,
-    functions: Iterable[int] | str | None = None,
+    functions: Functions = None,
     runs: int | None = None,
     dim: int | None = None,
     target: str = "mean",
@@ -28,13 +28,13 @@ def compare(
     first_record: Said = None,
     last_record: Said = None,
     numbering: Said = None,
+    files: Said = None,
 ) -> "Comparison":
-    """Compare algorithms, from a folder of result files for each. The arguments are `jaxde compare`'s flags."""
+    """Compare algorithms, from a folder or zip of result files for each. The arguments are `jaxde compare`'s flags."""
     if isinstance(folders, str | Path):
         raise TypeError(f"folders={folders!r} is one path: pass a list, with a folder for each algorithm")
     said = {"runs_in": runs_in, "constrained": constrained, "first_record": first_record, "last_record": last_record}
-    count = None if runs is None else whole_number("runs", runs)
-    entries = read_entries(list(folders), functions, count, dim, numbering=numbering, **said)
+    entries = read_entries(list(folders), functions, runs, dim, numbering=numbering, files=files, **said)
     with np.errstate(invalid="ignore", over="ignore"):  # a run that always failed is at infinity
         return Comparison(entries, one_of("target", target, ("mean", "median")))
 
@@ -135,10 +135,10 @@ class Comparison:
                 figures = [finals.min(), np.median(finals), finals.mean(), spread, finals.max()]
                 figures += [each[i].feasible.mean(), each[i].violation[-1].mean()] * self._entries.constrained
                 figures += [np.median(self._times[row][i]), self._areas[row][i].mean(), self._points[row, :, i].sum()]
-                rows.append([f"F{k}", self._entries.names[i], *map(float, figures)])
+                rows.append([label(k), self._entries.names[i], *map(float, figures)])
         header = ["Function", "Algorithm", "Best", "Median", "Mean", "SD", "Worst"]
         header += ["Feasible", "Violation"] * self._entries.constrained + ["Median time", "Mean area", "U-score"]
-        return Table(f"Final {'quality' if self._entries.constrained else 'error'} on each function", header, rows)
+        return Table(f"Final {self._entries.measure} on each function", header, rows)
 
     def _complexity(self) -> Table:
         timed, header = self._entries.complexity, ["T1", "T2", "(T2 - T1)/T1"]
@@ -177,10 +177,10 @@ class Comparison:
         from jaxde.study.report import report
 
         curves = {k: np.split(quality, len(self._order), axis=1) for k, quality in self._quality.items()}
-        by_name = {k: {self._entries.names[i]: each[i] for i in self._order} for k, each in curves.items()}
+        by_name = {label(k): {self._entries.names[i]: each[i] for i in self._order} for k, each in curves.items()}
         ranks = dict(zip(self._entries.names, self._friedman.mean_ranks.tolist(), strict=True))
         return report(
-            self.tables, self.notes, by_name, ranks, self._friedman.critical_difference, self._entries.constrained
+            self.tables, self.notes, by_name, ranks, self._friedman.critical_difference, self._entries.measure
         )
 
     def write(self, out: Folder) -> None:

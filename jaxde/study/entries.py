@@ -1,96 +1,59 @@
 """Reading a folder for each algorithm, and making sure that they can be compared."""
 
-import dataclasses
-import os
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxde.core.checks import one_of
+from jaxde.core.checks import one_of, whole_number
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
+from jaxde.study import own
 from jaxde.study.curves import Curves
-from jaxde.study.folder import read_manifest
-from jaxde.study.layout import CHOICES, Ambiguous, Layout, read_layout
-from jaxde.study.numbers import read_numbers
-
-_SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".mat", ".xls", ".xlsx"}
-_FUNCTION = re.compile(r"(?<![A-Za-z0-9])F_?(\d+)(?![A-Za-z0-9])", re.I)
-_DIM = re.compile(r"(?<![A-Za-z0-9])(?:D_?(\d+)|(\d+)D)(?![A-Za-z0-9])", re.I)
+from jaxde.study.entry import Entry, Source
+from jaxde.study.questions import Ambiguous, Answers, Question, read_or_ask
 
 Said = str | Mapping[str, str] | None
 """One answer for all entrants' folders, or one for each by name. The name "" stands for the rest."""
-
-
-@dataclasses.dataclass
-class _Entry:
-    folder: Path
-    layout: Layout
-    files: dict[int, Path]
-    curves: dict[Path, Curves]
-    dim: int | None
-    manifest: dict[str, Any] | None
+Functions = Iterable[int | str] | str | None
 
 
 class Entries(NamedTuple):
     """Curves of one shape for each function, by function and then in the order of `names`."""
 
     names: list[str]
-    curves: dict[int, list[Curves]]
+    curves: dict[int | str, list[Curves]]
     constrained: bool
     complexity: dict[str, dict[str, float]]
     notes: list[str]
 
-
-def _dim_of(path: Path) -> int | None:
-    found = _DIM.findall(path.stem)
-    return int("".join(found[-1])) if found else None
-
-
-def _result_files(folder: Path, dim: int | None) -> tuple[dict[int, Path], int | None]:
-    paths = [path for path in sorted(folder.iterdir()) if path.suffix.lower() in _SUFFIXES and path.name[0] not in ".~"]
-    paths = [path for path in paths if _FUNCTION.search(path.stem) and (dim is None or _dim_of(path) in (None, dim))]
-    if not paths:
-        raise FileNotFoundError(
-            f"{folder} has no result files{f' for D = {dim}' if dim else ''}, named like NAME_D30_F1.txt"
-        )
-    dims = {_dim_of(path): path for path in paths if _dim_of(path) is not None}
-    if len(dims) > 1:
-        raise ValueError(f"{' and '.join(map(str, dims.values()))} are for different dimensions: pass --dim")
-    files: dict[int, Path] = {}
-    for path in paths:
-        if (other := files.setdefault(int(_FUNCTION.findall(path.stem)[-1]), path)) != path:
-            raise ValueError(f"{other} and {path} are for the same function: move one away")
-    return files, next(iter(dims), None)
+    @property
+    def measure(self) -> str:
+        """What the curves hold."""
+        return "quality" if self.constrained else "error" if isinstance(next(iter(self.curves)), int) else "value"
 
 
-def _read(folder: Path, name: str, dim: int | None, said: dict[str, Said]) -> _Entry:
-    if not folder.is_dir():
-        raise FileNotFoundError(f"{folder} is not a folder: name one folder of result files for each algorithm")
-    (files, dim), manifest = _result_files(folder, dim), read_manifest(folder)
-    if manifest is not None:
-        constrained = SUITES[one_of("suite", manifest["protocol"]["suite"], SUITES)].constrained
-        layout = Layout(name, "columns", "yes" if constrained else "no", "yes", "value", "cec")
-    else:
-        answers = {flag: a.get(name, a.get("")) if isinstance(a, Mapping) else a for flag, a in said.items()}
-        layout = Layout(
-            name, **{flag: answer and one_of(flag, answer, CHOICES[flag]) for flag, answer in answers.items()}
-        )
-    curves, layout = read_layout({path: read_numbers(path) for path in files.values()}, layout)
-    return _Entry(folder, layout, files, curves, dim, manifest)
+def label(function: int | str) -> str:
+    return function if isinstance(function, str) else f"F{function}"
 
 
-def _renumber(entries: list[_Entry], notes: list[str]) -> None:
+def _renumber(entries: list[Entry], notes: list[str]) -> None:
     """To the CEC numbers. Files 1 to 29 alone cannot tell whether F2 or F30 is the one left out."""
     whole = set(range(1, 30))
+
+    def likeliest(entry: Entry) -> tuple[str, str]:
+        shifted = {k + (k > 1) for k in entry.files}
+        skips = 2 in entry.files or any(set(other.files) == shifted for other in entries)
+        return ("skip-f2", "cec") if skips else ("cec", "skip-f2")
+
     unsaid = [e for e in entries if e.layout.numbering is None and e.layout.constrained == "no"]
     unsaid = [e for e in unsaid if 30 not in e.files and set(e.files) not in ({1}, whole - {2})]
     if unsaid:
         numbers = set(unsaid[0].files)
         if numbers == whole or any(set(e.files) != numbers or e.layout.numbering == "skip-f2" for e in entries):
             doubt = "its number could be CEC 2017's, or could count from 1 with F2 left out"
-            raise Ambiguous(unsaid[0].files[max(numbers)], doubt, "numbering", unsaid[0].layout.name)
+            raise Ambiguous(
+                *(Question(e.files[max(e.files)], doubt, "numbering", e.layout.name, likeliest(e)) for e in unsaid)
+            )
         notes.append(
             "Every folder has the same file numbers, so files are matched by number. --numbering overrules this."
         )
@@ -99,36 +62,57 @@ def _renumber(entries: list[_Entry], notes: list[str]) -> None:
             entry.files = {k + (k > 1): path for k, path in entry.files.items()}
 
 
-def _check_alike(entries: list[_Entry]) -> None:
-    def differing(values: list[tuple[Path, Any]], what: str, remedy: str) -> None:
+def _check_alike(entries: list[Entry]) -> None:
+    def differing(values: list[tuple[Any, Any]], what: str, remedy: str) -> None:
         known = [(path, value) for path, value in values if value is not None]
         for path, value in known[1:]:
             if value != known[0][1]:
                 raise ValueError(f"{known[0][0]} has {what}={known[0][1]} but {path} has {value}: {remedy}")
 
-    firsts = [next(iter(entry.files.values())) for entry in entries]
+    if any(entry.is_own for entry in entries):
+        differing([(e.folder, "own" if e.is_own else "a built-in one") for e in entries], "suite", "compare one suite")
+    firsts = [(next(iter(entry.files.values())), entry) for entry in entries]
     differing(
-        [(path, e.layout.constrained) for path, e in zip(firsts, entries, strict=True)],
+        [(file, e.layout.constrained) for file, e in firsts],
         "constrained",
         "compare one suite, or correct it with --constrained",
     )
-    differing(
-        [(path, e.dim) for path, e in zip(firsts, entries, strict=True)], "D", "compare one dimension, with --dim"
-    )
-    own = [(entry.folder, entry.manifest["protocol"]) for entry in entries if entry.manifest]
+    differing([(file, e.dim) for file, e in firsts], "D", "compare one dimension, with --dim")
+    ours = [(entry.folder, entry.manifest["protocol"]) for entry in entries if entry.manifest]
     for setting in ("suite", "instance"):
-        differing([(folder, str(protocol.get(setting))) for folder, protocol in own], setting, "run them alike")
-    budgets = [(folder, p["max_evals"] or SUITES[p["suite"]].evaluations_per_variable * p["dim"]) for folder, p in own]
-    differing(budgets, "max_evals", "run them alike")
+        differing([(folder, str(protocol.get(setting))) for folder, protocol in ours], setting, "run them alike")
+    differing(
+        [(folder, protocol["max_evals"] or _usual_budget(protocol)) for folder, protocol in ours],
+        "max_evals",
+        "run them alike",
+    )
 
 
-def _chosen_functions(entries: list[_Entry], functions: Iterable[int] | str | None, notes: list[str]) -> list[int]:
-    common, every = (sorted(combine(*(set(e.files) for e in entries))) for combine in (set.intersection, set.union))
+def _usual_budget(protocol: dict[str, Any]) -> int | str:
+    suite = SUITES.get(protocol["suite"])
+    return suite.evaluations_per_variable * protocol["dim"] if suite else "the default"
+
+
+def _check_same_problem(entries: list[Entry], name: str) -> None:
+    first, *others = (entry.manifest["functions"][name] for entry in entries if entry.manifest)
+    for entry, about in zip(entries[1:], others, strict=True):
+        if not own.Identity.read(first).agrees_with(own.Identity.read(about)):
+            raise ValueError(
+                f"{entries[0].folder} and {entry.folder} had different problems called {name}: run one again"
+            )
+
+
+def _chosen_functions(entries: list[Entry], functions: Functions, notes: list[str]) -> list[Any]:
+    every = list(dict.fromkeys(k for entry in entries for k in entry.files))
+    every = every if entries[0].is_own else sorted(every)
+    common = [k for k in every if all(k in entry.files for entry in entries)]
     if isinstance(functions, str):
         one_of("functions", functions, ["common"])
         chosen = common
+    elif functions is not None and entries[0].is_own:
+        chosen = [one_of("functions", name, every) for name in dict.fromkeys(map(str, functions))]
     elif functions is not None:
-        chosen = sorted(set(functions))
+        chosen = sorted({whole_number("functions", k, least=0) for k in functions})
     elif 2 in every and 2 not in common and entries[0].layout.constrained == "no":
         chosen = [k for k in every if k != 2]
         notes.append("F2 is left out, as in the competitions: not every folder has it.")
@@ -137,53 +121,73 @@ def _chosen_functions(entries: list[_Entry], functions: Iterable[int] | str | No
     for entry in entries:
         for k in (k for k in chosen if k not in entry.files):
             other = next((f", unlike {e.files[k]}" for e in entries if k in e.files), "")
-            raise ValueError(
-                f"{entry.folder} has no file for F{k}{other}: pass --functions common, or a list such as 1,3-10"
-            )
+            if functions is not None:
+                raise ValueError(f"{entry.folder} has no file for {label(k)}{other}: leave it out of --functions")
+            doubt = f"{entry.layout.name} has no file for {label(k)}{other}"
+            raise Ambiguous(Question(entry.folder, doubt, "functions", "", ["common"]))
     if not chosen:
         raise ValueError("the folders have no function in common: check --numbering and --functions")
     return chosen
 
 
-def _aligned(entries: list[_Entry], k: int, runs: int | None) -> list[Curves]:
+def _aligned(entries: list[Entry], k: int | str, runs: int | None) -> list[Curves]:
     """Over the same records and runs. The first population's record counts only if every folder has it."""
     lacking = any(entry.layout.first_record == "no" for entry in entries)
-    aligned = []
-    for entry in entries:
-        path = entry.files[k]
-        curves = entry.curves[path].sliced(
-            slice(int(lacking and entry.layout.first_record == "yes"), None), slice(runs)
+    skipped = (int(lacking and entry.layout.first_record == "yes") for entry in entries)
+    aligned = [e.curves[e.files[k]].sliced(slice(n, None), slice(runs)) for e, n in zip(entries, skipped, strict=True)]
+    records, counts = zip(*(curves.f.shape for curves in aligned), strict=True)
+    if len(set(records)) > 1:
+        short, long = (entries[records.index(extreme(records))].files[k] for extreme in (min, max))
+        doubt = f"it has {min(records)} records but {long} has {max(records)}"
+        unsure = [(e.layout.name, n) for e, n in zip(entries, records, strict=True) if e.layout.first_record is None]
+        if not unsure or max(records) > min(records) + 1:
+            raise ValueError(f"{short}: {doubt}: compare results of one protocol, or check --first-record")
+        doubt += ". If one more is the first population's"
+        choices = {True: ("yes", "no"), False: ("no", "yes")}
+        raise Ambiguous(
+            *(Question(short, doubt, "first_record", name, choices[n > min(records)]) for name, n in unsure)
         )
-        aligned.append(curves)
-        (records, count), (other_records, other_count) = curves.f.shape, aligned[0].f.shape
-        if records != other_records:
-            unsure = next((e for e in (entry, entries[0]) if e.layout.first_record is None), entry)
-            doubt = f"it has {records} records but {entries[0].files[k]} has {other_records}"
-            doubt += ". If one more is the first population's"
-            raise Ambiguous(path, doubt, "first_record", unsure.layout.name)
-        if count != (runs or other_count):
-            wanted = f"{entries[0].files[k]} has {other_count}" if runs is None else f"{runs} are wanted"
-            raise ValueError(f"{path} has {count} runs but {wanted}: pass --runs {min(count, other_count)}")
+    if min(counts) != (runs or max(counts)):
+        fewest = entries[counts.index(min(counts))].files[k]
+        if runs is not None:
+            raise ValueError(f"{fewest} has {min(counts)} runs but {runs} are wanted: pass --runs {min(counts)}")
+        least = min(curves.f.shape[1] for entry in entries for curves in entry.curves.values())
+        most = entries[counts.index(max(counts))].files[k]
+        doubt = f"{fewest.inner.name} has {min(counts)} runs but {most} has {max(counts)}"
+        raise Ambiguous(Question(fewest.root, doubt, "runs", "", [str(least)]))
     return aligned
 
 
-def read_entries(
-    folders: Sequence[Folder], functions: Iterable[int] | str | None, runs: int | None, dim: int | None, **said: Said
-) -> Entries:
-    names = [Path(os.path.abspath(folder)).name for folder in folders]  # noqa: PTH100 (a link keeps its own name)
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"the folders are called {names}: name one for each algorithm, each with its own name")
-    for flag, answers in said.items():
-        for name in set(answers) - {""} if isinstance(answers, Mapping) else ():
-            one_of(f"{flag} for the folder", name, names)
-    entries = [_read(Path(folder), name, dim, said) for folder, name in zip(folders, names, strict=True)]
-    notes = [
-        f"{e.layout.name}: the last record holds counts of evaluations, and is left out."
-        for e in entries
-        if e.layout.last_record == "count"
-    ]
+def _read(sources: list[Source], functions: Functions, answers: Answers) -> Entries:
+    entries = [source.read(answers) for source in sources]
+    counted = (e.layout.name for e in entries if e.layout.last_record == "count")
+    notes = [f"{name}: the last record holds counts of evaluations, and is left out." for name in counted]
     _check_alike(entries)
     _renumber(entries, notes)
-    curves = {k: _aligned(entries, k, runs) for k in _chosen_functions(entries, functions, notes)}
+    chosen = _chosen_functions(entries, answers.get(("functions", ""), functions), notes)
+    for name in chosen if entries[0].is_own else ():
+        _check_same_problem(entries, name)
+    runs = int(answers["runs", ""]) if ("runs", "") in answers else None
+    curves = {k: _aligned(entries, k, runs) for k in chosen}
+    constrained = any(entry.files[k] in entry.constrained for entry in entries for k in chosen)
     timed = {e.layout.name: e.manifest["complexity"] for e in entries if e.manifest and "complexity" in e.manifest}
-    return Entries(names, curves, entries[0].layout.constrained == "yes", timed, notes)
+    return Entries([source.name for source in sources], curves, constrained, timed, notes)
+
+
+def read_entries(
+    folders: Sequence[Folder], functions: Functions, runs: int | None, dim: int | None, **said: Said
+) -> Entries:
+    sources = [Source(Path(folder)) for folder in folders]
+    names = [source.name for source in sources]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"the folders are called {names}: name one for each algorithm, each with its own name")
+    answers = {(flag, ""): str(whole_number(flag, n)) for flag, n in (("runs", runs), ("dim", dim)) if n is not None}
+    for flag, given in said.items():
+        for name, answer in (given if isinstance(given, Mapping) else {"": given}).items():
+            if answer is not None:
+                answers[flag, name and one_of(f"{flag} for the folder", name, names)] = answer
+    command = ["jaxde", "compare", *map(str, folders)]
+    if functions is not None:
+        functions = functions if isinstance(functions, str) else list(functions)
+        command += ["--functions", functions if isinstance(functions, str) else ",".join(map(str, functions))]
+    return read_or_ask(lambda answers: _read(sources, functions, answers), answers, command)

@@ -8,20 +8,25 @@ import numpy as np
 
 from jaxde.core.files import decoded, write_atomically
 from jaxde.study.curves import Curves
+from jaxde.study.files import File
 
-FORMAT = 1
+FORMAT, OWN_PROBLEMS_FORMAT = 1, 2
 MANIFEST = "study.json"
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
     """The record, or None in a folder that `bench` did not write."""
     path = folder / MANIFEST
-    if not path.exists():
-        return None
+    return parse_manifest(path) if path.exists() else None
+
+
+def parse_manifest(path: Path | File) -> dict[str, Any]:
     try:
         manifest: dict[str, Any] = json.loads(decoded(path.read_bytes()))
-        if manifest["format"] > FORMAT:
-            raise NotImplementedError(f"{path} has format {manifest['format']}, and this jaxde reads {FORMAT}: upgrade")
+        if manifest["format"] > OWN_PROBLEMS_FORMAT:
+            raise NotImplementedError(
+                f"{path} has format {manifest['format']}, which is newer than this jaxde: upgrade"
+            )
         missing = {"suite", "dim", "runs", "max_evals"} - set(manifest["protocol"])
         if missing or not isinstance(manifest["functions"], dict):
             raise KeyError(missing)

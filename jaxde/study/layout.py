@@ -1,28 +1,15 @@
 """From a table of numbers to curves. The numbers settle each question where they can, and else a flag must."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 
 from jaxde.study.curves import Curves
+from jaxde.study.files import File
+from jaxde.study.questions import Ambiguous, Question
 
 # The protocol's records after the first population's.
 _BOUND_RECORDS, _CONSTRAINED_RECORDS = 1000, 2000
-
-CHOICES = {
-    "runs_in": ("columns", "rows"),
-    "constrained": ("yes", "no"),
-    "first_record": ("yes", "no"),
-    "last_record": ("value", "count"),
-    "numbering": ("cec", "skip-f2"),
-}
-
-
-class Ambiguous(ValueError):
-    def __init__(self, path: Path, doubt: str, flag: str, name: str) -> None:
-        remedy = " or ".join(f"--{flag.replace('_', '-')} {name}={choice}" for choice in CHOICES[flag])
-        super().__init__(f"{path}: {doubt}: pass {remedy}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +38,7 @@ def _may_be_counts(row: np.ndarray) -> bool:
     return bool(np.all(np.isfinite(row) & (row == np.rint(row)) & (row >= 0)) and np.all(row[::2] > 0))
 
 
-def _oriented(tables: dict[Path, np.ndarray], layout: Layout) -> dict[Path, np.ndarray]:
+def _oriented(tables: dict[File, np.ndarray], layout: Layout) -> dict[File, np.ndarray]:
     """With a row for each record. One program wrote the whole folder, so any file may tell for the others."""
     runs_in = layout.runs_in
     if runs_in is None:
@@ -62,12 +49,12 @@ def _oriented(tables: dict[Path, np.ndarray], layout: Layout) -> dict[Path, np.n
                 all(_falls(table.T if flipped else table) for table in tables.values()) for flipped in (False, True)
             ]
         if fits[0] == fits[1]:
-            raise Ambiguous(path, "its runs could be its columns or its rows", "runs_in", layout.name)
+            raise Ambiguous(Question(path, "its runs could be its columns or its rows", "runs_in", layout.name))
         runs_in = "columns" if fits[0] else "rows"
     return {path: table if runs_in == "columns" else table.T for path, table in tables.items()}
 
 
-def _refuse_labels(path: Path, table: np.ndarray) -> None:
+def _refuse_labels(path: File, table: np.ndarray) -> None:
     """A spreadsheet's numbering of the records or the runs would pass for results."""
     counts_records = len(table) > 3 and np.any(np.all(table[1:] > table[:-1], axis=0))
     counts_runs = (
@@ -81,7 +68,7 @@ def _refuse_labels(path: Path, table: np.ndarray) -> None:
         raise ValueError(f"{path} seems to number its {what}: remove those labels, or check --runs-in")
 
 
-def _ends_in_counts(tables: dict[Path, np.ndarray], layout: Layout) -> bool:
+def _ends_in_counts(tables: dict[File, np.ndarray], layout: Layout) -> bool:
     if layout.last_record is not None:
         return layout.last_record == "count"
     if not all(len(table) > 1 and _may_be_counts(table[-1]) for table in tables.values()):
@@ -94,10 +81,12 @@ def _ends_in_counts(tables: dict[Path, np.ndarray], layout: Layout) -> bool:
         return True
     if any(np.any(table[-1] == table[-2]) or table[-1, ::2].min() < 1000 for table in tables.values()):
         return False
-    raise Ambiguous(path, "its last record could be values or counts of evaluations", "last_record", layout.name)
+    raise Ambiguous(
+        Question(path, "its last record could be values or counts of evaluations", "last_record", layout.name)
+    )
 
 
-def _is_constrained(tables: dict[Path, np.ndarray], layout: Layout) -> bool:
+def _is_constrained(tables: dict[File, np.ndarray], layout: Layout) -> bool:
     path, first = next(iter(tables.items()))
     if layout.constrained is not None:
         return layout.constrained == "yes"
@@ -113,11 +102,13 @@ def _is_constrained(tables: dict[Path, np.ndarray], layout: Layout) -> bool:
     if 0 <= len(first) - _CONSTRAINED_RECORDS <= 1 and suggestive:
         return True
     if suggestive or 0 <= len(first) - _CONSTRAINED_RECORDS <= 1:
-        raise Ambiguous(path, "its columns could be runs, or pairs of value and violation", "constrained", layout.name)
+        raise Ambiguous(
+            Question(path, "its columns could be runs, or pairs of value and violation", "constrained", layout.name)
+        )
     return False
 
 
-def read_layout(tables: dict[Path, np.ndarray], layout: Layout) -> tuple[dict[Path, Curves], Layout]:
+def read_layout(tables: dict[File, np.ndarray], layout: Layout) -> tuple[dict[File, Curves], Layout]:
     """A folder's curves, and its layout with all that the numbers tell filled in."""
     tables = _oriented(tables, layout)
     if counts := _ends_in_counts(tables, layout):
@@ -126,11 +117,11 @@ def read_layout(tables: dict[Path, np.ndarray], layout: Layout) -> tuple[dict[Pa
     for path, table in tables.items():
         _refuse_labels(path, table)
         if constrained and table.shape[1] % 2:
-            raise Ambiguous(
-                path, f"{table.shape[1]} columns are not pairs of value and violation", "constrained", layout.name
+            raise ValueError(
+                f"{path}: {table.shape[1]} columns are not pairs of value and violation: check --constrained"
             )
         if not constrained and np.isnan(table).any():
-            raise Ambiguous(path, "it holds NaN, as only constrained runs should", "constrained", layout.name)
+            raise ValueError(f"{path}: it holds NaN, as only constrained runs should: check --constrained")
         curves[path] = Curves.of(table[:, ::2], table[:, 1::2]) if constrained else Curves.of(table, None)
     extra = len(next(iter(tables.values()))) - (_CONSTRAINED_RECORDS if constrained else _BOUND_RECORDS)
     return curves, dataclasses.replace(

@@ -4,11 +4,11 @@ import contextlib
 import csv
 import io
 import re
-from pathlib import Path
 
 import numpy as np
 
 from jaxde.core.files import decoded
+from jaxde.study.files import File
 
 # Not a row that begins with a spreadsheet's error, such as #DIV/0!, #N/A or ####.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+\s*[-+.,;\d]))")
@@ -18,7 +18,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _NAN = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#n/a|#num!|n/?a)", re.I)
 
 
-def read_numbers(path: Path) -> np.ndarray:
+def read_numbers(path: File) -> np.ndarray:
     raw = path.read_bytes()
     if raw.startswith(b"MATLAB") and b"MAT-file" in raw[:30]:
         return _matlab(path, raw)
@@ -27,7 +27,7 @@ def read_numbers(path: Path) -> np.ndarray:
     return _text(path, decoded(raw))
 
 
-def _matlab(path: Path, raw: bytes) -> np.ndarray:
+def _matlab(path: File, raw: bytes) -> np.ndarray:
     from scipy.io import loadmat
 
     try:
@@ -75,7 +75,7 @@ def _cells(lines: list[str]) -> list[list[str]]:
     return cells
 
 
-def _text(path: Path, text: str) -> np.ndarray:
+def _text(path: File, text: str) -> np.ndarray:
     numbered = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;"\x1a')]
     numbered = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
     if not numbered:

@@ -1,8 +1,9 @@
 """The competitions' protocol: what is run, and what is recorded."""
 
 import dataclasses
+import hashlib
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
 from jaxde.problems.data import Folder
 from jaxde.study.curves import ZERO_ERROR, Curves
+from jaxde.study.folder import FORMAT
 
 
 @jax.tree_util.register_dataclass
@@ -33,12 +35,13 @@ class Protocol:
     """The settings that all of a study's results share."""
 
     suite: str
-    dim: int
+    dim: int | None
     runs: int
     max_evals: int | None
     key: int
     instance: int | None
     dtype: str
+    format: ClassVar[int] = FORMAT
 
     def problem(self, k: int, data_dir: Folder | None) -> Any:
         fixed = self.suite == "classic" and k <= len(FORMULAS) and isinstance(FORMULAS[k - 1].minimiser, tuple)
@@ -71,3 +74,17 @@ class Protocol:
         beaten = (violation > violation[0]) | ((violation == violation[0]) & (f > f[0]))
         f, violation = np.where(beaten, f[0], f), np.where(beaten, violation[0], violation)
         return Curves.of(f, violation if suite.constrained else None)
+
+    def number(self, function: Any, manifest: dict[str, Any]) -> int:
+        return int(function)
+
+    def file_name(self, folder: Path, number: int) -> str:
+        return f"{folder.name}_D{self.dim}_F{number}.txt"
+
+    def identity(self, problem: Any) -> dict[str, Any]:
+        """A digest of its data, in float32 so that the last bits of a generated rotation do not count."""
+        leaves = (np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(problem))
+        return {"data": hashlib.sha256(b"".join(leaves)).hexdigest()[:16]}
+
+    def recognises(self, stored: dict[str, Any], problem: Any) -> bool:
+        return bool(stored["data"] == self.identity(problem)["data"])

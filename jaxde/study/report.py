@@ -43,14 +43,14 @@ def _svg(figure: Figure, label: str, tight: bool = False) -> str:
     return f'<svg role="img" aria-label="{escape(label)}"' + out.getvalue().partition("<svg")[2]
 
 
-def _convergence(k: int, curves: dict[str, np.ndarray], constrained: bool) -> str:
+def _convergence(function: str, curves: dict[str, np.ndarray], measure: str) -> str:
     figure = Figure((4.4, 2.8))
     axes = figure.add_axes((0.17, 0.17, 0.8, 0.79))
     plots.draw_curves(axes, {name: (np.linspace(0, 100, len(runs)), runs) for name, runs in curves.items()})
-    axes.set(xlabel="% of the budget", ylabel="quality" if constrained else "error")
+    axes.set(xlabel="% of the budget", ylabel=measure)
     if axes.get_ylim()[1] > 30 * axes.get_ylim()[0]:
         axes.minorticks_off()
-    return _svg(figure, f"Convergence on F{k}")
+    return _svg(figure, f"Convergence on {function}")
 
 
 def _legend(names: list[str]) -> str:
@@ -69,10 +69,10 @@ def _scrolling(table: Table) -> str:
 def report(
     tables: dict[str, Table],
     notes: list[str],
-    curves: dict[int, dict[str, np.ndarray]],
+    curves: dict[str, dict[str, np.ndarray]],
     ranks: dict[str, float],
     critical: float,
-    constrained: bool,
+    measure: str,
 ) -> str:
     first = next(iter(curves.values()))
     diagram = Figure((5, 1 + 0.25 * len(ranks)))
@@ -90,10 +90,12 @@ def report(
         "<h2>Tests</h2>",
         *(_scrolling(table) for name, table in tables.items() if name not in ("ranking", "functions")),
         "<h2>Functions</h2><p>Lines are medians over the runs, and bands span the quartiles.</p>",
-        "<p>Quality is the value if feasible, else the violation + 1 + the largest final value.</p>" * constrained,
+        "<p>Quality is the value if feasible, else the violation + 1 + the largest final value.</p>"
+        * (measure == "quality"),
         _legend(list(first)),
     ]
-    for k, named in curves.items():
-        table = Table(f"F{k}", each.header[1:], [row[1:] for row in each.rows if row[0] == f"F{k}"])
-        parts.append(f'<section id="F{k}">{_convergence(k, named, constrained)}{_scrolling(table)}</section>')
+    for function, named in curves.items():
+        table = Table(function, each.header[1:], [row[1:] for row in each.rows if row[0] == function])
+        plot = _convergence(function, named, measure)
+        parts.append(f'<section id="{escape(function)}">{plot}{_scrolling(table)}</section>')
     return "\n".join([*parts, "</html>\n"])

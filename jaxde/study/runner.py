@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import platform
 import re
 from collections.abc import Iterable, Mapping
@@ -12,18 +11,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from tqdm.auto import tqdm
 
 from jaxde.algorithms.recipes import named
 from jaxde.core.algorithm import Method
-from jaxde.core.checks import one_of, whole_number
+from jaxde.core.checks import one_of, warn, whole_number
 from jaxde.many_runs.ahead import compiled_ahead
 from jaxde.many_runs.search import Search
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
 from jaxde.study import complexity as timing
-from jaxde.study.folder import FORMAT, MANIFEST, read_manifest, write_curves, write_manifest
+from jaxde.study import own
+from jaxde.study.entries import label
+from jaxde.study.folder import MANIFEST, read_manifest, write_curves, write_manifest
 from jaxde.study.protocol import Protocol
 
 Entrant = str | Method
@@ -33,9 +33,9 @@ def bench(
     algorithms: Entrant | Iterable[Entrant] | Mapping[str, Entrant],
     out: Folder,
     *,
-    suite: str = "cec2017",
+    suite: str | Mapping[str, Any] = "cec2017",
     dim: int = 30,
-    functions: Iterable[int] | None = None,
+    functions: Iterable[int | str] | None = None,
     runs: int = 25,
     max_evals: float | None = None,
     key: int = 0,
@@ -47,17 +47,24 @@ def bench(
     """Run algorithms under the competition's protocol, and return the folder written for each under `out`.
 
     `algorithms` are names or algorithms, or a mapping to them from the names that their folders should have.
-    Calling it again does only what is missing. `complexity` adds the timings T1 and T2.
+    `suite` is a built-in one, or a dict of your own problems: callables that have `lower` and `upper`.
+    Calling it again does only what is missing. `complexity` adds the timings T1 and T2, on a built-in suite.
     """
     budget = None if max_evals is None else whole_number("max_evals", max_evals)
-    counts = whole_number("dim", dim), whole_number("runs", runs), budget, whole_number("key", key, least=0)
-    seed = None if instance is None else whole_number("instance", instance, least=0)
-    protocol = Protocol(one_of("suite", suite, SUITES), *counts, seed, jnp.result_type(float).name)
-    numbers = SUITES[suite].functions if functions is None else [whole_number("functions", k) for k in functions]
-    problems = {k: protocol.problem(k, data_dir) for k in numbers}
+    counts, kind = (whole_number("runs", runs), budget, whole_number("key", key, least=0)), jnp.result_type(float).name
+    if isinstance(suite, str):
+        seed = None if instance is None else whole_number("instance", instance, least=0)
+        protocol = Protocol(one_of("suite", suite, SUITES), whole_number("dim", dim), *counts, seed, kind)
+        numbers = SUITES[suite].functions if functions is None else [whole_number("functions", k) for k in functions]
+        problems: dict[Any, Any] = {k: protocol.problem(k, data_dir) for k in numbers}
+    elif data_dir is not None or instance is not None:
+        raise ValueError("data_dir and instance are for the CEC suites: leave them out with your own problems")
+    else:
+        protocol, problems = own.OwnProtocol(own.SUITE, None, *counts, None, kind), own.read_problems(suite, functions)
+        complexity = False
     if not problems:
         raise ValueError("functions is empty: name at least one, or leave it out for the whole suite")
-    methods = {Path(out) / name: method for name, method in _named(algorithms).items()}
+    methods = {Path(out) / name: _as_begun(Path(out) / name, method) for name, method in _named(algorithms).items()}
     manifests = {folder: _opened(folder, method, protocol, problems) for folder, method in methods.items()}
     missing = [(folder, k) for folder in methods for k in problems if not _is_done(folder, manifests[folder], k)]
     total = len(methods) * len(problems)
@@ -65,7 +72,7 @@ def bench(
     bar = tqdm(total=total, initial=total - len(missing), unit="function", disable=not progress)
     with bar, contextlib.closing(searches):
         for (folder, k), search in zip(missing, searches, strict=True):
-            bar.set_description(f"{folder.name} F{k}")
+            bar.set_description(f"{folder.name} {label(k)}")
             _run_one(folder, manifests[folder], search, protocol, k, problems[k])
             bar.update()
         for folder, manifest in manifests.items():
@@ -100,20 +107,34 @@ def _described(method: Entrant) -> dict[str, Any]:
     return {"class": type(algorithm).__name__} | plain
 
 
-def _fingerprint(problem: Any) -> str:
-    """Of its data, in float32 so that the last bits of a generated rotation do not count."""
-    leaves = (np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(problem))
-    return hashlib.sha256(b"".join(leaves)).hexdigest()[:16]
+def _as_begun(folder: Path, method: Entrant) -> Entrant:
+    """A folder from before a setting existed goes on as it was begun, since its results must be of one method."""
+    manifest, algorithm = read_manifest(folder), named(method)
+    if manifest is None or manifest["algorithm"].get("class") != type(algorithm).__name__:
+        return method
+    for field in dataclasses.fields(algorithm):
+        if "first release" in field.metadata and field.name not in manifest["algorithm"]:
+            former = field.metadata["first release"]
+            if getattr(algorithm, field.name) != former:
+                warn(f"{folder} was begun with {field.name}={former}, and goes on so, unlike a new folder")
+            method = algorithm = dataclasses.replace(algorithm, **{field.name: former})
+    return method
 
 
-def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[int, Any]) -> dict[str, Any]:
+def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[Any, Any]) -> dict[str, Any]:
     """The folder's record, after checking that what it already holds belongs to this study."""
     wanted = {"protocol": dataclasses.asdict(protocol), "algorithm": _described(method)}
     manifest = read_manifest(folder)
     if manifest is None:
         if folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
             raise FileExistsError(f"{folder} holds other files and no {MANIFEST}: choose another folder")
-        return {"format": FORMAT, **wanted, "functions": {}}
+        return {"format": protocol.format, **wanted, "functions": {}}
+    later = {
+        field.name: field.metadata["first release"]
+        for field in dataclasses.fields(named(method))
+        if "first release" in field.metadata
+    }
+    manifest["algorithm"] = later | manifest["algorithm"]
     for part, settings in wanted.items():
         for name, value in settings.items():
             if (stored := manifest[part].get(name)) != value:
@@ -121,21 +142,25 @@ def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[in
                     f"{folder} was run with {name}={stored!r}, not {value!r}: match it, or choose another folder"
                 )
     for k, problem in problems.items():
-        if str(k) in manifest["functions"] and manifest["functions"][str(k)]["data"] != _fingerprint(problem):
-            raise ValueError(f"{folder} was run on other data for F{k}: use that data, or choose another folder")
+        if str(k) in manifest["functions"] and not protocol.recognises(manifest["functions"][str(k)], problem):
+            raise ValueError(
+                f"{folder} was run on other data or code for {label(k)}: use that, or choose another folder"
+            )
     return manifest
 
 
-def _is_done(folder: Path, manifest: dict[str, Any], k: int) -> bool:
+def _is_done(folder: Path, manifest: dict[str, Any], k: Any) -> bool:
     return str(k) in manifest["functions"] and (folder / manifest["functions"][str(k)]["file"]).exists()
 
 
-def _run_one(folder: Path, manifest: dict[str, Any], search: Search, protocol: Protocol, k: int, problem: Any) -> None:
+def _run_one(folder: Path, manifest: dict[str, Any], search: Search, protocol: Protocol, k: Any, problem: Any) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    checkpoint = folder / f".F{k}.checkpoint"
-    entry = manifest["functions"].setdefault(str(k), {"file": f"{folder.name}_D{protocol.dim}_F{k}.txt"})
+    number = protocol.number(k, manifest)
+    checkpoint = folder / f".F{number}.checkpoint"
+    entry = manifest["functions"].setdefault(str(k), {"file": protocol.file_name(folder, number)})
     versions = {name: version(name) for name in ("jaxde", "jax", "jaxlib")} | {"python": platform.python_version()}
-    entry |= {"data": _fingerprint(problem), "versions": versions, "device": jax.devices()[0].device_kind}
+    entry |= protocol.identity(problem) | {"versions": versions, "device": jax.devices()[0].device_kind}
     write_manifest(folder, manifest)
-    write_curves(folder / entry["file"], protocol.run(search, checkpoint), SUITES[protocol.suite].constrained)
+    curves = protocol.run(search, checkpoint)
+    write_curves(folder / entry["file"], curves, constrained=search.engine.task.constraints > 0)
     checkpoint.unlink(missing_ok=True)

@@ -1,5 +1,7 @@
 """Each method's own mechanisms, against its paper's formulas."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -196,14 +198,16 @@ def test_cnepsin_crosses_over_along_the_axes_of_the_nearer_half():
     assert {tuple(row) for row in trials.round(6)} == {(1.8, 2.4), (3.2, -2.4)} and 0 < sum(rotates) < 8
 
 
-def test_mlshade_has_three_mutations_with_shares_that_follow_their_gains():
+@pytest.mark.parametrize(("settings", "weight"), [({}, 1), ({"weighted_scale": True}, 0.7)])
+def test_mlshade_has_three_mutations_with_shares_that_follow_their_gains(settings, weight):
     method, state = prepared(MultiOperator)
+    method = dataclasses.replace(method, **settings)
     shares = Shares(None, jnp.array([6.0, 6, 0.1]), jnp.array([1.0, 3, 1])).adapted()
     assert shares.shares.tolist() == pytest.approx([6 / 8.1, 2 / 8.1, 0.1])
     assert Shares(None, jnp.array([6.0, 0, 1]), jnp.ones(3)).adapted().shares.tolist() == pytest.approx([1 / 3] * 3)
     state = state._replace(archive=Archive(OTHERS, jnp.int32(SIZE)), own=state.own._replace(shares=shares))
     weights, notes = donor_weights(method, state, 0.1)
-    for operator, (share, factor) in enumerate([(6 / 8.1, 0.7), (2 / 8.1, 1), (0.1 / 8.1, 0.7)]):
+    for operator, (share, factor) in enumerate([(6 / 8.1, weight), (2 / 8.1, 1), (0.1 / 8.1, weight)]):
         chosen = notes["operator"] == operator
         assert is_share(chosen, share) and weights[chosen, SIZE:].any() == (operator == 0)
         assert np.median(weights[chosen].min(axis=1)) == pytest.approx(-factor)

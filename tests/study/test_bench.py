@@ -97,3 +97,11 @@ def test_a_folder_of_format_1_still_opens_and_extends(tmp_path):
     before = (stored / "de_D2_F1.txt").read_bytes()
     jaxde.study.bench("de", tmp_path, **SMALL)
     assert (stored / "de_D2_F1.txt").read_bytes() == before and jaxde.study.compare([stored]).u_score == {"de": 12}
+
+
+def test_a_folder_from_before_a_setting_existed_goes_on_as_it_was_begun(tmp_path):
+    stored = shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "de")
+    manifest = json.loads((stored / "study.json").read_text())
+    (stored / "study.json").write_text(json.dumps(manifest | {"algorithm": {"class": "MLSHADERL", "population": None}}))
+    with pytest.warns(UserWarning, match="begun with weighted_scale=True"):
+        jaxde.study.bench({"de": "mlshade-rl"}, tmp_path, **SMALL | {"functions": [1]})

@@ -1,6 +1,8 @@
 """Entrants' files, as they really come."""
 
 import json
+import shlex
+import zipfile
 
 import numpy as np
 import pytest
@@ -137,3 +139,74 @@ def test_the_authors_own_files_end_in_their_listed_results():
         np.testing.assert_allclose(
             curves.f[-1], json.loads((reference / f"{name}-D30.json").read_text())["10"], rtol=1e-5
         )
+
+
+def tables_by_function():
+    random = np.random.default_rng(0)
+    return {k: 50 * np.cumprod(random.uniform(0.1, 1, (7, 3)), axis=0) for k in (1, 3, 10, 30)}
+
+
+def zipped(path, files):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content if isinstance(content, str | bytes) else text(content))
+    return path
+
+
+def assert_reads_as_the_clean_folder(path, **settings):
+    entries = read_entries([path], None, None, settings.pop("dim", None), **settings)
+    assert entries.names == ["A"] and list(entries.curves) == list(tables_by_function())
+    for k, table in tables_by_function().items():
+        np.testing.assert_array_equal(entries.curves[k][0].f, table)
+
+
+@pytest.mark.parametrize("as_zip", [False, True])
+@pytest.mark.parametrize(
+    "name", ["jSOa_D30_S{}.txt", "mLSAHDE_LR_F#{}_D#30.dat", "NAME_{}_30.txt", "DE2024v2_30_{:02}.csv", "DE_F5_{}.txt"]
+)
+def test_the_function_is_the_number_that_varies(name, as_zip, tmp_path):
+    files = {name.format(k): table for k, table in tables_by_function().items()} | {"readme_2024.txt": "hello"}
+    if as_zip:
+        litter = {f"__MACOSX/A v2/._{each}": b"\0\5" for each in files} | {"A v2/.DS_Store": "", "A v2/code/": ""}
+        data = {f"A v2/code/input_data/shift_data_{k}.txt": "1 2" for k in (1, 2)}
+        files = {f"A v2\\results\\{each}": content for each, content in files.items()} | litter | data
+    assert_reads_as_the_clean_folder(zipped(tmp_path / "A.zip", files) if as_zip else folder(tmp_path, "A", files))
+
+
+def test_two_numbers_that_vary_get_a_question_unless_one_is_the_dimension_asked_for(tmp_path):
+    files = {
+        f"N_{k}_{dim}.txt": table * dim / 30 if dim != 30 else table
+        for k, table in tables_by_function().items()
+        for dim in (10, 30)
+    }
+    path = folder(tmp_path, "A", files)
+    with pytest.raises(ValueError, match=r"which number is the function's.*A=N_\{f\}_30.txt.*A=N_1_\{f\}.txt"):
+        compare([path])
+    assert_reads_as_the_clean_folder(path, dim=30)
+    assert_reads_as_the_clean_folder(path, files="N_{f}_30.txt")
+    with pytest.raises(ValueError, match=r"B=N_\{f\}_\*.txt' or .*B=N_\*_\{f\}.txt"):
+        compare([folder(tmp_path, "B", {"N_1_3.txt": TABLE, "N_3_4.txt": TABLE})])
+
+
+def test_a_zip_that_is_too_large_or_damaged_is_refused(tmp_path, monkeypatch):
+    path = zipped(tmp_path / "A.zip", {"A_F1.txt": TABLE, "padding": bytes(2**21)})
+    whole = path.read_bytes()
+    for spoilt, message in ((whole[:-30], "not a zip"), (whole[:45] + bytes(9) + whole[54:], "cannot be unpacked")):
+        (tmp_path / "B.zip").write_bytes(spoilt)
+        with pytest.raises(ValueError, match=message):
+            compare([tmp_path / "B.zip"])
+    monkeypatch.setattr("jaxde.study.files.MOST_UNPACKED", 2**20)
+    with pytest.raises(ValueError, match="unpack to 2 MB, and the limit is 1 MB"):
+        compare([path])
+
+
+def test_all_questions_come_at_once_with_a_command_that_works(tmp_path, capsys):
+    square, whole = [[3.5, 2.5], [2.5, 1.5]], range(1, 30)
+    a = folder(tmp_path, "A one", {f"A_D{dim}_F{k}.txt": square for k in whole for dim in (10, 30)})
+    b = folder(tmp_path, "B", {f"B_{k}_{k + 1}.txt": [[3.5, 2.5, 9.5], [2.5, 1.5, 0.5]] for k in whole[:-1]})
+    assert main(["compare", str(a), str(b), "--json"]) == 2
+    message = capsys.readouterr().err
+    for flag in ("--dim 30", "--runs-in 'A one=", "--files 'B=", "--numbering", "--functions common", "--runs 2"):
+        assert flag in message.rpartition("run it:")[0]
+    assert main(shlex.split(message.rpartition("run it:")[2])[1:]) == 0
+    assert set(json.loads(capsys.readouterr().out)["u_score"]) == {"A one", "B"}

@@ -1,0 +1,65 @@
+"""The files of an entrant's folder, or of a zip, which is read in place."""
+
+import dataclasses
+import functools
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+
+MOST_UNPACKED = 512 * 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class File:
+    root: Path
+    inner: PurePosixPath
+    read_bytes: Callable[[], bytes] = dataclasses.field(compare=False)
+
+    def __str__(self) -> str:
+        return str(self.root / self.inner)
+
+
+def is_zip(path: Path) -> bool:
+    return path.suffix.lower() == ".zip" and not path.is_dir()
+
+
+def files_in(root: Path) -> list[File]:
+    """Those in inner folders too, but not what archivers and editors leave behind."""
+    if root.is_dir():
+        paths = (path for path in root.rglob("*") if not path.is_dir())
+        files = [File(root, PurePosixPath(path.relative_to(root).as_posix()), path.read_bytes) for path in paths]
+    elif is_zip(root) and root.exists():
+        files = _members(root)
+    else:
+        raise FileNotFoundError(f"{root} is not a folder or a zip: name one, of result files, for each algorithm")
+    kept = (file for file in files if not any(part[0] in ".~" or part == "__MACOSX" for part in file.inner.parts))
+    return sorted(kept, key=str)
+
+
+def _members(root: Path) -> list[File]:
+    try:
+        with zipfile.ZipFile(root) as archive:
+            members = [member for member in archive.infolist() if not member.is_dir()]
+    except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError) as error:
+        raise ValueError(f"{root} is damaged, or is not a zip ({error}): pack it again") from None
+    if (size := sum(member.file_size for member in members)) > MOST_UNPACKED:
+        raise ValueError(
+            f"{root} would unpack to {size >> 20:,} MB, and the limit is {MOST_UNPACKED >> 20} MB: "
+            "if you trust it, unpack its results and name their folder"
+        )
+    names = (PurePosixPath(member.filename.replace("\\", "/").lstrip("/")) for member in members)
+    return [
+        File(root, name, functools.partial(_unpacked, root, each)) for name, each in zip(names, members, strict=True)
+    ]
+
+
+def _unpacked(root: Path, member: zipfile.ZipInfo) -> bytes:
+    """No more than its stated size, which only these two methods can be held to."""
+    try:
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise NotImplementedError("it is not packed by deflate")
+        with zipfile.ZipFile(root) as archive, archive.open(member) as content:
+            return content.read(member.file_size + 1)
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{root}: {member.filename} cannot be unpacked ({error}): unpack it yourself") from None
