@@ -48,10 +48,16 @@ def punctuality(algorithm: str, runs: int, kind: str, max_time: float) -> dict[s
     elif kind == "costly":
         fun = _repeated(problem)
     search = partial(jaxde.minimize, lower=problem.lower, upper=problem.upper, algorithm=algorithm)
-    search(fun, runs=runs, max_time=max_time)
-    calls, took = [], []
-    for key in range(-(-5 // runs)):
-        took.append(seconds(lambda key=key: calls.append(search(fun, runs=runs, max_time=max_time, key=key))))
+    calls, took, compilations = [], [], []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compilations.append("backend" in event)
+    )
+    while len(calls) * runs < 5:
+        compilations.clear()
+        began, result = time.perf_counter(), search(fun, runs=runs, max_time=max_time, key=len(calls))
+        if not any(compilations):
+            calls.append(result)
+            took.append(time.perf_counter() - began)
     spent = int(np.median([call.nfev for call in calls]))
     timed = np.concatenate([call.fun for call in calls])
     planned = np.asarray(search(problem, runs=50, max_evals=spent, key=99).fun)

@@ -28,7 +28,8 @@ def inside_transformation() -> bool:
 def _set(settings: dict[str, Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            if getattr(jax.config, f"jax_{name}") != value:
+            now = getattr(jax.config, f"jax_{name}")
+            if now != value and {now, value} != {None, "allow"}:  # a transfer guard that was never set allows
                 stack.enter_context(getattr(jax, name)(value))
         yield
 

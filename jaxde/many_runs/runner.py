@@ -82,6 +82,8 @@ class CompiledRunner(Runner):
     def prepare(self) -> None:
         earlier = self._programs.first_slice
         self.first_slice = 1 if self.loses_slices or self.engine.task.is_timed else earlier
+        if self.engine.task.is_timed:  # a program's first run is slow, which would pass for the speed of the search
+            jax.block_until_ready(self.advance(self.start(0, None), 0, None).record)
 
     def _ending_at(self, end: int | None) -> Cohort:
         return (

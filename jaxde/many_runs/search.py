@@ -4,6 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,7 @@ class Search(abc.ABC):
     """For the latest plan."""
 
     def __init__(self, request: Request) -> None:
+        self._setting_up_since = time.perf_counter()
         if request.refine and request.stochastic:
             raise ValueError("refine=True compares values exactly, which stochastic=True defeats: leave one out")
         if not isinstance(request.args, tuple | list):
@@ -135,10 +137,14 @@ class Search(abc.ABC):
         if file and not saved:
             saved = file.load(runner.shapes)
             self._ledger.write(saved.all_records)
-        return Session(runner, self._ledger, saved, file, timer)
+        session = Session(runner, self._ledger, saved, file, timer)
+        if timer:
+            timer.charge_setting_up(time.perf_counter() - self._setting_up_since)
+        return session
 
     def _replanned(self, plan: Plan) -> Rows:
         """The records to begin anew from. Values change their form only while every evaluation has failed."""
+        self._setting_up_since = time.perf_counter()
         begun, constraints, self.engine = self._ledger.begun(), self.engine.task.constraints, self.planned(plan)
         if self.engine.task.constraints != constraints:
             self._ledger = Ledger(self.engine, self.runs)

@@ -85,15 +85,17 @@ class Session:
             self._ledger.spent(first, runner.size),
         )
         end = timer.end(first, int(before[was_running].mean())) if timer else None
-        done = runner.advance(self._start(first, end) if states is None else states, steps, end)
+        states, started = self._start(first, end) if states is None else states, time.perf_counter()
+        done = runner.advance(states, steps, end)
         record = jax.tree.map(np.array, done.record)
         self._ledger.write(Rows(first + np.arange(len(before)), jax.tree.map(lambda leaf: leaf[: len(before)], record)))
-        seconds = time.perf_counter() - began
+        seconds = time.perf_counter() - started - done.compiling
         if timer:
             gained = (record.nfev[: len(before)] - before)[was_running].mean()
-            timer.note(first, gained, seconds, done.compiling, record.running.any())
+            timer.excuse(done.compiling)
+            timer.note(first, gained, started - began, seconds, record.running.any())
         if record.running.any() and not runner.spans_hosts:
-            growth = min(self._slice_seconds(first) / (seconds - done.compiling), _MOST_GROWTH)
+            growth = min(self._slice_seconds(first) / seconds, _MOST_GROWTH)
             self._steps = int(np.clip(steps * growth, 1, 2**30))
         return done._replace(record=record)
 
@@ -119,8 +121,8 @@ class Session:
                 self._saved[first] = Saved.of(first, self._ledger.runs, record, on_host, states)
         if trouble:
             raise trouble
-        if self._timer and goes_on:
-            self._timer.check_plan(first, int(record.nfev[record.running].mean()))
+        if self._timer and self._ledger.running.any():
+            self._timer.check_plan(int(self._ledger.spent(0, self._ledger.runs).mean()))
         return first, allowance
 
     def run(self, progress: bool, should_stop: Callable[[], bool] | None) -> None:

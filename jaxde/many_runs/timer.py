@@ -12,9 +12,11 @@ from jaxde.many_runs.runner import Runner
 from jaxde.stages.evolution import Evolution
 
 # Shares of a cohort's time.
-_SLICE, _PILOT, _LAST_REPLAN, _MEMORY, _HOME_STRETCH, _OVERRUN = 0.02, 0.04, 0.25, 0.1, 0.04, 0.04
-_SHORTEST_SLICE, _SECONDS_TO_MEASURE = 0.002, 0.02
+_SLICE, _PILOT, _LAST_REPLAN, _MEMORY, _HOME_STRETCH, _OVERRUN = 0.02, 0.04, 0.25, 0.1, 0.04, 0.02
+# In seconds. Launching a slice takes a millisecond or two, which must not pass for the speed of the search.
+_SHORTEST_SLICES, _SECONDS_TO_MEASURE = (0.006, 0.015), 0.03
 _MISPLANNED, _MOST_REPLANS = 3, 2
+_MOST_SETTING_UP = 0.15  # of the whole time
 
 
 @dataclasses.dataclass
@@ -36,7 +38,8 @@ class Timer:
 
     def __init__(self, allowed: float, used: float, most_expected: int) -> None:
         """No search is planned for more evaluations than `most_expected`, though it may run on beyond them."""
-        self._most_expected = most_expected
+        self._most_expected, self._typical, self._starting = most_expected, _Share(), 0.0
+        self._shortest = min(max(_SLICE * allowed, _SHORTEST_SLICES[0]), _SHORTEST_SLICES[1])
         self.allowed, self._used, self._since = allowed, used, math.inf
         self._lock, self._replans, self._is_settled = threading.RLock(), 0, False
 
@@ -47,7 +50,7 @@ class Timer:
     @contextlib.contextmanager
     def running(self, runner: Runner, cohorts: list[int]) -> Iterator[None]:
         self._runner, self._shares, self._weights = runner, {first: _Share() for first in cohorts}, float(len(cohorts))
-        self._typical, self._since = _Share(), time.perf_counter()
+        self._since = time.perf_counter()
         try:
             yield
         finally:
@@ -59,16 +62,15 @@ class Timer:
 
     def slice_seconds(self, first: int) -> float:
         share = self._shares[first]
-        return max(_SLICE * (share.seconds + self._seconds_left(share)), _SHORTEST_SLICE)
+        return max(_SLICE * (share.seconds + self._seconds_left(share)), self._shortest)
 
     def _projected(self, share: _Share, spent: int) -> int | None:
-        measured = share if share.recent_seconds >= _SHORTEST_SLICE else self._typical
-        if (
-            self._typical.recent_seconds < min(_SECONDS_TO_MEASURE, _PILOT * self.allowed)
-            or not measured.recent_seconds
-        ):
+        measured = share if share.recent_seconds >= self._shortest else self._typical
+        if self._typical.seconds < min(_SECONDS_TO_MEASURE, _LAST_REPLAN * self.allowed):
             return None
-        return spent + int(self._seconds_left(share) * measured.recent_evaluations / measured.recent_seconds)
+        seconds = self._seconds_left(share)
+        seconds = seconds if share.seconds else max(seconds - self._starting, seconds / 4)
+        return spent + int(seconds * measured.recent_evaluations / measured.recent_seconds)
 
     def end(self, first: int, spent: int) -> int:
         """The count at which the cohort's runs should stop, given their mean so far."""
@@ -86,31 +88,44 @@ class Timer:
         share.end = min(max(projected, least), engine.recorder.budget)
         return share.end
 
-    def note(self, first: int, evaluations: float, seconds: float, compiling: float, goes_on: bool) -> None:
-        """After a slice."""
+    def note(self, first: int, evaluations: float, starting: float, running: float, goes_on: bool) -> None:
+        """After a slice, with the seconds that it took to start the cohort, if it did, and to advance it."""
         with self._lock:
-            self._used -= compiling
-            share, seconds = self._shares[first], seconds - compiling
-            left = self._seconds_left(share)
-            share.seconds += seconds
-            remains = share.left * left / (left + seconds) if goes_on else 0
+            share = self._shares[first]
+            left, self._starting = (
+                self._seconds_left(share),
+                self._starting + (share.seconds == 0) * (starting - self._starting) / 4,
+            )
+            share.seconds += starting + running
+            remains = share.left * left / (left + starting + running) if goes_on else 0
             self._weights, share.left = self._weights - share.left + remains, remains
-            memory = max(min(_MEMORY * (share.seconds + left), left), _SHORTEST_SLICE)
-            for each, span in ((share, memory), (self._typical, _MEMORY * self.allowed)):
-                kept = math.exp(-seconds / span)
-                each.recent_evaluations = kept * each.recent_evaluations + evaluations
-                each.recent_seconds = kept * each.recent_seconds + seconds
-
-    def check_plan(self, first: int, spent: int) -> None:
-        """Early on, raises `Replan` if the search was planned for far more evaluations or far fewer."""
-        engine, share = self._runner.engine, self._shares[first]
-        with self._lock:
-            projected = self._projected(share, spent)
-            if projected is None or share.left > 1 - _PILOT:
+            if running < self._shortest / 2:
                 return
-            is_early = not self._is_settled or self.used < _LAST_REPLAN * self.allowed and share.left > 1 - _LAST_REPLAN
-            # Powers of two, so that later calls find their programs compiled.
-            expected = min(2 ** round(math.log2(max(projected, 8))), self._most_expected)
+            self._typical.seconds += running
+            memory = max(min(_MEMORY * (share.seconds + left), left), self._shortest)
+            for each, span in ((share, memory), (self._typical, _MEMORY * self.allowed)):
+                kept = math.exp(-running / span)
+                each.recent_evaluations = kept * each.recent_evaluations + evaluations
+                each.recent_seconds = kept * each.recent_seconds + running
+
+    def charge_setting_up(self, seconds: float) -> None:
+        """Unless it took so long that it must have been compiling."""
+        self._used += seconds if seconds < _MOST_SETTING_UP * self.allowed else 0
+
+    def excuse(self, seconds: float) -> None:
+        """They went to compiling."""
+        self._used -= seconds
+
+    def check_plan(self, spent: int) -> None:
+        """Early on, raises `Replan` if the search was planned for far more evaluations or far fewer than all will have."""
+        engine = self._runner.engine
+        with self._lock:
+            projected = self._projected(_Share(left=self._weights / len(self._shares)), spent)
+            if projected is None or self.used < _PILOT * self.allowed:
+                return
+            is_early = not self._is_settled or self.used < _LAST_REPLAN * self.allowed
+            # Powers of four, so that later calls find their programs compiled.
+            expected = min(4 ** round(math.log(max(projected, 8), 4)), self._most_expected)
             is_off = not 1 / _MISPLANNED < expected / engine.task.budget < _MISPLANNED
             # A lone evolution only follows its schedule, wherever that ends.
             if is_early and is_off and self._replans < _MOST_REPLANS and not isinstance(engine.stage, Evolution):

@@ -27,7 +27,11 @@ def test_a_callback_sees_progress_and_stops_at_the_same_place_each_time():
     seen = []
     chex.assert_trees_all_equal(search(callback=seen.append), search())
     counts = np.array([result.nfev for result in seen])
-    assert 50 < len(seen) <= 100 and (np.diff(counts, axis=0) > 0).all() and (seen[0].status == Status.RUNNING).all()
+    assert (
+        50 < len(seen) <= 100
+        and ((np.diff(counts, axis=0) > 0) | (counts[1:] == counts.max())).all()
+        and (seen[0].status == Status.RUNNING).all()
+    )
     stopped = search(callback=halfway)
     assert (stopped.status == Status.CALLBACK).all() and (stopped.nfev < 1600).all() and stopped.success.all()
     chex.assert_trees_all_equal(search(callback=halfway), stopped)

@@ -1,9 +1,9 @@
-"""A Python loop around two compiled programs: one asks all runs for their points, and one tells them the values."""
+"""A Python loop around a compiled program that tells all runs their values, and asks for their next points."""
 
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.core.checks import LARGEST_COUNT
+from jaxde.core.pytree import pytree, static
 from jaxde.core.result import Status
 from jaxde.many_runs.hosted import returned
-from jaxde.many_runs.hosted.simulator import Simulator
+from jaxde.many_runs.hosted.packing import Packed, Packing
+from jaxde.many_runs.hosted.simulator import Evaluated, Simulator
 from jaxde.many_runs.plan import Form, Replan
 from jaxde.many_runs.programs import quickly_compiled
 from jaxde.many_runs.runner import Runner, Slice
@@ -36,29 +38,59 @@ def _start(engine: Engine, key: Array, numbers: Array, records: Record | None) -
     return _each(lambda number, record: engine.start(run_seed(key, number), record), numbers, records)
 
 
-def _ask(has_keys: bool, engine: Engine, states: State) -> tuple[Asked, Array | None]:
+class _Packings(NamedTuple):
+    engine: Packing
+    states: Packing
+
+
+@pytree
+class _Pending:
+    packed: Packed
+    packing: Packing = static()
+
+
+def _ask(packings: _Packings, has_keys: bool, packed_engine: Packed, states: Packed) -> tuple[Any, ...]:
+    """The points as the function gets them, how many are live, their keys, and what `_tell` needs back."""
+    engine: Engine = packings.engine.unpack(packed_engine)
+
     def ask(state: State) -> tuple[Asked, Array | None]:
         xs, asked = engine.ask(state)
         seen = engine.layout.flatten(jax.tree.leaves(xs), (engine.lanes,))
         return asked._replace(seen=seen), jax.random.key_data(engine.noise_keys(state, asked)) if has_keys else None
 
-    return _each(ask, states)
+    asked, keys = _each(ask, packings.states.unpack(states))
+    packing = Packing.of(asked)
+    return asked.seen, asked.live, keys, _Pending(packing.pack(asked, jnp), packing)
 
 
-def _tell(
-    form: Form, engine: Engine, states: State, asked: Asked, seen: Array, live: Array, rows: Array, points: Array
-) -> State:
-    """Other points may have been evaluated than were asked for, or fewer. There are only so many `points` in all."""
+def _tell_and_ask(
+    packings: _Packings,
+    has_keys: bool,
+    form: Form,
+    most: int,
+    packed_engine: Packed,
+    states: Packed,
+    pending: _Pending,
+    told: Array,
+    live: Array,
+) -> tuple[Packed, tuple[Any, ...]]:
+    """`told` has each point beside its row of values. They may be other points than were asked for, or fewer.
 
-    def tell(state: State, asked: Asked, seen: Array, live: Array, rows: Array) -> State:
+    A run has `most` points to try.
+    """
+    engine: Engine = packings.engine.unpack(packed_engine)
+
+    def tell(state: State, asked: Asked, told: Array, live: Array) -> State:
+        seen, rows = told[:, : engine.task.dim].astype(engine.task.dtype), told[:, engine.task.dim :]
         is_as_asked = jnp.all(seen == asked.seen, axis=1, keepdims=True)
-        told = asked._replace(
-            points=jnp.where(is_as_asked, asked.points, state.space.coordinates(seen)), seen=seen, live=live
-        )
-        state = engine.close(engine.tell(state, told, returned.as_value(rows, form)))
-        return state._replace(record=state.record.stopped(state.record.nfev >= points, Status.EXHAUSTED))
+        points = jnp.where(is_as_asked, asked.points, state.space.coordinates(seen))
+        state = engine.tell(state, asked._replace(points=points, seen=seen, live=live), returned.as_value(rows, form))
+        state = engine.close(state)
+        return state._replace(record=state.record.stopped(state.record.nfev >= most, Status.EXHAUSTED))
 
-    return _each(tell, states, asked, seen, live, rows)
+    after = _each(tell, packings.states.unpack(states), pending.packing.unpack(pending.packed), told, live)
+    states = packings.states.pack(after, jnp)
+    return states, _ask(packings, has_keys, packed_engine, states)
 
 
 class HostRunner(Runner):
@@ -67,10 +99,10 @@ class HostRunner(Runner):
     def __init__(self, engine: Engine, key: Array, runs: int, simulator: Simulator, form: Form, has_keys: bool) -> None:
         self.engine, self.size, self._key, self._simulator, self._form = engine, runs, key, simulator, form
         self._numbers, self._has_keys = np.arange(runs, dtype=np.int32), has_keys
-        self._points = np.int32(min(simulator.lattices[0].size, LARGEST_COUNT) if simulator.lattices else LARGEST_COUNT)
+        self._most_points = min([LARGEST_COUNT, *(lattice.size for lattice in simulator.lattices)])
         # Until the function has been timed, a whole batch might take longer than there is.
         self._most_live = engine.task.batch or (1 if engine.task.is_timed else engine.lanes)
-        self._tell: Callable[..., State] | None = None
+        self._tell: Callable[..., Any] | None = None
 
     @functools.cached_property
     def _first_states(self) -> State:
@@ -82,7 +114,8 @@ class HostRunner(Runner):
 
     def prepare(self) -> None:
         """`_tell` waits for the first values, which may call for another plan."""
-        self._ask = quickly_compiled(_ask, (self._has_keys,), self.engine, self._first_states)
+        self._packings = _Packings(Packing.of(self.engine), Packing.of(self._first_states))
+        self._ask = quickly_compiled(_ask, (self._packings, self._has_keys), *self._packed(self._first_states, None))
         if self.engine.task.is_timed:
             self._simulator.workers.await_ready()
 
@@ -90,35 +123,51 @@ class HostRunner(Runner):
         inputs = self.engine.ending_at(end), self._key, self._numbers, records
         return quickly_compiled(_start, (), *inputs)(*inputs)
 
+    def _packed(self, states: State, end: int | None) -> tuple[Packed, Packed]:
+        engine = self._packings.engine.pack(self.engine.ending_at(end), np)
+        return jax.device_put((engine, self._packings.states.pack(states, np)))
+
     def advance(self, states: State, steps: int, end: int | None) -> Slice:
-        engine, self._compiling = jax.device_put(self.engine.ending_at(end)), 0.0
+        (engine, packed), self._compiling, trouble = self._packed(states, end), 0.0, None
         try:
+            asked = self._ask(engine, packed)
             for _ in range(steps):
-                states, has_done_any = self._step(engine, states)
+                packed, asked, has_done_any = self._step(engine, packed, asked)
                 if not has_done_any:
                     break
-        except BaseException as trouble:
-            return Slice(states, states.record, self._compiling, trouble)
-        return Slice(states, states.record, self._compiling)
+        except BaseException as error:
+            trouble = error
+        states = self._packings.states.on_host(packed)
+        return Slice(states, states.record, self._compiling, trouble)
 
-    def _step(self, engine: Engine, states: State) -> tuple[State, bool]:
-        simulator, (asked, keys) = self._simulator, self._ask(engine, states)
-        seen, live = np.array(asked.seen), np.asarray(asked.live)
+    def _step(self, engine: Packed, states: Packed, asked: Any) -> tuple[Packed, Any, bool]:
+        simulator, (seen, live, keys, pending) = self._simulator, asked
+        seen, live = np.array(seen), np.asarray(live)
         if simulator.backlog is None:
             simulator.take_on(seen, np.minimum(live, self._most_live), None if keys is None else np.array(keys))
-            self._most_live = min(_GROWTH_OF_FIRST_BATCHES * self._most_live, engine.lanes)
+            self._most_live = min(_GROWTH_OF_FIRST_BATCHES * self._most_live, self.engine.lanes)
         if simulator.form is not None and simulator.form != self._form:
             raise Replan(form=simulator.form)
-        rows, counts = np.zeros((*seen.shape[:2], returned.width(self._form)), engine.task.value_type), 0 * live
-        if (batch := simulator.hand_over(live)) is not None:
-            with np.errstate(over="ignore"):
-                seen[batch.run, batch.lane], rows[batch.run, batch.lane] = batch.points, batch.rows
-            counts = np.bincount(batch.run, minlength=self.size).astype(np.int32)
-        inputs = engine, states, asked, seen, counts, rows, self._points
+        batch = simulator.hand_over(live)
+        inputs = engine, states, pending, *self._in_lanes(seen, batch)
         if self._tell is None:
-            began, self._tell = time.perf_counter(), quickly_compiled(_tell, (self._form,), *inputs)
+            began = time.perf_counter()
+            self._tell = quickly_compiled(
+                _tell_and_ask, (self._packings, self._has_keys, self._form, self._most_points), *inputs
+            )
             self._compiling = time.perf_counter() - began
-        states = self._tell(*inputs)
+        states, asked = self._tell(*inputs)
         if simulator.has_aux and batch is not None:
-            simulator.remember(batch, np.asarray(states.record.x))
-        return states, batch is not None
+            simulator.remember(batch, self._packings.states.on_host(states).record.x)
+        return states, asked, batch is not None
+
+    def _in_lanes(self, seen: np.ndarray, batch: Evaluated | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each lane's point and values, and how many lanes of each run have them."""
+        runs, lanes, dim = seen.shape
+        told = np.zeros((runs, lanes, dim + returned.width(self._form)), self.engine.task.value_type)
+        told[..., :dim] = seen
+        if batch is None:
+            return told, np.zeros(runs, np.int32)
+        with np.errstate(over="ignore"):
+            told[batch.run, batch.lane, :dim], told[batch.run, batch.lane, dim:] = batch.points, batch.rows
+        return told, np.bincount(batch.run, minlength=runs).astype(np.int32)
