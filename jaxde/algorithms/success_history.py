@@ -63,10 +63,15 @@ class LSHADE(Algorithm[State, Notes]):
         return state.population.slots, state.archive.slots
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
+        x, mutant, notes = self._mutated(state, now, batch)
+        return self.cross(state, now, x, mutant, notes["rate"]), notes
+
+    def _mutated(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Array, Notes]:
+        """The parents, their mutants, and what was drawn for each."""
         x = now.pool.x(state.population.at(batch.index))
         notes = self.draw_rates(state, now, self.draw_cell(now, len(batch)))
         mutant, choices = self.mutate(state, now, batch, x, notes)
-        return self.cross(state, now, x, mutant, notes["rate"]), notes | choices
+        return x, mutant, notes | choices
 
     def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
         outcome = selection.judge(now, batch.slots, state.population.at(batch.index), batch.live, self.ties)

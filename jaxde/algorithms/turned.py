@@ -47,12 +47,9 @@ class TurnedRDE(RDE):
         return Own(*super().update_own(state, now), when(has_enough, axes, state.own.axes), share)
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
-        x = now.pool.x(state.population.at(batch.index))
-        notes = self.draw_rates(state, now, self.draw_cell(now, len(batch)))
-        mutant, choices = self.mutate(state, now, batch, x, notes)
+        x, mutant, notes = self._mutated(state, now, batch)
         taken, is_turned = crossover.binomial(now, notes["rate"]), now.random.uniform(len(x)) < state.own.turned_share
         turned = covariance.crossed_along(now, state.own.axes, taken, mutant, x)
         plain = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
-        return repair.midpoint(now, jnp.where(is_turned[:, None], turned, plain), x), notes | choices | {
-            "is_turned": is_turned
-        }
+        trials = repair.midpoint(now, jnp.where(is_turned[:, None], turned, plain), x)
+        return trials, notes | {"is_turned": is_turned}

@@ -142,8 +142,11 @@ class Session:
                 self._show(bar)
                 while unfinished := self._unfinished():
                     self._advance_all(pool, unfinished, stretch, bar)
+                    began = time.perf_counter()
                     if should_stop is not None and should_stop():
                         break
+                    if timer:
+                        timer.note_callback(time.perf_counter() - began)
         finally:
             pool.shutdown(cancel_futures=True)
             runner.note_quick_slice(self._steps)

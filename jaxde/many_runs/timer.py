@@ -15,7 +15,7 @@ from jaxde.stages.evolution import Evolution
 _SLICE, _PILOT, _LAST_REPLAN, _MEMORY, _HOME_STRETCH, _OVERRUN = 0.02, 0.04, 0.25, 0.1, 0.04, 0.02
 # In seconds. Launching a slice takes a millisecond or two, which must not pass for the speed of the search.
 _SHORTEST_SLICES, _SECONDS_TO_MEASURE = (0.006, 0.015), 0.03
-_MISPLANNED, _MOST_REPLANS = 3, 2
+_MISPLANNED, _MOST_REPLANS, _RAMP = 3, 2, 8
 _MOST_SETTING_UP = 0.15  # of the whole time
 
 
@@ -41,6 +41,7 @@ class Timer:
         self._most_expected, self._typical, self._starting = most_expected, _Share(), 0.0
         self._shortest = min(max(_SLICE * allowed, _SHORTEST_SLICES[0]), _SHORTEST_SLICES[1])
         self.allowed, self._used, self._since = allowed, used, math.inf
+        self._short_slices, self._in_callback = 0, 0.0
         self._lock, self._replans, self._is_settled = threading.RLock(), 0, False
 
     @property
@@ -58,7 +59,8 @@ class Timer:
 
     def _seconds_left(self, share: _Share) -> float:
         part = max(self._runner.threads, 1) * share.left / max(self._weights, 1e-9)
-        return max(self.allowed - self.used, 0) * min(part, 1)
+        searching = max(1 - self._in_callback / max(self.used, 1e-9), 0.01)
+        return max(self.allowed - self.used, 0) * searching * min(part, 1)
 
     def slice_seconds(self, first: int) -> float:
         share = self._shares[first]
@@ -76,6 +78,8 @@ class Timer:
         """The count at which the cohort's runs should stop, given their mean so far."""
         engine, share = self._runner.engine, self._shares[first]
         finale, left = engine.stage.finale, self._seconds_left(share)
+        if self.used > (1 + _HOME_STRETCH) * self.allowed and not (finale and share.end):
+            return max(engine.task.given, 1)
         if share.end is not None and self._is_settled and share.overdue_at is None:
             whole = share.seconds + left
             if left <= _HOME_STRETCH * whole or spent >= share.end - finale:
@@ -92,14 +96,14 @@ class Timer:
         """After a slice, with the seconds that it took to start the cohort, if it did, and to advance it."""
         with self._lock:
             share = self._shares[first]
-            left, self._starting = (
-                self._seconds_left(share),
-                self._starting + (share.seconds == 0) * (starting - self._starting) / 4,
-            )
+            left = self._seconds_left(share)
+            self._starting += 0 if share.seconds else (starting - self._starting) / 4
             share.seconds += starting + running
             remains = share.left * left / (left + starting + running) if goes_on else 0
             self._weights, share.left = self._weights - share.left + remains, remains
-            if running < self._shortest / 2:
+            # Slices soon grow long enough to measure, unless a callback or the runs' ends keep them short.
+            self._short_slices = self._short_slices + 1 if running < self._shortest / 2 else 0
+            if 0 < self._short_slices <= _RAMP or self._short_slices and not goes_on and self._typical.seconds:
                 return
             self._typical.seconds += running
             memory = max(min(_MEMORY * (share.seconds + left), left), self._shortest)
@@ -107,6 +111,9 @@ class Timer:
                 kept = math.exp(-running / span)
                 each.recent_evaluations = kept * each.recent_evaluations + evaluations
                 each.recent_seconds = kept * each.recent_seconds + running
+
+    def note_callback(self, seconds: float) -> None:
+        self._in_callback += seconds
 
     def charge_setting_up(self, seconds: float) -> None:
         """Unless it took so long that it must have been compiling."""
@@ -117,7 +124,7 @@ class Timer:
         self._used -= seconds
 
     def check_plan(self, spent: int) -> None:
-        """Early on, raises `Replan` if the search was planned for far more evaluations or far fewer than all will have."""
+        """Early on, raises `Replan` if the search was planned for far more evaluations than there will be, or fewer."""
         engine = self._runner.engine
         with self._lock:
             projected = self._projected(_Share(left=self._weights / len(self._shares)), spent)

@@ -43,7 +43,7 @@ class Hops(Stage[Hopping]):
         return Asked(points, jnp.minimum(jnp.minimum(self.count - state.told, now.lanes), now.room))
 
     def tell(self, state: Hopping, now: Now, told: Told) -> Hopping:
-        lane = told.fitness.argbest(told.mask)
+        lane = told.best_lane
         found = state._replace(best=told.fitness.at(lane), length=take(self._lengths(state, now), lane))
         return select((told.live > 0) & found.best.beats(state.best), found, state)._replace(
             told=state.told + told.live

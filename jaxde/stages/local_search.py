@@ -60,7 +60,7 @@ class LocalSearch(Detour[Search]):
         return self.descent.ask(state.descent, self._limited(state, now))
 
     def tell(self, state: Search, now: Any, told: Told) -> Search:
-        lane = told.fitness.argbest(told.mask)
+        lane = told.best_lane
         improves = (told.live > 0) & told.fitness.at(lane).beats(state.fitness)
         found = select(improves, (take(told.points, lane), told.fitness.at(lane)), (state.x, state.fitness))
         descent = self.descent.close(self.descent.tell(state.descent, now, told), now)

@@ -38,7 +38,7 @@ class Scatter(Stage[Scattered]):
         return Asked(points, jnp.minimum(now.lanes, now.room))
 
     def tell(self, state: Scattered, now: Now, told: Told) -> Scattered:
-        lane = told.fitness.argbest(told.mask)
+        lane = told.best_lane
         is_better = (told.live > 0) & ~state.fitness.beats(told.fitness.at(lane))
         return select(is_better, Scattered(take(told.points, lane), told.fitness.at(lane)), state)
 

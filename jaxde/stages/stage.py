@@ -164,6 +164,10 @@ class Told(NamedTuple):
     def mask(self) -> Array:
         return jnp.arange(len(self.points), dtype=jnp.int32) < self.live
 
+    @property
+    def best_lane(self) -> Array:
+        return self.fitness.argbest(self.mask)
+
 
 class Centre(NamedTuple):
     """Where a stage is looking."""

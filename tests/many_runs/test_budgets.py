@@ -59,6 +59,8 @@ def test_a_compiled_search_ends_by_the_clock_or_its_budget_and_goes_on_with_more
     longer = quickly(sphere, max_time=0.4, **settings)
     assert (first.nfev == again.nfev).all() and (longer.nfev > first.nfev).all() and (longer.fun <= first.fun).all()
     assert first.message == longer.message == [Status.MAX_TIME.message] * 3
+    watched = quickly(sphere, max_time=0.2, max_evals=None, callback=lambda result: result.nfev > 10**8)
+    assert watched.status == Status.MAX_TIME
     capped = quickly(sphere, max_time=1000)
     assert (capped.status, capped.nfev) == (Status.MAX_EVALS, 3000) and solved(capped.x)
 

@@ -108,7 +108,7 @@ class Audited(Around):
         return Nested(self.stage.tell(state.inner, self._inside(own, now), searched), own)
 
     def _search_told(self, own: Auditing, now: Now, told: Told) -> Auditing:
-        lane = told.fitness.argbest(told.mask)
+        lane = told.best_lane
         is_luckier = (told.live > 0) & told.fitness.at(lane).beats(own.luckiest.best)
         luckiest = Luckiest(told.fitness.at(lane), take(told.points, lane), now.spent - own.spent)
         # Until an audit has an estimate, there is nothing better to report.
