@@ -19,7 +19,8 @@ from bench.studies import final_values
 from jaxde.algorithms.auto import Auto
 from jaxde.problems import formulas
 from jaxde.stages.chain import chain
-from jaxde.stages.stage import Stage, Task
+from jaxde.stages.stage import Stage
+from jaxde.stages.task import Task
 
 TARGETS, INSTANCES, RUNS = np.logspace(2, -8, 51), 5, 40
 

@@ -20,14 +20,16 @@ from jaxde.stages.cma.strategy import Strategy
 from jaxde.stages.combinators import Balanced
 from jaxde.stages.descent.differences import Descent
 from jaxde.stages.descent.gradients import GradientDescent
-from jaxde.stages.evolution import HARMLESS_BATCH, Seeded, Settling
+from jaxde.stages.evolution import HARMLESS_BATCH
 from jaxde.stages.filling import Beside
 from jaxde.stages.hops import Hops
 from jaxde.stages.noise.averaging import Averaging, Tireless
 from jaxde.stages.noise.statistics import Estimate
 from jaxde.stages.samples import anywhere, near_best, where_left
 from jaxde.stages.scatter import Scatter, many_starts
-from jaxde.stages.stage import Now, Recipe, Stage, Task
+from jaxde.stages.settling import Seeded, Settling
+from jaxde.stages.stage import Now, Recipe, Stage
+from jaxde.stages.task import Task
 
 _DESCENT = Descent(lengths=3, reach=0.5, hopeless=100)
 

@@ -88,10 +88,8 @@ class DE(FixedRates):
         return 10 * max(dim, 2)
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, None]:
-        x, mutant = (
-            now.pool.x(state.population.at(batch.index)),
-            _mutant(self.strategy, self.scale, state.population, now, batch),
-        )
+        x = now.pool.x(state.population.at(batch.index))
+        mutant = _mutant(self.strategy, self.scale, state.population, now, batch)
         taken = _CROSSOVERS[self.crossover](now, jnp.full(len(batch), self.rate, jnp.float32))
         return repair.midpoint(now, jnp.where(taken, mutant, x), x), None
 

@@ -7,7 +7,8 @@ from jaxde.stages.chain import Leg, chain, given
 from jaxde.stages.cma.rates import default_population
 from jaxde.stages.cma.strategy import Strategy
 from jaxde.stages.samples import anywhere
-from jaxde.stages.stage import Recipe, Stage, Task
+from jaxde.stages.stage import Recipe, Stage
+from jaxde.stages.task import Task
 
 _MOST_DOUBLINGS, _FEWEST_GENERATIONS = 7, 100
 _SPREAD = 0.3  # of half a side

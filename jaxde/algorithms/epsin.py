@@ -16,8 +16,9 @@ from jaxde.operators.selection import Ties
 from jaxde.operators.sinusoid import Sinusoid
 from jaxde.stages.detours import with_detours
 from jaxde.stages.evolution import Evolution
-from jaxde.stages.stage import Recipe, Stage, Task
-from jaxde.stages.walk import GaussianWalk
+from jaxde.stages.gaussian_walk import GaussianWalk
+from jaxde.stages.stage import Recipe, Stage
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import when
 
 
@@ -68,11 +69,8 @@ class LSHADEcnEpSin(Sinusoidal):
     rotation_rate: ClassVar[float] = 0.4
 
     def init_own(self, sizes: Sizes, box: Box, worst: Fitness) -> Own:
-        return (
-            super()
-            .init_own(sizes, box, worst)
-            ._replace(rotates=jnp.array(False), axes=jnp.eye(box.dim, dtype=box.lower.dtype))
-        )
+        own = super().init_own(sizes, box, worst)
+        return own._replace(rotates=jnp.array(False), axes=jnp.eye(box.dim, dtype=box.lower.dtype))
 
     def update_own(self, state: State, now: Generation) -> Own:
         rotates = now.random.uniform() < self.rotation_rate

@@ -18,7 +18,8 @@ from jaxde.stages.detours import with_detours
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.local_search import LocalSearch
 from jaxde.stages.rebuilding import Rebuilding
-from jaxde.stages.stage import Recipe, Stage, Task
+from jaxde.stages.stage import Recipe, Stage
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 
 _WITH_ARCHIVE, _WITHOUT_ARCHIVE, _ORDERED = range(3)
@@ -46,7 +47,7 @@ class Shares(NamedTuple):
 class MultiOperator(LSHADEcnEpSin):
     """LSHADE-cnEpSin with three mutations that compete for trials."""
 
-    weighted_scale: bool = dataclasses.field(default=False, metadata={"first release": True})
+    weighted_scale: bool = dataclasses.field(default=False, metadata={"formerly": True})
     """Whether two of them weight F by stages, as in the authors' released program, which misses their results."""
 
     def init_own(self, sizes: Sizes, box: Box, worst: Fitness) -> Own:

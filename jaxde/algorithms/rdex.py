@@ -16,7 +16,8 @@ from jaxde.operators.adaptation import Memory
 from jaxde.operators.front import Front
 from jaxde.operators.tally import Tally
 from jaxde.stages.evolution import Evolution
-from jaxde.stages.stage import Recipe, Stage, Task
+from jaxde.stages.stage import Recipe, Stage
+from jaxde.stages.task import Task
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import exponential_rank, linear_rank, uniform_index
 from jaxde_kernels.lanes import select

@@ -10,7 +10,8 @@ from jaxde.algorithms.rdex import Move, Notes, RDEx, State
 from jaxde.core.algorithm import Batch, Generation, setting
 from jaxde.operators import adaptation, mutation, repair, selection
 from jaxde.stages.evolution import Evolution
-from jaxde.stages.stage import Stage, Task
+from jaxde.stages.stage import Stage
+from jaxde.stages.task import Task
 from jaxde_kernels.draws import truncated_cauchy, truncated_normal
 from jaxde_kernels.indices import exponential_rank, uniform_index
 

@@ -17,7 +17,8 @@ from jaxde.stages.noise.audited import Audited, Schedule
 from jaxde.stages.roaming import Roaming
 from jaxde.stages.samples import near_best
 from jaxde.stages.scatter import many_starts
-from jaxde.stages.stage import Recipe, Stage, Task
+from jaxde.stages.stage import Recipe, Stage
+from jaxde.stages.task import Task
 
 
 def named(algorithm: Any) -> Method:

@@ -49,10 +49,8 @@ class LSHADE(Algorithm[State, Notes]):
         return 18 * dim
 
     def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
-        population, archive = (
-            Population.empty(sizes.first, self.counts_stale),
-            Archive.empty(self.archive_width(sizes)),
-        )
+        population = Population.empty(sizes.first, self.counts_stale)
+        archive = Archive.empty(self.archive_width(sizes))
         memory, tally = (Memory.filled(self.cells, *self.first_rates), Tally.empty(worst.f.dtype, *self.tallied))
         return State(population, archive, memory, tally, self.init_own(sizes, box, worst))
 
@@ -112,10 +110,8 @@ class LSHADE(Algorithm[State, Notes]):
 
     def draw_donors(self, state: State, now: Generation, batch: Batch) -> Donors:
         """pbest from the best few; r1 from the population; r2 from it or the archive."""
-        u, among = (
-            now.random.uniform(3, len(batch)),
-            mutation.best_few(self.pbest_share(state, now, len(batch)), now.size, nearest=True),
-        )
+        u = now.random.uniform(3, len(batch))
+        among = mutation.best_few(self.pbest_share(state, now, len(batch)), now.size, nearest=True)
         pbest = uniform_index(u[0], among, avoid=[jnp.where(self.spares_itself(now), batch.index, NOBODY)])
         r1 = uniform_index(u[1], now.size, avoid=[batch.index])
         r2 = uniform_index(u[2], now.size + state.archive.size, avoid=[batch.index, r1])

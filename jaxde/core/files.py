@@ -5,11 +5,6 @@ import contextlib
 import os
 import secrets
 from pathlib import Path
-from typing import Any
-
-import jax
-
-from jaxde.core.pytree import PyTree
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,16 +32,3 @@ def write_atomically(path: Path, content: bytes) -> None:
         with contextlib.suppress(OSError):
             unfinished.unlink()
         raise
-
-
-def named_arrays(prefix: str, tree: PyTree) -> dict[str, Any]:
-    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def filled(prefix: str, like: PyTree, arrays: dict[str, Any]) -> Any:
-    """The inverse of `named_arrays`, in the structure of `like` but with any number of rows."""
-    wanted = named_arrays(prefix, like)
-    for name, leaf in wanted.items():
-        if (arrays[name].shape[1:], arrays[name].dtype) != (leaf.shape[1:], leaf.dtype):
-            raise ValueError(f"{name} has the wrong shape or type")
-    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])

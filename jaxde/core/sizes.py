@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 
-class Pace(NamedTuple):
+class Shrinkage(NamedTuple):
     first: Array
     slope: Array
     """The members that go with each evaluation."""
@@ -36,19 +36,19 @@ class Sizes:
     def _slope(self) -> np.float32:
         return np.float32((self.first - self.last) / self.budget)
 
-    def pace(self, first: Array, budget: Array) -> Pace:
+    def shrinkage(self, first: Array, budget: Array) -> Shrinkage:
         """For a run that begins with `first` members and has `budget` evaluations, which need not be as planned."""
         span = jnp.maximum(budget, 1).astype(jnp.float32)
         is_planned = (first == self.first) & (budget == self.budget)
         slope = jnp.where(is_planned, self._slope, (first - self.last).astype(jnp.float32) / span)
-        return Pace(first, slope, jnp.where(is_planned, 1 / np.float32(self.budget), 1 / span))
+        return Shrinkage(first, slope, jnp.where(is_planned, 1 / np.float32(self.budget), 1 / span))
 
-    def after(self, spent: Any, pace: Pace | None = None) -> Any:
-        """The size once `spent` evaluations are gone: on a device at this `pace`, or on the host as planned.
+    def after(self, spent: Any, actual: Shrinkage | None = None) -> Any:
+        """The size once `spent` evaluations are gone: on a device by the `actual` shrinkage, or on the host as planned.
 
         A lone float32 product rounds alike on both, so plans are exact.
         """
-        xp, first, slope = (np, self.first, self._slope) if pace is None else (jnp, pace.first, pace.slope)
+        xp, first, slope = (np, self.first, self._slope) if actual is None else (jnp, actual.first, actual.slope)
         halves = xp.ceil(xp.asarray(spent, np.float32) * (2 * slope)).astype(np.int32)
         dropped = (halves if self.nearest else halves + 1) >> 1
         return self.in_steps(xp.maximum(first - dropped, self.last))

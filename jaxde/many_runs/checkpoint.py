@@ -12,11 +12,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxde.core.checks import warn
-from jaxde.core.files import filled, named_arrays, write_atomically
+from jaxde.core.files import write_atomically
 from jaxde.many_runs import format_1
 from jaxde.many_runs.extension import extended
 from jaxde.many_runs.plan import Form, Plan
-from jaxde.many_runs.saved import Rows, Saved
+from jaxde.many_runs.saved import Rows, Saved, filled, named_arrays
 from jaxde.many_runs.timer import Timer
 from jaxde.one_run.engine import Engine, State
 

@@ -15,6 +15,7 @@ from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.record import Record
 from jaxde.user_problem.keys import run_seed
 from jaxde.user_problem.objective import Objective, evaluate
+from jaxde_kernels.chunks import one_by_one
 from jaxde_kernels.lanes import any_lane, varying_like
 
 Each = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -58,10 +59,7 @@ class Cohort:
     def _advance(self, states: State, limit: Array) -> State:
         if self.engine.task.lockstep:
             return self._advance_together(states, limit)
-        if len(states.seed) > 1:
-            return lax.map(lambda state: self._advance_alone(state, limit), states)
-        alone = self._advance_alone(jax.tree.map(lambda leaf: leaf[0], states), limit)
-        return jax.tree.map(lambda leaf: leaf[None], alone)
+        return one_by_one(lambda state: self._advance_alone(state, limit), states)
 
     def _advance_alone(self, state: State, limit: Array) -> State:
         def step(carry: tuple[State, Array]) -> tuple[State, Array]:

@@ -13,7 +13,7 @@ from jax.sharding import AbstractMesh
 from jaxde.core.context import inside_transformation, unguarded, with_auto_axes
 from jaxde.core.fitness import Fitness
 from jaxde.many_runs.cohort import Cohort
-from jaxde.many_runs.missing import missing
+from jaxde.many_runs.missing_tangents import missing
 from jaxde.many_runs.sensitivity import Sensitivity, is_given
 from jaxde.one_run.record import Record
 

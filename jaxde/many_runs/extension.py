@@ -20,9 +20,8 @@ def extended(records: Record, old_budget: int, recorder: Recorder, has_more_time
     earlier = np.searchsorted(dataclasses.replace(recorder, budget=old_budget).marks, recorder.marks, side="right") - 1
 
     def remarked(seen: Any) -> Any:
-        return np.where((earlier >= 0) & (recorder.marks <= records.nfev[:, None]), seen[:, earlier], np.inf).astype(
-            seen.dtype
-        )
+        is_known = (earlier >= 0) & (recorder.marks <= records.nfev[:, None])
+        return np.where(is_known, seen[:, earlier], np.inf).astype(seen.dtype)
 
     history = records.history if recorder.budget == old_budget else records.history.map(remarked)
     return records._replace(status=status.astype(np.int32), history=history)  # type: ignore[arg-type]

@@ -10,9 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.core.files import filled
 from jaxde.core.pool import Pool
-from jaxde.many_runs.saved import Saved
+from jaxde.many_runs.saved import Saved, filled
 from jaxde.one_run.engine import Engine, State
 from jaxde.stages.evolution import Clock, Evolving
 

@@ -89,11 +89,9 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback={callback!r} is not callable: pass a function of the result so far")
     request = Request(**{field.name: given[field.name] for field in dataclasses.fields(Request)})
-    return (
-        TracedSearch(request).in_callers_program()
-        if traced
-        else search_for(request).run(progress, callback, checkpoint)
-    )
+    if traced:
+        return TracedSearch(request).in_callers_program()
+    return search_for(request).run(progress, callback, checkpoint)
 
 
 def search_for(request: Request) -> Search:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde.core.pytree import PyTree
 from jaxde.one_run.engine import State
 from jaxde.one_run.record import Record
 
@@ -69,3 +70,16 @@ class Saved(NamedTuple):
 
     def between(self, first: int, end: int) -> "Saved":
         return Saved(self.records.between(first, end), self.states.between(first, end))
+
+
+def named_arrays(prefix: str, tree: PyTree) -> dict[str, Any]:
+    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def filled(prefix: str, like: PyTree, arrays: dict[str, Any]) -> Any:
+    """The inverse of `named_arrays`, in the structure of `like` but with any number of rows."""
+    wanted = named_arrays(prefix, like)
+    for name, leaf in wanted.items():
+        if (arrays[name].shape[1:], arrays[name].dtype) != (leaf.shape[1:], leaf.dtype):
+            raise ValueError(f"{name} has the wrong shape or type")
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])

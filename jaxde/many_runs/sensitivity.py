@@ -14,11 +14,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxde.core.value import Value
 from jaxde.many_runs.cohort import Cohort
-from jaxde.many_runs.missing import undefined_if
-from jaxde.stages.descent.model import length_of, or_one
+from jaxde.many_runs.missing_tangents import undefined_if
 from jaxde.stages.descent.quadratic_program import Program, solve
 from jaxde.user_problem.objective import evaluate
-from jaxde_kernels.linear import product
+from jaxde_kernels.linear import length_of, or_one, product
 
 # A bound or a constraint can hold the minimum only within this share of half a side.
 _NEAR = 0.02

@@ -80,10 +80,8 @@ class Session:
     def _slice(self, first: int, states: State | None, steps: int) -> Slice:
         """With its record on the host and in the ledger."""
         runner, timer, began = self._runner, self._timer, time.perf_counter()
-        was_running, before = (
-            self._ledger.running[first : first + runner.size].copy(),
-            self._ledger.spent(first, runner.size),
-        )
+        was_running = self._ledger.running[first : first + runner.size].copy()
+        before = self._ledger.spent(first, runner.size)
         end = timer.end(first, int(before[was_running].mean())) if timer else None
         states, started = self._start(first, end) if states is None else states, time.perf_counter()
         done = runner.advance(states, steps, end)

@@ -19,7 +19,8 @@ from jaxde.core.result import Status
 from jaxde.core.space import Space
 from jaxde.core.value import Value
 from jaxde.one_run.record import Record, Recorder
-from jaxde.stages.stage import NOISE, Asked, Now, Stage, Task, Told
+from jaxde.stages.stage import NOISE, Asked, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.bits import Stream, fold
 from jaxde_kernels.fusion import computed_once
 from jaxde_kernels.lanes import select, varying_like

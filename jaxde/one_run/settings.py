@@ -11,7 +11,7 @@ from jaxde.core.pytree import is_traced
 from jaxde.core.value import Value
 from jaxde.one_run.engine import Engine
 from jaxde.one_run.record import Recorder
-from jaxde.stages.stage import Task
+from jaxde.stages.task import Task
 from jaxde.user_problem.bounds import is_scalar
 from jaxde.user_problem.region import Region
 from jaxde.user_problem.values import describe, is_real

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.stages.samples import shares
-from jaxde.stages.stage import Asked, Now, Stage, Task, Told
+from jaxde.stages.stage import Asked, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import put
 
@@ -110,7 +111,7 @@ class AxisSearch(Stage[Scanning]):
         sides = dataclasses.replace(now.box, lower=now.box.lower[reals], upper=now.box.upper[reals])
         moved = jnp.where(is_moved, sides.at(jnp.where(is_joint, state.joint, state.probes)), state.base[reals])
         points = jnp.broadcast_to(state.base, (now.lanes, now.task.dim)).at[:, reals].set(moved)
-        return Asked(points, jnp.minimum(jnp.minimum(self._length(state) - state.told, now.lanes), now.room))
+        return Asked(points, now.live_of(self._length(state) - state.told))
 
     def tell(self, state: Scanning, now: Now, told: Told) -> Scanning:
         heights = put(state.heights, state.told + now.lane_numbers, told.fitness.f - state.base_value, told.mask)

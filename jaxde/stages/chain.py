@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxde.stages.combinators import asked_where
 from jaxde.stages.samples import Given, Origin, at_best, where_left
-from jaxde.stages.stage import CPU_BATCHES, Asked, Centre, Now, Slopes, Stage, Task, Told
+from jaxde.stages.stage import CPU_BATCHES, Asked, Centre, Now, Slopes, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import once, select, when
 from jaxde_kernels.masked import take
 
@@ -73,10 +74,8 @@ class Chain(Stage[Turns]):
 
     def _within_leg(self, state: Turns, now: Now, least_room: int = 0) -> Now:
         """A leg that has begun always gets one evaluation."""
-        most, leaving = (
-            self._of_leg(state.turn, lambda leg: leg.most),
-            self._of_leg(state.turn, lambda leg: leg.leaving),
-        )
+        most = self._of_leg(state.turn, lambda leg: leg.most)
+        leaving = self._of_leg(state.turn, lambda leg: leg.leaving)
         allowance = jnp.maximum(jnp.minimum(now.end - leaving - state.began_at, most), 1)
         end = state.began_at + allowance
         if now.task.is_timed:  # its end may have moved into the past

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxde.core.fitness import Fitness
 from jaxde.operators.balance import Balance
-from jaxde.stages.stage import Asked, Centre, Now, Slopes, Stage, Task, Told
+from jaxde.stages.stage import Asked, Centre, Now, Slopes, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import when, zeros_of
 
 

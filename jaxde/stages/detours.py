@@ -15,7 +15,8 @@ from jaxde.core.pool import Pool
 from jaxde.operators.population import Population
 from jaxde.stages.combinators import asked_where
 from jaxde.stages.evolution import Evolution, Evolving
-from jaxde.stages.stage import CLOSING, Asked, Centre, Now, Stage, Task, Told
+from jaxde.stages.stage import CLOSING, Asked, Centre, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import once, when
 from jaxde_kernels.masked import put
 

@@ -13,19 +13,8 @@ from jaxde.core.algorithm import Algorithm, Batch, Generation
 from jaxde.core.pool import Pool
 from jaxde.core.sizes import Sizes, generation_counts
 from jaxde.operators.epsilon import Rule, epsilon_level
-from jaxde.stages.stage import (
-    ASKING,
-    CLOSING,
-    CPU_BATCHES,
-    TELLING,
-    Asked,
-    Centre,
-    Now,
-    Stage,
-    Task,
-    Told,
-    steps_in_rounds,
-)
+from jaxde.stages.stage import ASKING, CLOSING, CPU_BATCHES, TELLING, Asked, Centre, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.bits import Stream
 from jaxde_kernels.fusion import in_turn
 from jaxde_kernels.lanes import either, select, when
@@ -117,8 +106,8 @@ class Evolution(Stage[Evolving]):
     def generation(self, state: Evolving, now: Now, use: int) -> Generation:
         clock = state.clock
         span, first = now.end - clock.origin, self._is_first(clock)
-        pace = self.sizes.pace(clock.first_size, span)
-        next_size = jnp.minimum(self.sizes.after(now.spent - clock.origin, pace), clock.size)
+        shrinkage = self.sizes.shrinkage(clock.first_size, span)
+        next_size = jnp.minimum(self.sizes.after(now.spent - clock.origin, shrinkage), clock.size)
         return Generation(
             box=now.box,
             pool=state.pool,
@@ -127,10 +116,10 @@ class Evolution(Stage[Evolving]):
             trials=self._slots(state, jnp.arange(len(state.free), dtype=jnp.int32)),
             room=self.sizes.first,
             size=clock.size,
-            progress=(clock.began_at - clock.origin).astype(jnp.float32) * pace.progress,
+            progress=(clock.began_at - clock.origin).astype(jnp.float32) * shrinkage.progress,
             first=first,
             next_size=jnp.where(first, clock.size, next_size),
-            next_progress=(now.spent - clock.origin).astype(jnp.float32) * pace.progress,
+            next_progress=(now.spent - clock.origin).astype(jnp.float32) * shrinkage.progress,
             level=clock.level,
             next_level=clock.level,
         )
@@ -246,38 +235,3 @@ class Evolution(Stage[Evolving]):
 
     def most_steps(self, task: Task, lanes: int) -> int:
         return self.usual_steps(task, lanes)
-
-
-@dataclasses.dataclass(frozen=True)
-class Settling(Evolution):
-    """For real problems, and as one stage of several: it is finished once its members agree."""
-
-    def generation(self, state: Evolving, now: Now, use: int) -> Generation:
-        # Sorting is sharpest near the best, which must therefore be its own.
-        own_best = dataclasses.replace(now.best, f=jnp.min(state.pool.scores.f))
-        return dataclasses.replace(super().generation(state, now, use), best=own_best)
-
-    def is_finished(self, state: Evolving, now: Now) -> Array:
-        def agree() -> Array:
-            members, alive = self.members(state)
-            columns = jax.tree.leaves(state.pool.fitness(jnp.where(alive, members, members[0])))
-            alike = [jnp.ptp(each) == 0 for each in columns]
-            return functools.reduce(jnp.logical_and, alike)
-
-        return when((state.clock.told == 0) & ~self._is_first(state.clock), agree, jnp.array(False))
-
-    def usual_steps(self, task: Task, lanes: int) -> int:
-        return super().usual_steps(task, lanes) * task.budget // self.sizes.budget
-
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return steps_in_rounds(task.budget, self.sizes.last, min(lanes, HARMLESS_BATCH) if task.lockstep else lanes)
-
-
-@dataclasses.dataclass(frozen=True)
-class Seeded(Settling):
-    """Its very first population includes the point that it sets out from."""
-
-    def begin(self, state: Evolving, now: Now) -> Evolving:
-        state = super().begin(state, now)
-        points = put(state.pool.points, state.clock.size[None], now.origin[None], state.clock.generations[None] == 0)
-        return state._replace(pool=Pool(points, state.pool.scores))

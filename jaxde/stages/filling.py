@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.stages.combinators import Around, Nested
-from jaxde.stages.stage import FILLING, Asked, Centre, Now, Stage, Task, Told
+from jaxde.stages.stage import FILLING, Asked, Centre, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.masked import take
 
 _RANGE_OF_HOPS = 12  # in natural logarithms
@@ -51,10 +52,8 @@ class Beside(Stage[tuple[Any, ...]]):
 
     def _each(self, now: Now) -> tuple[tuple[Stage[Any], Now], ...]:
         main = dataclasses.replace(now, lanes=now.lanes - self.side_lanes)
-        return (self.main, main), (
-            self.side,
-            dataclasses.replace(now, lanes=self.side_lanes, batch_seed=~now.batch_seed),
-        )
+        side = dataclasses.replace(now, lanes=self.side_lanes, batch_seed=~now.batch_seed)
+        return (self.main, main), (self.side, side)
 
     def init(self, now: Now) -> tuple[Any, ...]:
         return tuple(stage.init(view) for stage, view in self._each(now))

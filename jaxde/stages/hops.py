@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
-from jaxde.stages.stage import ASKING, Asked, Now, Stage, Task, Told
+from jaxde.stages.stage import ASKING, Asked, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 
@@ -40,14 +41,13 @@ class Hops(Stage[Hopping]):
     def ask(self, state: Hopping, now: Now) -> Asked:
         directions = 2 * now.random(ASKING).uniform(now.lanes, now.task.dim, dtype=now.task.dtype) - 1
         points = state.origin[None] + self._lengths(state, now)[:, None] * directions * now.box.half_width
-        return Asked(points, jnp.minimum(jnp.minimum(self.count - state.told, now.lanes), now.room))
+        return Asked(points, now.live_of(self.count - state.told))
 
     def tell(self, state: Hopping, now: Now, told: Told) -> Hopping:
         lane = told.best_lane
         found = state._replace(best=told.fitness.at(lane), length=take(self._lengths(state, now), lane))
-        return select((told.live > 0) & found.best.beats(state.best), found, state)._replace(
-            told=state.told + told.live
-        )
+        state = select((told.live > 0) & found.best.beats(state.best), found, state)
+        return state._replace(told=state.told + told.live)
 
     def is_finished(self, state: Hopping, now: Now) -> Array:
         return state.told == self.count

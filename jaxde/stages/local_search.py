@@ -10,7 +10,8 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.stages.descent.differences import Descending, Descent
 from jaxde.stages.detours import Detour, Newcomers
-from jaxde.stages.stage import Asked, Now, Task, Told
+from jaxde.stages.stage import Asked, Now, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 

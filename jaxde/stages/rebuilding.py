@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxde.operators import crossover, repair
 from jaxde.stages.detours import Between, Detour, Newcomers
-from jaxde.stages.stage import Asked, Task, Told
+from jaxde.stages.stage import Asked, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.indices import uniform_index
 from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import compact, take
@@ -72,7 +73,7 @@ class Rebuilding(Detour[Stuck]):
         # With a uniform rate, binomial crossover takes a uniform number of the coordinates.
         vertical = jnp.where(crossover.binomial(generation, random.uniform(lanes)), mixed, x)
         points = repair.midpoint(generation, jnp.where(random.uniform(lanes, 1) < 0.5, horizontal, vertical), x)
-        return Asked(points, jnp.minimum(jnp.minimum(state.number - state.told, lanes), now.room))
+        return Asked(points, now.live_of(state.number - state.told))
 
     def tell(self, state: Stuck, now: Any, told: Told) -> Stuck:
         return state._replace(told=state.told + told.live)

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxde.core.box import Box
 from jaxde.stages.combinators import Around, Nested
-from jaxde.stages.stage import Asked, Centre, Now, Task, Told
+from jaxde.stages.stage import Asked, Centre, Now, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.bits import fold
 from jaxde_kernels.lanes import select, when
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.stages.stage import BEGINNING, Asked, Now, Stage, Task, Told
+from jaxde.stages.stage import BEGINNING, Asked, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.masked import take
 
 _MIDDLE = 0.1
@@ -55,7 +56,7 @@ class Given(Stage[Array]):
 
     def ask(self, state: Array, now: Now) -> Asked:
         points = take(now.x0, jnp.minimum(state + now.lane_numbers, len(now.x0) - 1))
-        return Asked(points, jnp.minimum(jnp.minimum(len(now.x0) - state, now.lanes), now.room))
+        return Asked(points, now.live_of(len(now.x0) - state))
 
     def tell(self, state: Array, now: Now, told: Told) -> Array:
         return state + told.live

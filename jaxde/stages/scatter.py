@@ -9,7 +9,8 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.stages.chain import Leg
 from jaxde.stages.samples import where_left
-from jaxde.stages.stage import ASKING, Asked, Centre, Now, Stage, Task, Told
+from jaxde.stages.stage import ASKING, Asked, Centre, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 

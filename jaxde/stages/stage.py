@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxde.core.algorithm import Method
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.value import Value
+from jaxde.stages.task import Task
 from jaxde_kernels.bits import Stream
 
 State = TypeVar("State")
@@ -22,71 +22,6 @@ ASKING, TELLING, CLOSING, NOISE, BEGINNING = range(5)
 FILLING = 64  # those between are for detours
 
 CPU_BATCHES = (64, 48, 32, 28, 24, 20, 16, 12, 8, 6, 5, 4, 3, 2, 1)
-
-
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """All that is known of a search before it is compiled."""
-
-    whole: tuple[bool, ...]
-    """Which variables are integers."""
-    budget: int
-    given: int
-    """How many points `x0` has."""
-    dtype: np.dtype
-    value_type: np.dtype
-    inequalities: int
-    equalities: int
-    lockstep: bool
-    """Whether all runs advance together, in few wide kernels."""
-    patience: int | None = None
-    is_noisy: bool = False
-    residuals: int = 0
-    """How many of them come with each value."""
-    slopes_cost: int = 0
-    """The evaluations that a point with its derivatives counts as, or 0 if there are none to be had."""
-    batch: int | None = None
-    """The width of a batch, if the user has chosen it."""
-    skips_idle: bool = False
-    """Whether idle lanes cost nothing."""
-    is_timed: bool = False
-    """If so, `budget` is a guess, and the end moves as the run goes."""
-    roams: bool = False
-    """Whether the search sets out from a small part of the box."""
-
-    @property
-    def dim(self) -> int:
-        return len(self.whole)
-
-    @property
-    def reals(self) -> np.ndarray:
-        """The numbers of the variables that are not integers."""
-        return np.flatnonzero(~np.array(self.whole)).astype(np.int32)
-
-    @property
-    def constraints(self) -> int:
-        return self.inequalities + self.equalities
-
-    @property
-    def parts(self) -> int:
-        """As in `Value.parts`."""
-        return 1 + self.constraints + self.residuals
-
-    @property
-    def most_padding(self) -> float:
-        """The points that a CPU may evaluate for each one that counts."""
-        return math.inf if self.skips_idle else 1.15
-
-    def in_batches(self, count: int) -> int:
-        """Rounded up, so that so many points fill their batches."""
-        return count + -count % (self.batch or 1)
-
-    def within(self, budget: int) -> "Task":
-        return dataclasses.replace(self, budget=budget)
-
-    def worst(self, *shape: int) -> Fitness:
-        infinity = jnp.full(shape, jnp.inf, self.value_type)
-        return Fitness(infinity, infinity if self.constraints else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +61,10 @@ class Now:
     @property
     def lane_numbers(self) -> Array:
         return jnp.arange(self.lanes, dtype=jnp.int32)
+
+    def live_of(self, waiting: Array) -> Array:
+        """How many of so many points this batch has room for."""
+        return jnp.minimum(jnp.minimum(waiting, self.lanes), self.room)
 
     def spread_or(self, usual: Array | float) -> Array | float:
         return usual if self.spread is None else jnp.where(self.spread > 0, self.spread, usual)

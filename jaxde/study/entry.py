@@ -39,11 +39,9 @@ class Source:
 
     def __init__(self, folder: Path) -> None:
         whole = Path(os.path.abspath(folder))  # noqa: PTH100 (a link keeps its own name)
-        self.folder, self.name, self._numbers = (
-            folder,
-            whole.stem if is_zip(folder) else whole.name,
-            functools.cache(read_numbers),
-        )
+        self.folder = folder
+        self.name = whole.stem if is_zip(folder) else whole.name
+        self._numbers = functools.cache(read_numbers)
 
     @functools.cached_property
     def _files(self) -> list[File]:

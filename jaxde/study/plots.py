@@ -85,10 +85,8 @@ def draw_critical_difference(axes: Any, ranks: Mapping[str, float], critical: fl
         axes.plot(span, [-0.4 * (level + 1)] * 2, color="black", linewidth=4, solid_capstyle="round")
     for position, name in enumerate(ordered):
         left = position < half
-        depth, edge = (
-            -0.4 * len(spans) - 0.8 * (1 + (position if left else len(ranks) - 1 - position)),
-            1 if left else last,
-        )
+        depth = -0.4 * len(spans) - 0.8 * (1 + (position if left else len(ranks) - 1 - position))
+        edge = 1 if left else last
         axes.plot([ranks[name], ranks[name], edge], [0, depth, depth], color="grey", linewidth=1, clip_on=False)
         label = f"  {shown(name)} ({ranks[name]:.2f})  "
         axes.text(edge, depth, label, ha="right" if left else "left", va="center", parse_math=False)

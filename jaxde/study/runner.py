@@ -107,17 +107,21 @@ def _described(method: Entrant) -> dict[str, Any]:
     return {"class": type(algorithm).__name__} | plain
 
 
+def _former_settings(method: Entrant) -> dict[str, Any]:
+    """What a folder was run with, if it is from before these settings existed."""
+    fields = dataclasses.fields(named(method))
+    return {field.name: field.metadata["formerly"] for field in fields if "formerly" in field.metadata}
+
+
 def _as_begun(folder: Path, method: Entrant) -> Entrant:
-    """A folder from before a setting existed goes on as it was begun, since its results must be of one method."""
+    """A folder goes on as it was begun, since its results must be of one method."""
     manifest, algorithm = read_manifest(folder), named(method)
     if manifest is None or manifest["algorithm"].get("class") != type(algorithm).__name__:
         return method
-    for field in dataclasses.fields(algorithm):
-        if "first release" in field.metadata and field.name not in manifest["algorithm"]:
-            former = field.metadata["first release"]
-            if getattr(algorithm, field.name) != former:
-                warn(f"{folder} was begun with {field.name}={former}, and goes on so, unlike a new folder")
-            method = algorithm = dataclasses.replace(algorithm, **{field.name: former})
+    for name, former in _former_settings(method).items():
+        if name not in manifest["algorithm"] and getattr(algorithm, name) != former:
+            warn(f"{folder} was begun with {name}={former}, and goes on so, unlike a new folder")
+            method = algorithm = dataclasses.replace(algorithm, **{name: former})
     return method
 
 
@@ -129,12 +133,7 @@ def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[An
         if folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
             raise FileExistsError(f"{folder} holds other files and no {MANIFEST}: choose another folder")
         return {"format": protocol.format, **wanted, "functions": {}}
-    later = {
-        field.name: field.metadata["first release"]
-        for field in dataclasses.fields(named(method))
-        if "first release" in field.metadata
-    }
-    manifest["algorithm"] = later | manifest["algorithm"]
+    manifest["algorithm"] = _former_settings(method) | manifest["algorithm"]
     for part, settings in wanted.items():
         for name, value in settings.items():
             if (stored := manifest[part].get(name)) != value:

@@ -210,9 +210,8 @@ def _check_leaf(layout: Layout, first: int, sides: Sides, dtype: np.dtype, whole
     printed = nearest[0].astype(str).astype(float) if (nearest[0] == nearest[1]).any() else nearest[0]
     is_as_typed = [(typed == nearest[0]) | (typed == printed) for typed in sides]
     fixed = (nearest[0] == nearest[1]) & (np.logical_and(*is_as_typed) | np.isclose(0.5 * low, 0.5 * high, 1e-15, 0))
-    kept = 0.5 * precision.at_most(high, dtype).astype(high.dtype) - 0.5 * precision.at_least(low, dtype).astype(
-        low.dtype
-    )
+    inner_low, inner_high = precision.at_least(low, dtype), precision.at_most(high, dtype)
+    kept = 0.5 * inner_high.astype(high.dtype) - 0.5 * inner_low.astype(low.dtype)
     for i, at in where(~fixed & ~whole & ~(kept >= (1 - precision.MOST_LOST) * np.abs(0.5 * high - 0.5 * low))):
         raise ValueError(f"{dtype} is too coarse for x{at} in {interval(i)}: {precision.remedy(dtype)}")
     for i, at in where(fixed & ~is_as_typed[0]):

@@ -74,11 +74,10 @@ def read_value(returned: Any) -> Value:
         residuals = residuals.astype(jnp.promote_types(residuals.dtype, jnp.float32))
         return _fixed_form(given._replace(f=jnp.sum(residuals**2)))._replace(residuals=residuals)
     if not is_real(given.f) or np.size(given.f) != 1:
+        hint = ". For (value, aux), pass has_aux=True" if type(given.f) is tuple and len(given.f) == 2 else ""
         raise TypeError(
             f"fun returned {describe(given.f)}: it must return one real number for one point, "
-            "or jaxde.Residuals of an array, or a jaxde.Constrained whose f is either"
-            + ". For (value, aux), pass has_aux=True"
-            * (type(given.f) is tuple and len(given.f) == 2)
+            f"or jaxde.Residuals of an array, or a jaxde.Constrained whose f is either{hint}"
         )
     return _fixed_form(given) if given is returned else _unconstrained(_as_floats(given.f))
 
@@ -108,6 +107,10 @@ def _array(value: Any) -> Any:
     return array.astype(float) if array.dtype.kind in "iu" else array  # JAX would wrap them to 32 bits
 
 
+def _size(tree: PyTree) -> int:
+    return sum(map(np.size, jax.tree.leaves(tree)))
+
+
 def _told_constraints(told: PyTree, like: PyTree) -> PyTree:
     """Lists are rows of one array where the example is one array, and otherwise have its structure."""
     if told is not None and jax.tree_util.all_leaves([like]):
@@ -122,9 +125,7 @@ def read_told(values: Any, like: Any, lanes: int) -> Value:
         values = jax.tree.map(lambda *leaves: _array(leaves), *values)
     example = like if isinstance(like, Constrained) else Constrained(0.0)
     told = values if isinstance(values, Constrained) else Constrained(values)
-    shared_tolerance = sum(map(np.size, jax.tree.leaves(told.eq_tol))) == sum(
-        map(np.size, jax.tree.leaves(example.eq_tol))
-    )
+    shared_tolerance = _size(told.eq_tol) == _size(example.eq_tol)
     is_fit = isinstance(told.f, Residuals)
     f: Any = Residuals(jax.tree.map(_array, told.f.r, is_leaf=is_numbers)) if is_fit else _array(told.f)
     ineq, eq = _told_constraints(told.ineq, example.ineq), _told_constraints(told.eq, example.eq)

@@ -70,3 +70,10 @@ def _in_pieces(
     blank = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(piece, zero))
     blank = varying_like(lambda: count > 0, blank)
     return lax.while_loop(lambda carry: any_lane(carry[0] < count), add, (zero, blank))[1]
+
+
+def one_by_one(work: Callable[..., Any], *stacked: Any) -> Any:
+    """Like `vmap`, but each row pays only for the branches that it takes. A lone row needs no loop."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return lax.map(lambda row: work(*row), stacked)
+    return jax.tree.map(lambda leaf: leaf[None], work(*jax.tree.map(lambda leaf: leaf[0], stacked)))

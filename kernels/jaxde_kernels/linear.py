@@ -9,3 +9,14 @@ def product(a: Array, b: Array) -> Array:
     if b.ndim == 1:  # a sum of products fuses with its neighbours, where a library call cannot
         return jnp.sum(a * lax.expand_dims(b, range(a.ndim - 1)), axis=-1)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def length_of(vectors: Array) -> Array:
+    """Along the last axis, with no square that could overflow or vanish."""
+    largest = jnp.max(jnp.abs(vectors), axis=-1, keepdims=True)
+    return largest[..., 0] * jnp.sqrt(jnp.sum((vectors / jnp.where(largest > 0, largest, 1)) ** 2, axis=-1))
+
+
+def or_one(size: Array) -> Array:
+    """A size that can be divided by."""
+    return jnp.where((size > 0) & (size < jnp.inf), size, 1)

@@ -5,7 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.stages.stage import Now, Recipe, Task
+from jaxde.stages.stage import Now, Recipe
+from jaxde.stages.task import Task
 
 
 def moment(box, lanes):

@@ -5,7 +5,7 @@ import pytest
 
 import jaxde
 from jaxde.algorithms import recipes
-from jaxde.stages.stage import Task
+from jaxde.stages.task import Task
 from tests.support import host_sphere, quickly, solved, sphere, spy
 
 SEEN = []

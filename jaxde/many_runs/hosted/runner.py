@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.checks import LARGEST_COUNT
 from jaxde.core.pytree import pytree, static
@@ -23,19 +23,13 @@ from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.record import Record
 from jaxde.stages.stage import Asked
 from jaxde.user_problem.keys import run_seed
+from jaxde_kernels.chunks import one_by_one
 
 _GROWTH_OF_FIRST_BATCHES = 2
 
 
-def _each(work: Callable[..., Any], *stacked: Any) -> Any:
-    """One run after another, so that each pays only for the stage that it is in."""
-    if len(jax.tree.leaves(stacked)[0]) > 1:
-        return lax.map(lambda one: work(*one), stacked)
-    return jax.tree.map(lambda leaf: leaf[None], work(*jax.tree.map(lambda leaf: leaf[0], stacked)))
-
-
 def _start(engine: Engine, key: Array, numbers: Array, records: Record | None) -> State:
-    return _each(lambda number, record: engine.start(run_seed(key, number), record), numbers, records)
+    return one_by_one(lambda number, record: engine.start(run_seed(key, number), record), numbers, records)
 
 
 class _Packings(NamedTuple):
@@ -58,7 +52,7 @@ def _ask(packings: _Packings, has_keys: bool, packed_engine: Packed, states: Pac
         seen = engine.layout.flatten(jax.tree.leaves(xs), (engine.lanes,))
         return asked._replace(seen=seen), jax.random.key_data(engine.noise_keys(state, asked)) if has_keys else None
 
-    asked, keys = _each(ask, packings.states.unpack(states))
+    asked, keys = one_by_one(ask, packings.states.unpack(states))
     packing = Packing.of(asked)
     return asked.seen, asked.live, keys, _Pending(packing.pack(asked, jnp), packing)
 
@@ -88,7 +82,7 @@ def _tell_and_ask(
         state = engine.close(state)
         return state._replace(record=state.record.stopped(state.record.nfev >= most, Status.EXHAUSTED))
 
-    after = _each(tell, packings.states.unpack(states), pending.packing.unpack(pending.packed), told, live)
+    after = one_by_one(tell, packings.states.unpack(states), pending.packing.unpack(pending.packed), told, live)
     states = packings.states.pack(after, jnp)
     return states, _ask(packings, has_keys, packed_engine, states)
 

@@ -40,10 +40,8 @@ class HostSearch(Search):
         if request.devices is not None:
             raise ValueError("devices cannot run an on_host function: leave it out, and give on_host workers instead")
         warn_if_narrowed(lower=request.lower, upper=request.upper, x0=request.x0)
-        self._fun, self._simulator = (
-            request.fun,
-            Simulator(request.fun, self.region.layout, self.chunk_size, request.has_aux),
-        )
+        self._fun = request.fun
+        self._simulator = Simulator(request.fun, self.region.layout, self.chunk_size, request.has_aux)
         if Lattice.suits(self.region.space) and not request.stochastic:
             self._simulator.lattices = [Lattice(self.region.space) for _ in range(self.runs)]
         with unguarded():

@@ -65,13 +65,9 @@ class Gaussian(NamedTuple):
             squares = jnp.sum(weighted * z, axis=0)
             return Sums(shift, self.factor * squares, squares * self.shape_path)
         turn = jnp.sum(weighted * product(z, self.shape_path)[:, None], axis=0)
-        return Sums(
-            shift,
-            product(self.factor, product(z.T, weighted))
-            if len(z) > z.shape[1]
-            else product(self._shaped(z).T, weighted),
-            turn,
-        )
+        has_many = len(z) > z.shape[1]
+        spread = product(self.factor, product(z.T, weighted)) if has_many else product(self._shaped(z).T, weighted)
+        return Sums(shift, spread, turn)
 
     def learnt(self, sums: Sums, rates: Rates) -> "Gaussian":
         dim, kind = len(self.mean), self.mean.dtype

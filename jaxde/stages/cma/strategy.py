@@ -12,7 +12,8 @@ from jaxde.core.fitness import Fitness
 from jaxde.stages.cma.folding import Folding
 from jaxde.stages.cma.gaussian import Gaussian, Sums
 from jaxde.stages.cma.rates import Rates
-from jaxde.stages.stage import ASKING, Asked, Centre, Now, Stage, Task, Told, steps_in_rounds
+from jaxde.stages.stage import ASKING, Asked, Centre, Now, Stage, Told, steps_in_rounds
+from jaxde.stages.task import Task
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.lanes import select, varying_like, when
 from jaxde_kernels.masked import put
@@ -76,10 +77,8 @@ class Strategy(Stage[Sampling]):
     def begin(self, state: Sampling, now: Now) -> Sampling:
         affordable = (now.end - now.spent) // (self.population * (_GENERATIONS + 6 * now.task.dim)) * self.population
         size = jnp.clip(jnp.minimum(2 * state.rates.size, affordable), self.population, self.largest)
-        size, spread = (
-            jnp.where(state.starts == 0, self.population, size),
-            self.spread * jnp.where(state.starts == 0, 1, _WIDER_LATER),
-        )
+        size = jnp.where(state.starts == 0, self.population, size)
+        spread = self.spread * jnp.where(state.starts == 0, 1, _WIDER_LATER)
         opening = self._set_out(now, now.origin, size, now.spread_or(spread))
         return Sampling(*opening, jnp.int32(0), state.generations, state.starts + 1, state.draws, state.fitness)
 
@@ -90,7 +89,7 @@ class Strategy(Stage[Sampling]):
         points = when(
             self._is_blind(state, now), lambda: now.box.at(random.uniform(*shape).astype(draws.dtype)), points
         )
-        return Asked(points, jnp.minimum(jnp.minimum(state.rates.size - state.told, now.lanes), now.room), draws)
+        return Asked(points, now.live_of(state.rates.size - state.told), draws)
 
     def _is_blind(self, state: Sampling, now: Now) -> Array:
         """Whether to sample the whole box, as a generation has gone by and there is still nothing to go on."""

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.stages.descent.model import length_of
 from jaxde.stages.descent.pace import Pace
 from jaxde.stages.descent.walker import Place, Walk, Walker
-from jaxde.stages.stage import ASKING, Asked, Now, Stage, Task, Told
+from jaxde.stages.stage import ASKING, Asked, Now, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select, when
+from jaxde_kernels.linear import length_of
 from jaxde_kernels.masked import put, take
 
 # Multiples of the step that the model proposes, the most useful first.
@@ -91,7 +92,7 @@ class Descent(Stage[Descending]):
         points = jnp.where(state.is_probing, nudged, self._walker(state, now).along(state.walk, self._lengths(now)))
         tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(_LENGTHS)))
         wanted = jnp.where(state.is_probing, state.sides * len(reals) - state.told, tries)
-        return Asked(points, jnp.minimum(jnp.minimum(wanted, now.lanes), now.room))
+        return Asked(points, now.live_of(wanted))
 
     def tell(self, state: Descending, now: Now, told: Told) -> Descending:
         parts, tolerances = (each.astype(now.task.value_type) for each in (told.values.parts, told.values.eq_tol))

@@ -10,7 +10,8 @@ from jax import Array
 from jaxde.core.box import Box
 from jaxde.stages.descent.pace import Pace
 from jaxde.stages.descent.walker import Place, Walk, Walker
-from jaxde.stages.stage import Asked, Now, Slopes, Stage, Task, Told
+from jaxde.stages.stage import Asked, Now, Slopes, Stage, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 
 _MOST_MISSES, _HOPELESS, _MOST_GROWTH = 10, 10, 4

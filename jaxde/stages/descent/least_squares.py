@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.stages.descent.model import Aim, Model, Site, length_of, or_one
+from jaxde.stages.descent.model import Aim, Model, Site
 from jaxde.stages.descent.quadratic_program import Program, solve
-from jaxde.stages.stage import Task
-from jaxde_kernels.linear import product
+from jaxde.stages.task import Task
+from jaxde_kernels.linear import length_of, or_one, product
 
 
 class Memory(NamedTuple):

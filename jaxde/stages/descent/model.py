@@ -3,10 +3,9 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxde.stages.stage import Task
+from jaxde.stages.task import Task
 
 
 class Site(NamedTuple):
@@ -50,14 +49,3 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def rounding(self, memory: Any, parts: Array) -> Array:
         """The least change of the merit that means anything."""
-
-
-def length_of(vectors: Array) -> Array:
-    """Along the last axis, with no square that could overflow or vanish."""
-    largest = jnp.max(jnp.abs(vectors), axis=-1, keepdims=True)
-    return largest[..., 0] * jnp.sqrt(jnp.sum((vectors / jnp.where(largest > 0, largest, 1)) ** 2, axis=-1))
-
-
-def or_one(size: Array) -> Array:
-    """A size that can be divided by."""
-    return jnp.where((size > 0) & (size < jnp.inf), size, 1)

@@ -54,10 +54,8 @@ def solve(program: Program) -> tuple[Array, Array]:
         slopes = product(own_slope, newton) + kinks * product(newton, product(hessian, newton))
         slopes += penalty * product(beyond(heights[None] + kinks[:, None] * climb[None]), climb)
         before, after = jnp.max(jnp.where(slopes < 0, kinks, 0)), jnp.min(jnp.where(slopes < 0, 1, kinks))
-        fall, rise = (
-            jnp.max(jnp.where(kinks == before, slopes, -jnp.inf)),
-            jnp.max(jnp.where(kinks == after, slopes, -jnp.inf)),
-        )
+        fall = jnp.max(jnp.where(kinks == before, slopes, -jnp.inf))
+        rise = jnp.max(jnp.where(kinks == after, slopes, -jnp.inf))
         length = jnp.where(rise > fall, before + (after - before) * jnp.clip(fall / (fall - rise), 0, 1), after)
 
         is_solved = (jnp.min(kinks[:-2]) == 1) | (length == 0)

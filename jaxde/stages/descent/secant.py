@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.stages.descent.model import Aim, Model, Site, length_of, or_one
-from jaxde.stages.stage import Task
+from jaxde.stages.descent.model import Aim, Model, Site
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
-from jaxde_kernels.linear import product
+from jaxde_kernels.linear import length_of, or_one, product
 
 
 class Memory(NamedTuple):

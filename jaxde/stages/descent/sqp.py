@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.stages.descent.model import Aim, Model, Site, length_of, or_one
+from jaxde.stages.descent.model import Aim, Model, Site
 from jaxde.stages.descent.quadratic_program import Program, solve
-from jaxde.stages.stage import Task
-from jaxde_kernels.linear import product
+from jaxde.stages.task import Task
+from jaxde_kernels.linear import length_of, or_one, product
 
 _FAR = 1e6  # half sides: a constraint that is further off than this counts as no further
 
@@ -60,9 +60,8 @@ class SQP(Model):
         )
         heights = jnp.clip(parts[..., 1:] / units, -_FAR, _FAR)
         low, high = jnp.where(is_equality, -allowed - heights, -2 * _FAR), allowed - heights
-        return jnp.maximum(low, -2 * _FAR).astype(memory.margin.dtype), jnp.minimum(high, 2 * _FAR).astype(
-            memory.margin.dtype
-        )
+        kind = memory.margin.dtype
+        return jnp.maximum(low, -2 * _FAR).astype(kind), jnp.minimum(high, 2 * _FAR).astype(kind)
 
     def _broken(self, memory: Memory, parts: Array, tolerances: Array) -> Array:
         low, high = self._limits(memory, parts, tolerances)

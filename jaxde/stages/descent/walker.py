@@ -12,7 +12,8 @@ from jaxde.stages.descent.least_squares import LeastSquares
 from jaxde.stages.descent.model import Model, Site
 from jaxde.stages.descent.secant import LimitedSecant, Secant
 from jaxde.stages.descent.sqp import SQP
-from jaxde.stages.stage import Now, Task
+from jaxde.stages.stage import Now
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 

@@ -60,9 +60,7 @@ class Audit(NamedTuple):
         left = jnp.where(self.is_racing, ENTRANTS * self.heats, self.length) - self.told
         # Negative, so that the search has met none of them.
         episodes = -1 - (now.spent + now.lane_numbers - jnp.where(self.is_racing, places, 0))
-        return Asked(
-            take(self.entrants, places), jnp.minimum(jnp.minimum(left, now.lanes), now.room), episodes=episodes
-        )
+        return Asked(take(self.entrants, places), now.live_of(left), episodes=episodes)
 
     def tell(self, now: Now, told: Told) -> "Audit":
         def stored(old: Array, new: Array) -> Array:

@@ -9,7 +9,8 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.stages.combinators import Around, Nested, asked_where
 from jaxde.stages.noise.audit import ENTRANTS, Audit
-from jaxde.stages.stage import Asked, Now, Task, Told, Verdict
+from jaxde.stages.stage import Asked, Now, Told, Verdict
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.masked import take
 

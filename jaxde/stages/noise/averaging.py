@@ -15,11 +15,11 @@ from jaxde.core.fitness import Fitness
 from jaxde.stages.cma.gaussian import Gaussian
 from jaxde.stages.cma.strategy import Progress, Sampling, Strategy
 from jaxde.stages.combinators import Around, Nested
-from jaxde.stages.descent.model import length_of, or_one
 from jaxde.stages.noise.statistics import Estimate
 from jaxde.stages.stage import Asked, Now
 from jaxde_kernels.bits import fold
 from jaxde_kernels.lanes import select, when
+from jaxde_kernels.linear import length_of, or_one
 
 _LEAST_SPREAD = 1e-4
 _FEWEST_EPISODES = 2

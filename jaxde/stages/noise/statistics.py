@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
-from jaxde.stages.descent.model import length_of
 from jaxde_kernels.lanes import select
+from jaxde_kernels.linear import length_of
 
 _SIGNIFICANT = 2  # standard errors
 

@@ -10,13 +10,14 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.operators import repair
 from jaxde.stages.detours import Between, Detour, Newcomers
-from jaxde.stages.stage import Asked, Task, Told
+from jaxde.stages.stage import Asked, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.masked import masked_argsort, put, take
 
 _WALKERS, _STEPS, _FEW_MEMBERS = 10, 250, 20
 
 
-class Walk(NamedTuple):
+class Walkers(NamedTuple):
     points: Array
     fitness: Fitness
     leader: Array
@@ -29,33 +30,33 @@ class Walk(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussianWalk(Detour[Walk]):
-    def init(self, now: Any) -> Walk:
+class GaussianWalk(Detour[Walkers]):
+    def init(self, now: Any) -> Walkers:
         walkers, zero = min(_WALKERS, now.upcoming.room), jnp.int32(0)
         points = jnp.zeros((walkers, now.task.dim), now.task.dtype)
-        return Walk(points, now.task.worst(walkers), points[0], jnp.zeros(walkers, jnp.int32), zero, zero, zero)
+        return Walkers(points, now.task.worst(walkers), points[0], jnp.zeros(walkers, jnp.int32), zero, zero, zero)
 
-    def is_wanted(self, state: Walk, now: Any) -> Array:
+    def is_wanted(self, state: Walkers, now: Any) -> Array:
         return (state.steps == 0) & (now.generation_number > 1) & (now.upcoming.size <= _FEW_MEMBERS) & ~now.best.failed
 
-    def begin(self, state: Walk, now: Any) -> Walk:
+    def begin(self, state: Walkers, now: Any) -> Walkers:
         generation, walkers = now.upcoming, len(state.points)
         shuffled = masked_argsort(generation.random.uniform(generation.room), generation.alive, floor=jnp.float32(0))
         return state._replace(partners=shuffled[:walkers], number=jnp.minimum(generation.size, walkers))
 
-    def _walkers(self, state: Walk, now: Between) -> Array:
+    def _walkers(self, state: Walkers, now: Between) -> Array:
         return jnp.minimum(state.told + now.lane_numbers, len(state.points) - 1)
 
-    def ask(self, state: Walk, now: Any) -> Asked:
+    def ask(self, state: Walkers, now: Any) -> Asked:
         x, random = take(state.points, self._walkers(state, now)), now.upcoming.random
         y, b = now.box.centred(x), now.box.centred(state.leader[None])
         g, pulls = jnp.maximum(now.generation_number - 1, 1).astype(y.dtype), random.normal(2, now.lanes, 1)
         moved = b + jnp.log(g) / g * jnp.abs(y - b) * random.normal(*y.shape) + pulls[0] * b - pulls[1] * y
         # The walkers begin anywhere, as NaN is redrawn like any other stray coordinate.
         points = repair.redraw(now.upcoming, jnp.where(state.steps == 0, jnp.nan, now.box.uncentred(moved)), x)
-        return Asked(points, jnp.minimum(jnp.minimum(state.number - state.told, now.lanes), now.room))
+        return Asked(points, now.live_of(state.number - state.told))
 
-    def tell(self, state: Walk, now: Any, told: Told) -> Walk:
+    def tell(self, state: Walkers, now: Any, told: Told) -> Walkers:
         def stored(old: Array, new: Array) -> Array:
             return put(old, self._walkers(state, now), new, told.mask)
 
@@ -72,12 +73,12 @@ class GaussianWalk(Detour[Walk]):
             steps=state.steps + complete.astype(jnp.int32),
         )
 
-    def newcomers(self, before: Walk, after: Walk, now: Any, told: Told) -> Newcomers:
+    def newcomers(self, before: Walkers, after: Walkers, now: Any, told: Told) -> Newcomers:
         partners, generation = take(before.partners, self._walkers(before, now)), now.upcoming
         better = told.fitness.relaxed(generation.level).beats(generation.fitness(now.population.at(partners)))
         return Newcomers(partners, told.points, told.fitness, told.mask & better)
 
-    def is_finished(self, state: Walk, now: Any) -> Array:
+    def is_finished(self, state: Walkers, now: Any) -> Array:
         return state.steps > _STEPS
 
     def most_steps(self, task: Task, lanes: int) -> int:
