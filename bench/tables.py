@@ -42,3 +42,10 @@ def publish(page: str, name: str, text: str) -> None:
     path, opening, closing = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
     before, rest = path.read_text().split(opening)
     path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}")
+
+
+def published(page: str, name: str) -> dict[str, dict[str, str]]:
+    """The cells of the first table that `publish` put there, by row and column."""
+    text = (DOCS / page).read_text().split(f"<!-- {name} -->\n")[1].split("\n\n")[0].split("\n<!--")[0]
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines())
+    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}

@@ -66,7 +66,7 @@ class Source:
             )
         beside = [file for file in manifests if file.inner.parent == next(iter(named.files.values())).inner.parent]
         if record := parse_manifest(beside[0]) if beside else None:
-            constrained = SUITES[one_of("suite", record["protocol"]["suite"], SUITES)].constrained
+            constrained = SUITES[one_of(f"{beside[0]}: suite", record["protocol"]["suite"], SUITES)].constrained
             layout = Layout(self.name, "columns", "yes" if constrained else "no", "yes", "value", "cec")
         else:
             layout = Layout(
