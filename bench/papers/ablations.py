@@ -17,7 +17,7 @@ class LaterRelease(LSHADE):
 
 
 CHANGES = {
-    "`mlshade-rl` with `weighted_scale=True`": (MLSHADERL(weighted_scale=True), (11, 14, 15, 18, 19), 5),
+    "`mlshade-rl` with `weighted_scale=True`": (MLSHADERL(weighted_scale=True), (4, 12, 14, 15, 16, 18, 23, 26), 10),
     "`lshade` with 5 cells and an archive of 1.4·N": (LaterRelease(), (19, 24, 26), 10),
 }
 

@@ -1,4 +1,4 @@
-"""mLSHADE-RL, in the reading that gives its authors' results, and with every point repaired, evaluated and charged."""
+"""mLSHADE-RL, in the reading nearest its authors' results, and with every point repaired, evaluated and charged."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
