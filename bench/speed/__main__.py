@@ -3,6 +3,7 @@
 import itertools
 import sys
 from importlib.metadata import version
+from typing import Any
 
 from scipy.stats import gmean
 
@@ -11,6 +12,12 @@ from bench.speed.probes import BUDGET, on_cec
 from bench.speed.process import measure
 from bench.tables import Target, machine, markdown, publish, verdicts
 from jaxde import ALGORITHMS
+
+
+def in_turns(*sides: dict[str, Any], turns: int = 3) -> list[dict[str, float]]:
+    """Each side's least figures from `on_cec`. They take turns, as the machine's speed drifts."""
+    rounds = [[measure(on_cec, **settings) for settings in sides] for _ in range(turns)]
+    return [{name: min(it[name] for it in side) for name in side[0]} for side in zip(*rounds, strict=True)]
 
 
 def libraries() -> str:
@@ -72,10 +79,11 @@ def suite() -> str:
 def release() -> str:
     targets: list[Target] = []
     for name in ("rde", "rdex", "rde26"):
-        pairs = [[measure(on_cec, first_release=old, algorithm=name) for old in (True, False)] for _ in range(3)]
+        before, now = in_turns({"algorithm": name, "first_release": True}, {"algorithm": name})
         for what, column, bound in (("time", "ns", 1.4), ("compiling", "compile", 1.3)):
-            before, now = (min(it[column] for it in side) for side in zip(*pairs, strict=True))
-            targets.append((f"The first release's {what} over today's, `{name}`", before / now, "≥", bound))
+            targets.append(
+                (f"The first release's {what} over today's, `{name}`", before[column] / now[column], "≥", bound)
+            )
     return verdicts(targets)
 
 
@@ -94,8 +102,11 @@ def packing() -> str:
 
 
 def host() -> str:
-    one, eight = (measure(hosted.sleeping, cores=2, workers=count)["seconds"] for count in (1, 8))
-    targets: list[Target] = [("A function that sleeps 20 ms: one worker's time over eight's", one / eight, "≥", 6)]
+    one, eight = (measure(hosted.sleeping, cores=2, workers=count) for count in (1, 8))
+    targets: list[Target] = [
+        (f"A function that sleeps 20 ms: one worker's time over eight's, {what}", one[call] / eight[call], "≥", 6)
+        for call, what in (("warm", "once compiled"), ("cold", "compiling included"))
+    ]
     for dim, per_variable in ((2, 1000), (10, 1000), (30, 1000), (10, 10_000)):
         it = measure(hosted.own_time, cores=2, dim=dim, per_variable=per_variable)
         what = f"SciPy's own {it['scipy']:.0f} µs per evaluation, D = {dim} and {per_variable:,}·D evaluations, over"
@@ -135,7 +146,7 @@ def latency() -> str:
 
 
 def default() -> str:
-    timings = {k: [measure(on_cec, k=k, algorithm=name) for name in ("auto", "rdex")] for k in (5, 17, 26)}
+    timings = {k: in_turns({"k": k, "algorithm": "auto"}, {"k": k}, turns=2) for k in (5, 17, 26)}
     ratios: list[Target] = [
         (f"Its time over `rdex`'s on F{k}", auto["ns"] / rdex["ns"], "≤", 1.5) for k, (auto, rdex) in timings.items()
     ]
@@ -157,7 +168,7 @@ def scaling() -> str:
     few, many = (
         measure(on_cec, cores=2, runs=runs, budget=30_000, repeats=1 if runs > 16 else 3) for runs in (16, 1024)
     )
-    one, two = (measure(on_cec, cores=cores, runs=8) for cores in (1, 2))
+    one, two = in_turns({"cores": 1, "runs": 8}, {"cores": 2, "runs": 8})
     narrow, wide = (measure(probes.own_time, dim=dim) for dim in (30, 300))
     short, long = measure(on_cec, repeats=5), measure(on_cec, budget=10 * BUDGET)
     return verdicts(

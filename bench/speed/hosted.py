@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 import jaxde
-from bench.speed.probes import seconds
+from bench.speed.probes import cold_and_warm, seconds
 
 
 def ripples(x: np.ndarray) -> float:
@@ -33,9 +33,9 @@ def own_time(dim: int, per_variable: int) -> dict[str, float]:
 
 
 def sleeping(workers: int) -> dict[str, float]:
-    """A whole first call, with compiling and the start of the workers."""
+    """Whole calls, with the start of the workers."""
     nap = jaxde.on_host(lambda x: time.sleep(0.02) or float(np.sum(np.abs(x - 0.3))), workers=workers)
-    return {"seconds": seconds(lambda: jaxde.minimize(nap, [-1] * 5, 1, max_evals=8000))}
+    return cold_and_warm(lambda: jaxde.minimize(nap, [-1] * 5, 1, max_evals=8000), 8000, repeats=1)
 
 
 def punctuality(algorithm: str, runs: int, kind: str, max_time: float) -> dict[str, float]:

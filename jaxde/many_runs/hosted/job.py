@@ -19,7 +19,3 @@ def take_up(job: Callable[[Any], Any]) -> None:
     # The parent ends its workers. Unlike SIG_IGN, a handler is not passed on to the programs that `fun` starts.
     signal.signal(signal.SIGINT, lambda *_: None)
     multiprocessing.current_process().job = job  # type: ignore[attr-defined]
-
-
-def carry_out(inputs: tuple[Any, ...]) -> Any:
-    return multiprocessing.current_process().job(inputs)  # type: ignore[attr-defined]

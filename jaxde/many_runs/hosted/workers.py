@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import multiprocessing
 import os
 import pickle
 import time
@@ -20,6 +21,21 @@ class Workers(NamedTuple):
     map: Callable[[list[tuple[Any, ...]]], list[Any]]
     """From the first arguments of some calls to what they return."""
     await_ready: Callable[[], None] = lambda: None
+
+
+class _ProcessInWorker:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return multiprocessing.current_process, ()
+
+
+class _JobInWorker:
+    """It unpickles as the job that the worker has taken up. A function of ours would be sent whole with each task."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (_ProcessInWorker(), "job")
+
+    def __call__(self, inputs: tuple[Any, ...]) -> Any:
+        raise NotImplementedError("only a worker has the job")
 
 
 def count_of(workers: Any) -> int:
@@ -45,7 +61,7 @@ def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
     import loky
 
     def each(calls: list[tuple[Any, ...]]) -> list[Any]:
-        return list(pool.map(job.carry_out, calls, chunksize=max(len(calls) // (_TASKS_PER_WORKER * count), 1)))
+        return list(pool.map(_JobInWorker(), calls, chunksize=max(len(calls) // (_TASKS_PER_WORKER * count), 1)))
 
     def await_ready() -> None:
         while len(started) < count:
