@@ -1,15 +1,7 @@
 import numpy as np
 import pytest
 
-from examples import (
-    fit_ode,
-    learn_through_minimize,
-    many_data_sets,
-    noisy_policy,
-    outside_simulator,
-    policy_search,
-    pressure_vessel,
-)
+from examples import fit_ode, learn_through_minimize, many_data_sets, outside_simulator, policy_search, pressure_vessel
 
 
 def test_the_pressure_vessel_is_the_best_known():
@@ -43,5 +35,7 @@ def test_the_outer_loop_learns_the_tilt():
 
 
 def test_the_noisy_policy_costs_what_it_is_said_to():
+    from examples import noisy_policy  # the quick tests are collected without gymnax
+
     result, truth = noisy_policy.main(small=True)
     assert abs(result.fun - truth) < 3 * result.stderr and truth < 1100  # doing nothing costs about 1,200
