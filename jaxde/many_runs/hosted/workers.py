@@ -23,19 +23,18 @@ class Workers(NamedTuple):
     await_ready: Callable[[], None] = lambda: None
 
 
-class _ProcessInWorker:
-    def __reduce__(self) -> tuple[Any, ...]:
-        return multiprocessing.current_process, ()
+class _CalledInWorker:
+    """It unpickles as `function(*args)`."""
 
-
-class _JobInWorker:
-    """It unpickles as the job that the worker has taken up. A function of ours would be sent whole with each task."""
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self._call = function, args
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return getattr, (_ProcessInWorker(), "job")
+        return self._call
 
-    def __call__(self, inputs: tuple[Any, ...]) -> Any:
-        raise NotImplementedError("only a worker has the job")
+
+# What `job.take_up` left there. A function of ours would be sent whole with each task.
+_WORKERS_JOB = _CalledInWorker(getattr, _CalledInWorker(multiprocessing.current_process), "job")
 
 
 def count_of(workers: Any) -> int:
@@ -61,7 +60,7 @@ def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
     import loky
 
     def each(calls: list[tuple[Any, ...]]) -> list[Any]:
-        return list(pool.map(_JobInWorker(), calls, chunksize=max(len(calls) // (_TASKS_PER_WORKER * count), 1)))
+        return list(pool.map(_WORKERS_JOB, calls, chunksize=max(len(calls) // (_TASKS_PER_WORKER * count), 1)))
 
     def await_ready() -> None:
         while len(started) < count:
