@@ -8,7 +8,7 @@ demo: $(VENV)/.has-cec
 	$(BIN)/jaxde run cec2017:9 --dim 30 --runs 128
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto -m "not wide"
+	$(BIN)/pytest -n auto --dist worksteal -m "not wide"
 
 test-all: $(VENV)/.has-test
 	XLA_FLAGS= $(BIN)/pytest -n auto

@@ -10,16 +10,19 @@ def test_the_pressure_vessel_is_the_best_known():
     assert (best.x["shell_sixteenths"], best.x["head_sixteenths"]) == (13, 7)
 
 
+@pytest.mark.wide
 def test_the_ode_is_fitted_where_gradient_descent_is_stuck(tmp_path):
     found, local = fit_ode.main(small=True, picture=tmp_path / "fit.png")
     np.testing.assert_allclose(found, fit_ode.TRUE_RATES, rtol=1e-3)
     assert np.abs(local - fit_ode.TRUE_RATES).max() > 0.5 and (tmp_path / "fit.png").stat().st_size > 10_000
 
 
+@pytest.mark.wide
 def test_every_data_set_gets_its_own_frequency():
     assert many_data_sets.main(small=True).max() < 0.1
 
 
+@pytest.mark.wide
 def test_the_policy_keeps_the_pendulum_up():
     untrained, trained = policy_search.main(small=True)
     assert trained < 0.05 and untrained > 1

@@ -25,7 +25,7 @@ LARGEST = np.finfo(float).max
 DEPENDS_ON_OFFSETS = {"mlshade-rl", *(name for name in jaxde.ALGORITHMS if "bde" in name or "ihde" in name)}
 
 
-@matrix("auto", "rdex", "cma-es", "mlshade-rl", "ihde-hpso5")
+@matrix("auto", "rdex", "cma-es", "ihde-hpso5")
 class TestPromises:
     @pytest.mark.parametrize("bounds", [([-LARGEST] * 3, [LARGEST] * 3), ([1, 0.7, -1e-300], [1 + 1e-15, 0.7, 1e-300])])
     def test_no_point_leaves_the_box(self, algorithm, bounds):

@@ -84,7 +84,7 @@ def assert_few_points_are_idle(result):
     np.testing.assert_allclose(result.fun, rugged(np.asarray(result.x)))
 
 
-@pytest.mark.parametrize("inside_jit", [False, True])
+@pytest.mark.parametrize("inside_jit", [pytest.param(False, marks=pytest.mark.wide), True])
 def test_a_costly_function_gets_few_idle_points_though_runs_stop_early(inside_jit, lockstep):
     def search(target):
         return jaxde.minimize(spy, [-1] * 8, 1, algorithm="rde", runs=256, max_evals=2000, target=target)
@@ -99,6 +99,7 @@ def test_runs_of_auto_in_different_stages_are_packed_together(lockstep):
     assert_few_points_are_idle(spy.minimize(rugged, [-1] * 8, 1, runs=256, max_evals=2000))
 
 
+@pytest.mark.wide
 def test_each_device_packs_its_own_runs():
     code = """
         import jax, numpy as np

@@ -15,7 +15,7 @@ def wide(*values):
     return pytest.param(*values, marks=pytest.mark.wide)
 
 
-@pytest.mark.parametrize(("batch", "budget"), [(64, 3210), (5, 1503), wide(16, 20_003), wide(1, 501)])
+@pytest.mark.parametrize(("batch", "budget"), [(64, 3210), wide(5, 1503), wide(16, 20_003), wide(1, 501)])
 def test_auto_fills_every_batch_but_the_last(batch, budget):
     solver = jaxde.Solver([-1] * 3, 1, batch_size=batch, max_evals=budget)
     sizes = []

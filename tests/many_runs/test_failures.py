@@ -16,7 +16,7 @@ ALGORITHMS = ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in (
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("constrained", [False, True])
+@pytest.mark.parametrize("constrained", [False, pytest.param(True, marks=pytest.mark.wide)])
 def test_a_small_island_is_found_as_often_as_blind_sampling_would(algorithm, constrained, float32):
     """It is 0.02% of the box, so 20,000 blind points miss it 2% of the time."""
 

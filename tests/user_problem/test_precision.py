@@ -97,7 +97,7 @@ def landscape(x, low, side, centre, hole, limit, xp=jnp):
 @pytest.mark.parametrize(
     "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rdex", "jso", "cma-es"))]
 )
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.wide)])
 def test_every_answer_is_true_in_any_box(dtype, algorithm):
     random, answered = np.random.default_rng(0), 0
     for key in range(150):

@@ -38,7 +38,9 @@ def test_slopes_and_derivatives_are_in_the_users_units():
     np.testing.assert_allclose(jax.value_and_grad(fitted)(2e-5), (2e-5, 1), rtol=1e-5)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "rde", pytest.param("cma-es", marks=pytest.mark.wide)])
+@pytest.mark.parametrize(
+    "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rde", "cma-es"))]
+)
 def test_spread_looks_near_first_and_travels_any_distance(algorithm):
     settings = {"x0": np.ones(3), "spread": 0.5, "algorithm": algorithm, "max_evals": 30_000}
     for goal in ([1.2, 0.9, 1.0], [1e5, -300, 2]):

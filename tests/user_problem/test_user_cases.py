@@ -11,8 +11,9 @@ import jaxde
 from jaxde import Status
 from tests.support import LOWER, RDE_FAMILY, UPPER, compiling_nothing, drive, host_sphere, solved, sphere, spy
 
+MARKS = {"rdex": pytest.mark.quick, "rde": ()}
 pytestmark = pytest.mark.parametrize(
-    "algorithm", [pytest.param(name, marks=[pytest.mark.quick] * (name == "rdex")) for name in RDE_FAMILY]
+    "algorithm", [pytest.param(name, marks=MARKS.get(name, pytest.mark.wide)) for name in RDE_FAMILY]
 )
 
 
