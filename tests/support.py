@@ -22,6 +22,11 @@ LOWER, UPPER = [-1.0] * 3, [1.0] * 3
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the outside data in ../shared/data")
 
 
+def wide(*values):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.wide)
+
+
 def sphere(x):
     return jnp.sum((x - 0.3) ** 2)
 

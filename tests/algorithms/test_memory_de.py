@@ -4,7 +4,7 @@ import pytest
 
 from jaxde.algorithms.memory_de import VARIANTS
 from tests.algorithms.bench_top import SIZE, compiled, generation, prepared
-from tests.support import host_sphere, spy
+from tests.support import host_sphere, spy, wide
 
 # In every coordinate X = 8, P = 4 and G = 2, and so are their values.
 X, P, G = (jnp.full(count, slot, jnp.int32) for slot, count in ((1, SIZE), (2, SIZE), (3, 1)))
@@ -64,9 +64,7 @@ def test_the_best_of_the_pool_survive_with_their_origins_memory(name, survivors)
     assert after.members.tolist() == survivors and after.personal[:2].tolist() == [3, 2] and after.velocity[0, 0] == 5
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "ihde-hpso5" else pytest.param(name, marks=pytest.mark.wide) for name in VARIANTS]
-)
+@pytest.mark.parametrize("name", [name if name == "ihde-hpso5" else wide(name) for name in VARIANTS])
 def test_every_candidate_is_charged(name):
     brood = len(VARIANTS[name][1].replace("X", ""))
     assert spy.minimize(host_sphere, algorithm=name).nit == (3003 - 30) // (30 * brood)

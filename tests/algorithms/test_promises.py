@@ -11,12 +11,12 @@ from scipy import stats
 
 import jaxde
 from jaxde.algorithms.memory_de import VARIANTS
-from tests.support import LOWER, UPPER, host_sphere, spy
+from tests.support import LOWER, UPPER, host_sphere, spy, wide
 
 
 def matrix(*always):
     names = ("auto", *jaxde.ALGORITHMS)
-    cases = [name if name in always else pytest.param(name, marks=pytest.mark.wide) for name in names]
+    cases = [name if name in always else wide(name) for name in names]
     return pytest.mark.parametrize("algorithm", cases)
 
 
@@ -133,9 +133,7 @@ def test_constraints_integers_and_pytrees_in_float32_under_scan_and_vmap(algorit
     assert (np.median if algorithm in VARIANTS else np.max)(result.fun[:8]) < 0.3
 
 
-@pytest.mark.parametrize(
-    "algorithm", ["rdex", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rde26", "lsrtde"))]
-)
+@pytest.mark.parametrize("algorithm", ["rdex", *map(wide, ("rde26", "lsrtde"))])
 def test_the_greediest_methods_do_not_settle_while_epsilon_excuses_them(algorithm):
     def half_space(x):
         return jaxde.Constrained(jnp.sum((x - 0.3) ** 2), x[0])

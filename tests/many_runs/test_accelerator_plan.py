@@ -9,7 +9,7 @@ from scipy import stats
 import jaxde
 from jaxde.user_problem.objective import Objective
 from jaxde.user_problem.region import read_region
-from tests.support import RDE_FAMILY, ROOT, host_sphere, output_of, python, solved, spy
+from tests.support import RDE_FAMILY, ROOT, host_sphere, output_of, python, solved, spy, wide
 
 
 @pytest.mark.parametrize("algorithm", ["rde", pytest.param("rdex", marks=pytest.mark.quick)])
@@ -36,9 +36,7 @@ def test_runs_stop_one_by_one_and_chunks_span_them(lockstep):
     assert max(len(points) for points, _ in spy.batches) <= 7 and len(spy.points) < 5 * 10_000
 
 
-@pytest.mark.parametrize(
-    "algorithm", [pytest.param(name, marks=[pytest.mark.wide] * (name not in ("rde", "rdex"))) for name in RDE_FAMILY]
-)
+@pytest.mark.parametrize("algorithm", [name if name in ("rde", "rdex") else wide(name) for name in RDE_FAMILY])
 @pytest.mark.wide
 def test_both_plans_search_equally_well(algorithm, request):
     def errors():
@@ -84,7 +82,7 @@ def assert_few_points_are_idle(result):
     np.testing.assert_allclose(result.fun, rugged(np.asarray(result.x)))
 
 
-@pytest.mark.parametrize("inside_jit", [pytest.param(False, marks=pytest.mark.wide), True])
+@pytest.mark.parametrize("inside_jit", [wide(False), True])
 def test_a_costly_function_gets_few_idle_points_though_runs_stop_early(inside_jit, lockstep):
     def search(target):
         return jaxde.minimize(spy, [-1] * 8, 1, algorithm="rde", runs=256, max_evals=2000, target=target)

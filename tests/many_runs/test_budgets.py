@@ -8,11 +8,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from tests.support import drive, host_sphere, quickly, solved, sphere, spy
-
-
-def wide(*values):
-    return pytest.param(*values, marks=pytest.mark.wide)
+from tests.support import drive, host_sphere, quickly, solved, sphere, spy, wide
 
 
 @pytest.mark.parametrize(("batch", "budget"), [(64, 3210), wide(5, 1503), wide(16, 20_003), wide(1, 501)])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.support import LOWER, UPPER, output_of, python, quickly, solved, sphere
+from tests.support import LOWER, UPPER, output_of, python, quickly, solved, sphere, wide
 
 PRELUDE = """
 import jax, jax.numpy as jnp, numpy as np, jaxde
@@ -52,7 +52,7 @@ check(each(jax.grad(lambda data: search(lambda x: distance(x, data), refine=True
 }
 
 
-@pytest.mark.parametrize("axes", ["Explicit", pytest.param("Auto", marks=pytest.mark.wide)])
+@pytest.mark.parametrize("axes", ["Explicit", wide("Auto")])
 @pytest.mark.parametrize("case", [pytest.param(case, marks=pytest.mark.quick) for case in CASES])
 def test_it_runs_on_the_callers_mesh(case, axes):
     output_of(python(PRELUDE.replace("{}", axes) + CASES[case], env={"JAX_NUM_CPU_DEVICES": "2"}))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxde
+from tests.support import wide
 
 
 def nearest_in_disc(given):
@@ -29,7 +30,7 @@ def closed_form(given):
 ACTIVE, SLACK, ON_THE_EDGE = [3, 1, 2, 0.5], [0.5, -1, 2, -1], [1.2, 1.6, 2, 0.5]
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.wide)])
+@pytest.mark.parametrize("jacobian", [jax.jacrev, wide(jax.jacfwd)])
 def test_active_slack_and_equality_constraints_under_jit_and_vmap(jacobian):
     cases = np.array([ACTIVE, SLACK, ON_THE_EDGE])
     found, expected = jax.jit(jax.vmap(jacobian(nearest_in_disc)))(cases), jax.vmap(jacobian(closed_form))(cases)

@@ -10,13 +10,13 @@ import pytest
 
 import jaxde
 from jaxde import Constrained, Status
-from tests.support import host_sphere, quickly, solved, spy
+from tests.support import host_sphere, quickly, solved, spy, wide
 
-ALGORITHMS = ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rde", "rdex", "de", "mlshade-rl"))]
+ALGORITHMS = ["auto", *map(wide, ("rde", "rdex", "de", "mlshade-rl"))]
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("constrained", [False, pytest.param(True, marks=pytest.mark.wide)])
+@pytest.mark.parametrize("constrained", [False, wide(True)])
 def test_a_small_island_is_found_as_often_as_blind_sampling_would(algorithm, constrained, float32):
     """It is 0.02% of the box, so 20,000 blind points miss it 2% of the time."""
 

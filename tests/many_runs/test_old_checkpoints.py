@@ -10,7 +10,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from tests.support import LOWER, UPPER, sphere
+from tests.support import LOWER, UPPER, sphere, wide
 
 FOLDER = Path(__file__).parent / "checkpoints"
 
@@ -41,9 +41,7 @@ def stored(path, field):
         return np.concatenate([arrays[name] for name in names])
 
 
-@pytest.mark.parametrize(
-    "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rdex", "mlshade-rl", "mbde"))]
-)
+@pytest.mark.parametrize("algorithm", ["auto", *map(wide, ("rdex", "mlshade-rl", "mbde"))])
 def test_files_of_format_1_still_resume(algorithm, tmp_path):
     path = shutil.copy(FOLDER / f"format-1-{algorithm}.npz", tmp_path)
     seen = []

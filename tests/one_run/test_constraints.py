@@ -8,9 +8,9 @@ from scipy import stats
 
 import jaxde
 from jaxde import Constrained
-from tests.support import LOWER, UPPER, host_sphere, solved, sphere, spy
+from tests.support import LOWER, UPPER, host_sphere, solved, sphere, spy, wide
 
-ALGORITHMS = ["auto", "rdex-csop", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rde", "rdex", "lshade"))]
+ALGORITHMS = ["auto", "rdex-csop", *map(wide, ("rde", "rdex", "lshade"))]
 
 
 def linear(x, slopes, offsets, plane):

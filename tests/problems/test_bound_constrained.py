@@ -7,9 +7,10 @@ import pytest
 
 from jaxde.problems import cec2017
 from jaxde.problems.data import minionpy_folder
+from tests.support import wide
 
 values_and_gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda x, problem: problem(x)), (0, None)))
-DIMS = [30, *(pytest.param(dim, marks=pytest.mark.wide) for dim in (10, 50, 100))]
+DIMS = [30, *map(wide, (10, 50, 100))]
 
 
 @pytest.mark.parametrize("dim", DIMS)
@@ -22,9 +23,7 @@ def test_matches_the_official_evaluator_near_and_far(k, dim):
     np.testing.assert_allclose(jax.jit(jax.vmap(problem))(points) + problem.bias, expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "k", [k if k in (2, 6, 7, 9, 20, 25, 26, 30) else pytest.param(k, marks=pytest.mark.wide) for k in range(1, 31)]
-)
+@pytest.mark.parametrize("k", [k if k in (2, 6, 7, 9, 20, 25, 26, 30) else wide(k) for k in range(1, 31)])
 def test_a_generated_instance_in_float32_has_its_minimum_and_finite_gradients(k, float32):
     problem = cec2017(k, 7, instance=3)
     points = np.array([*problem._shifts, problem.lower, problem.upper, np.zeros(7)], np.float32)

@@ -9,7 +9,7 @@ from pymoo.problems import get_problem
 
 from bench.quality.designs import DESIGNS
 from jaxde.problems import cec2017_constrained
-from tests.support import SHARED, needs_shared
+from tests.support import SHARED, needs_shared, wide
 
 MADE_UP = json.loads((Path(__file__).parent / "constrained-vectors.json").read_text())
 
@@ -37,7 +37,7 @@ def test_matches_the_official_evaluator_on_the_official_data(k):
     assert_matches(cec2017_constrained(k, data_dir=SHARED / "cec2017-constrained"), k, vectors)
 
 
-@pytest.mark.parametrize("k", [k if k in (6, 9, 28) else pytest.param(k, marks=pytest.mark.wide) for k in range(1, 29)])
+@pytest.mark.parametrize("k", [k if k in (6, 9, 28) else wide(k) for k in range(1, 29)])
 def test_gradients_are_finite_at_the_shift_in_an_odd_dimension(k, float32):
     problem = cec2017_constrained(k, 5, instance=1)
     assert all(np.isfinite(part).all() for part in jax.jacfwd(lambda x: problem(x)[:3])(problem._shift))

@@ -8,7 +8,7 @@ from bench.quality.noise import noisy, sphere
 from jaxde import Status
 from jaxde.core.fitness import Fitness
 from jaxde.stages.noise.statistics import Estimate
-from tests.support import LOWER, UPPER, spy
+from tests.support import LOWER, UPPER, spy, wide
 
 
 def search(algorithm, noise="normal", is_chaotic=True, **settings):
@@ -57,7 +57,7 @@ def test_patience_ends_with_an_estimate():
     assert_honest(result)
 
 
-@pytest.mark.parametrize("budget", [1, pytest.param(2, marks=pytest.mark.wide), 20])
+@pytest.mark.parametrize("budget", [1, wide(2), 20])
 def test_a_tiny_budget_is_kept(budget):
     result = search("de", max_evals=budget, runs=None)
     assert result.nfev == budget and result.success and np.isfinite(result.stderr) == (budget == 20)

@@ -7,10 +7,10 @@ from scipy.optimize import least_squares
 import jaxde
 from bench.quality.fits import FITS
 from jaxde import Residuals
-from tests.support import LOWER, UPPER, quickly, solved, sphere
+from tests.support import LOWER, UPPER, quickly, solved, sphere, wide
 
 
-@pytest.mark.parametrize(("name", "refine"), [("Thurber", True), pytest.param("MGH17", False, marks=pytest.mark.wide)])
+@pytest.mark.parametrize(("name", "refine"), [("Thurber", True), wide("MGH17", False)])
 def test_a_fit_ends_where_scipy_does_from_the_truth(name, refine):
     fit = FITS[name]
     observed, *box = fit.instance(7)

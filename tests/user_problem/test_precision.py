@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxde
-from tests.support import quickly, solved, sphere
+from tests.support import quickly, solved, sphere, wide
 
 NANOSECONDS = 1_700_000_000 * 10**9 + np.arange(5) * 10**9
 
@@ -94,10 +94,8 @@ def landscape(x, low, side, centre, hole, limit, xp=jnp):
     return xp.where(fails, np.nan, 1 + xp.sum(xp.abs(share - centre))), share[1] + share[2] - limit
 
 
-@pytest.mark.parametrize(
-    "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rdex", "jso", "cma-es"))]
-)
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.wide)])
+@pytest.mark.parametrize("algorithm", ["auto", *map(wide, ("rdex", "jso", "cma-es"))])
+@pytest.mark.parametrize("dtype", [np.float32, wide(np.float64)])
 def test_every_answer_is_true_in_any_box(dtype, algorithm):
     random, answered = np.random.default_rng(0), 0
     for key in range(150):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from tests.support import drive, host_sphere, quickly, solved, sphere, spy
+from tests.support import drive, host_sphere, quickly, solved, sphere, spy, wide
 
 
 def test_log_finds_rates_of_any_size_inside_the_bounds_as_typed(float32):
@@ -38,9 +38,7 @@ def test_slopes_and_derivatives_are_in_the_users_units():
     np.testing.assert_allclose(jax.value_and_grad(fitted)(2e-5), (2e-5, 1), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "algorithm", ["auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rde", "cma-es"))]
-)
+@pytest.mark.parametrize("algorithm", ["auto", *map(wide, ("rde", "cma-es"))])
 def test_spread_looks_near_first_and_travels_any_distance(algorithm):
     settings = {"x0": np.ones(3), "spread": 0.5, "algorithm": algorithm, "max_evals": 30_000}
     for goal in ([1.2, 0.9, 1.0], [1e5, -300, 2]):
@@ -59,7 +57,7 @@ def test_scalar_bounds_take_the_structure_of_x0():
     assert (xs["w"].shape[1:], xs["w"].dtype, xs["b"].shape[1:]) == ((2, 2), np.float32, (2,))
 
 
-@pytest.mark.parametrize("batch", [None, pytest.param(32, marks=pytest.mark.wide)])
+@pytest.mark.parametrize("batch", [None, wide(32)])
 @pytest.mark.parametrize("side", [1e3, 1e6])
 def test_auto_improves_a_good_start_in_a_vast_box(side, batch, float32):
     def rugged(x):
