@@ -77,9 +77,14 @@ def _mending(folder: Path) -> Iterator[None]:
 
 def _trim(folder: Path) -> None:
     """The least recently used go first. JAX's own limit needs a lock, and fails for good once a time stamp is lost."""
-    with contextlib.suppress(OSError):
-        entries, total = [(entry.stat(), entry) for entry in os.scandir(folder)], 0
-        for about, entry in sorted(entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
-            total += about.st_size
-            if total > MOST_BYTES:
-                Path(entry).unlink()
+    entries, total = [], 0
+    for path in (Path(parent, name) for parent, _, names in os.walk(folder) for name in names):
+        with contextlib.suppress(OSError):
+            entries.append((path.lstat(), path))
+    for about, path in sorted(entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
+        total += about.st_size
+        if total > MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
+                for inner in path.relative_to(folder).parents[:-1]:  # XLA makes folders of its own on a GPU
+                    (folder / inner).rmdir()

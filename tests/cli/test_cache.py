@@ -56,3 +56,16 @@ def test_the_oldest_entries_make_room(folder, monkeypatch):
             (folder / str(age)).write_bytes(bytes(100))
             os.utime(folder / str(age), (1000 - age, 1000 - age))
     assert sorted(entry.name for entry in folder.iterdir()) == ["0", "1"]
+
+
+def test_folders_inside_are_counted_and_trimmed_but_links_are_not_followed(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    outside = tmp_path / "outside" / "mine"
+    with cache.kept_programs():
+        for age, path in enumerate([folder / "new", folder / "a/b/1", folder / "a/2", folder / "c/d/3", outside]):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(bytes(1000))
+            os.utime(path, (1000 - age, 1000 - age))
+        (folder / "link").symlink_to(outside.parent)
+    left = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*"))
+    assert left == ["a", "a/b", "a/b/1", "link", "new"] and outside.exists()
