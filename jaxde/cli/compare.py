@@ -49,6 +49,7 @@ def _name_and_answer(text: str) -> tuple[str, str]:
 def execute(options: argparse.Namespace) -> int:
     from jaxde.study import compare
     from jaxde.study.questions import OpenQuestions
+    from jaxde.study.tables import shown
 
     said: dict[str, Any] = {name: dict(map(_name_and_answer, getattr(options, name))) for name in _QUESTIONS}
     chosen = {name: getattr(options, name) for name in ("functions", "runs", "dim", "target")}
@@ -60,7 +61,7 @@ def execute(options: argparse.Namespace) -> int:
         print(f"jaxde: error: {asked}", file=sys.stderr)
         return 2
     for note in comparison.notes:
-        print(f"jaxde: note: {note}", file=sys.stderr)
+        print(f"jaxde: note: {shown(note)}", file=sys.stderr)
     if options.out is not None:
         comparison.write(options.out)
     if options.json:

@@ -19,7 +19,7 @@ class Curves(NamedTuple):
     def of(f: np.ndarray, violation: np.ndarray | None) -> "Curves":
         """With the competitions' conventions: tiny errors are 0, and an infeasible point has no value."""
         if violation is None:
-            return Curves(np.where(np.abs(f) < ZERO_ERROR, 0, f), np.zeros_like(f))
+            return Curves(np.where(np.abs(f) < ZERO_ERROR, 0, f), np.zeros(f.shape))
         violation = np.where(np.isnan(violation), np.inf, np.maximum(violation, 0))
         return Curves(np.where((violation > 0) | np.isnan(f), np.inf, f), violation)
 

@@ -1,5 +1,6 @@
 """Reading a folder for each algorithm, and making sure that they can be compared."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,14 +8,17 @@ from typing import Any, NamedTuple
 from jaxde.core.checks import one_of, whole_number
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
-from jaxde.study import own
 from jaxde.study.curves import Curves
 from jaxde.study.entry import Entry, Source
+from jaxde.study.identity import Identity
+from jaxde.study.layout import check_none_is_cut
 from jaxde.study.questions import Ambiguous, Answers, Question, read_or_ask
+from jaxde.study.tables import shown
 
 Said = str | Mapping[str, str] | None
 """One answer for all entrants' folders, or one for each by name. The name "" stands for the rest."""
 Functions = Iterable[int | str] | str | None
+_MOST_RUNS = 50_000  # every pair of them is scored
 
 
 class Entries(NamedTuple):
@@ -94,11 +98,16 @@ def _usual_budget(protocol: dict[str, Any]) -> int | str:
 
 
 def _check_same_problem(entries: list[Entry], name: str) -> None:
-    first, *others = (entry.manifest["functions"][name] for entry in entries if entry.manifest)
-    for entry, about in zip(entries[1:], others, strict=True):
-        if not own.Identity.read(first).agrees_with(own.Identity.read(about)):
+    """Residuals only help a search, so one algorithm may have had them and another their sum of squares."""
+    known = [(e, Identity.read(e.manifest["functions"][name]).without_residuals()) for e in entries if e.manifest]
+    for (one, identity), (other, others_identity) in itertools.combinations(known, 2):
+        # An older record of a host problem says nothing of constraints, but its results show whether it had any.
+        is_old = identity.sample is None or others_identity.sample is None
+        paired = {e.files[name] in e.constrained for e in (one, other)}
+        if not identity.agrees_with(others_identity) or (is_old and len(paired) > 1):
             raise ValueError(
-                f"{entries[0].folder} and {entry.folder} had different problems called {name}: run one again"
+                f"{one.folder} and {other.folder} had different problems called {shown(name)}, "
+                "by their study.json: run one again"
             )
 
 
@@ -121,9 +130,10 @@ def _chosen_functions(entries: list[Entry], functions: Functions, notes: list[st
     for entry in entries:
         for k in (k for k in chosen if k not in entry.files):
             other = next((f", unlike {e.files[k]}" for e in entries if k in e.files), "")
+            what = shown(label(k))
             if functions is not None:
-                raise ValueError(f"{entry.folder} has no file for {label(k)}{other}: leave it out of --functions")
-            doubt = f"{entry.layout.name} has no file for {label(k)}{other}"
+                raise ValueError(f"{entry.folder} has no file for {what}{other}: leave it out of --functions")
+            doubt = f"{entry.layout.name} has no file for {what}{other}"
             raise Ambiguous(Question(entry.folder, doubt, "functions", "", ["common"]))
     if not chosen:
         raise ValueError("the folders have no function in common: check --numbering and --functions")
@@ -155,6 +165,11 @@ def _aligned(entries: list[Entry], k: int | str, runs: int | None) -> list[Curve
         most = entries[counts.index(max(counts))].files[k]
         doubt = f"{fewest.inner.name} has {min(counts)} runs but {most} has {max(counts)}"
         raise Ambiguous(Question(fewest.root, doubt, "runs", "", [str(least)]))
+    if sum(counts) > _MOST_RUNS:
+        raise ValueError(
+            f"{entries[0].files[k]} has {counts[0]:,} runs, and no more than {_MOST_RUNS:,} can be scored in all: "
+            "check --runs-in, or pass --runs"
+        )
     return aligned
 
 
@@ -167,6 +182,10 @@ def _read(sources: list[Source], functions: Functions, answers: Answers) -> Entr
     chosen = _chosen_functions(entries, answers.get(("functions", ""), functions), notes)
     for name in chosen if entries[0].is_own else ():
         _check_same_problem(entries, name)
+    for entry in (e for e in entries if not e.manifest):
+        check_none_is_cut({entry.files[k]: entry.curves[entry.files[k]] for k in chosen})
+        doubt = "its last line has no end, unlike the other files', so check that its last number is whole"
+        notes += [f"{entry.files[k]}: {doubt}." for k in chosen if entry.files[k] in entry.unended]
     runs = int(answers["runs", ""]) if ("runs", "") in answers else None
     curves = {k: _aligned(entries, k, runs) for k in chosen}
     constrained = any(entry.files[k] in entry.constrained for entry in entries for k in chosen)

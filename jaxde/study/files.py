@@ -1,11 +1,12 @@
 """The files of an entrant's folder, or of a zip, which is read in place."""
 
+import contextlib
 import dataclasses
-import functools
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import IO
 
 MOST_UNPACKED = 512 * 2**20
 
@@ -14,10 +15,27 @@ MOST_UNPACKED = 512 * 2**20
 class File:
     root: Path
     inner: PurePosixPath
-    read_bytes: Callable[[], bytes] = dataclasses.field(compare=False)
+    member: zipfile.ZipInfo | None = dataclasses.field(default=None, compare=False)
+    """Its entry, if `root` is a zip."""
+
+    @property
+    def size(self) -> int:
+        return (self.root / self.inner).stat().st_size if self.member is None else self.member.file_size
+
+    @property
+    def packed_size(self) -> int | None:
+        """None outside a zip."""
+        return None if self.member is None else min(self.member.compress_size, self.root.stat().st_size)
+
+    def open(self) -> contextlib.AbstractContextManager[IO[bytes]]:
+        return (self.root / self.inner).open("rb") if self.member is None else _unpacking(self.root, self.member)
 
     def __str__(self) -> str:
         return str(self.root / self.inner)
+
+
+def file_at(path: Path) -> File:
+    return File(path.parent, PurePosixPath(path.name))
 
 
 def is_zip(path: Path) -> bool:
@@ -28,7 +46,7 @@ def files_in(root: Path) -> list[File]:
     """Those in inner folders too, but not what archivers and editors leave behind."""
     if root.is_dir():
         paths = (path for path in root.rglob("*") if not path.is_dir())
-        files = [File(root, PurePosixPath(path.relative_to(root).as_posix()), path.read_bytes) for path in paths]
+        files = [File(root, PurePosixPath(path.relative_to(root).as_posix())) for path in paths]
     elif is_zip(root) and root.exists():
         files = _members(root)
     else:
@@ -49,17 +67,16 @@ def _members(root: Path) -> list[File]:
             "if you trust it, unpack its results and name their folder"
         )
     names = (PurePosixPath(member.filename.replace("\\", "/").lstrip("/")) for member in members)
-    return [
-        File(root, name, functools.partial(_unpacked, root, each)) for name, each in zip(names, members, strict=True)
-    ]
+    return [File(root, name, member) for name, member in zip(names, members, strict=True)]
 
 
-def _unpacked(root: Path, member: zipfile.ZipInfo) -> bytes:
-    """No more than its stated size, which only these two methods can be held to."""
+@contextlib.contextmanager
+def _unpacking(root: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    """Only these two methods can be unpacked a little at a time, and held to the stated size."""
     try:
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise NotImplementedError("it is not packed by deflate")
         with zipfile.ZipFile(root) as archive, archive.open(member) as content:
-            return content.read(member.file_size + 1)
+            yield content
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeDecodeError) as error:
         raise ValueError(f"{root}: {member.filename} cannot be unpacked ({error}): unpack it yourself") from None

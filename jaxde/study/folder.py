@@ -1,44 +1,13 @@
-"""The folder that `bench` writes for an algorithm: the competition's files, and a record of how they were made."""
+"""The result files that `bench` writes for an algorithm, in the competition's form."""
 
-import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxde.core.files import decoded, write_atomically
+from jaxde.core.files import write_atomically
 from jaxde.study.curves import Curves
-from jaxde.study.files import File
-
-FORMAT, OWN_PROBLEMS_FORMAT = 1, 2
-MANIFEST = "study.json"
-
-
-def read_manifest(folder: Path) -> dict[str, Any] | None:
-    """The record, or None in a folder that `bench` did not write."""
-    path = folder / MANIFEST
-    return parse_manifest(path) if path.exists() else None
-
-
-def parse_manifest(path: Path | File) -> dict[str, Any]:
-    try:
-        manifest: dict[str, Any] = json.loads(decoded(path.read_bytes()))
-        if manifest["format"] > OWN_PROBLEMS_FORMAT:
-            raise NotImplementedError(
-                f"{path} has format {manifest['format']}, which is newer than this jaxde: upgrade"
-            )
-        missing = {"suite", "dim", "runs", "max_evals"} - set(manifest["protocol"])
-        if missing or not isinstance(manifest["functions"], dict):
-            raise KeyError(missing)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is damaged ({error!r}): restore it, or remove it to read the files without it"
-        ) from None
-    return manifest
-
-
-def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
-    write_atomically(folder / MANIFEST, (json.dumps(manifest, indent=1) + "\n").encode())
+from jaxde.study.layout import refuse_stray_nan
+from jaxde.study.numbers import Numbers
 
 
 def write_curves(path: Path, curves: Curves, constrained: bool) -> None:
@@ -48,3 +17,20 @@ def write_curves(path: Path, curves: Curves, constrained: bool) -> None:
         table = np.stack([np.where(curves.violation > 0, np.nan, curves.f), curves.violation], axis=2)
     lines = ("\t".join(map(repr, row)) for row in table.reshape(len(table), -1).tolist())
     write_atomically(path, ("\n".join(lines) + "\n").replace("nan", "NaN").encode())
+
+
+def check_whole(numbers: Numbers, records: int, runs: int, constrained: bool | None) -> None:
+    """Refuse a file that is not all that `write_curves` wrote. `constrained` is None if that is not known."""
+    (rows, columns), remedy = numbers.table.shape, "restore it, or run `jaxde bench` again"
+    widths = (runs, 2 * runs) if constrained is None else (runs * (1 + constrained),)
+    if rows != records or columns not in widths:
+        raise ValueError(
+            f"{numbers.file} has {rows} rows of {columns} numbers, "
+            f"where its study.json calls for {records} of {' or '.join(map(str, widths))}: {remedy}"
+        )
+    if not numbers.ends_its_line:
+        raise ValueError(
+            f"{numbers.place(rows - 1, columns - 1)}: the file may be cut inside this number, "
+            f"as its line has no end: {remedy}"
+        )
+    refuse_stray_nan(numbers, transposed=False, constrained=columns > runs, remedy=remedy)

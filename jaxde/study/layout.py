@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxde.study.curves import Curves
 from jaxde.study.files import File
+from jaxde.study.numbers import Numbers
 from jaxde.study.questions import Ambiguous, Question
 
 # The protocol's records after the first population's.
 _BOUND_RECORDS, _CONSTRAINED_RECORDS = 1000, 2000
+_CLEAR_VIOLATION = 1e-4  # entrants may count a smaller one as feasible
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,20 +40,22 @@ def _may_be_counts(row: np.ndarray) -> bool:
     return bool(np.all(np.isfinite(row) & (row == np.rint(row)) & (row >= 0)) and np.all(row[::2] > 0))
 
 
-def _oriented(tables: dict[File, np.ndarray], layout: Layout) -> dict[File, np.ndarray]:
-    """With a row for each record. One program wrote the whole folder, so any file may tell for the others."""
-    runs_in = layout.runs_in
-    if runs_in is None:
-        (path, first), *_ = tables.items()
-        fits = [_is_protocol(length) for length in first.shape]
-        if fits[0] == fits[1]:
-            fits = [
-                all(_falls(table.T if flipped else table) for table in tables.values()) for flipped in (False, True)
-            ]
-        if fits[0] == fits[1]:
-            raise Ambiguous(Question(path, "its runs could be its columns or its rows", "runs_in", layout.name))
-        runs_in = "columns" if fits[0] else "rows"
-    return {path: table if runs_in == "columns" else table.T for path, table in tables.items()}
+def _runs_in(tables: dict[File, np.ndarray], layout: Layout) -> str:
+    """One program wrote the whole folder, so any file may tell for the others."""
+    if layout.runs_in is not None:
+        return layout.runs_in
+    (path, first), *_ = tables.items()
+    fits = [_is_protocol(length) for length in first.shape]
+    if fits[0] == fits[1]:
+        fits = [all(_falls(table.T if flipped else table) for table in tables.values()) for flipped in (False, True)]
+    if fits[0] != fits[1]:
+        return "columns" if fits[0] else "rows"
+    if len(first) > 3 and np.all(first[1:, 0] > first[:-1, 0]) and np.all(first[:, 0] == np.rint(first[:, 0])):
+        raise ValueError(
+            f"{path}: its first column counts up, as labels or evaluations do: "
+            "keep only the results, or if these are results, pass --runs-in rows"
+        )
+    raise Ambiguous(Question(path, "its runs could be its columns or its rows", "runs_in", layout.name))
 
 
 def _refuse_labels(path: File, table: np.ndarray) -> None:
@@ -86,6 +90,16 @@ def _ends_in_counts(tables: dict[File, np.ndarray], layout: Layout) -> bool:
     )
 
 
+def _nan_marks_violations(tables: list[np.ndarray]) -> bool:
+    """Whether, read as pairs, infeasible records have NaN for a value as a rule. A stray NaN does not show that."""
+    marked = unmarked = 0
+    for table in tables:
+        is_nan, violation = np.isnan(table[:, :-1:2]), table[:, 1::2]
+        marked += int(np.sum(is_nan & (violation > 0)))
+        unmarked += int(np.sum(~is_nan & (violation > _CLEAR_VIOLATION)))
+    return marked > 3 * unmarked
+
+
 def _is_constrained(tables: dict[File, np.ndarray], layout: Layout) -> bool:
     path, first = next(iter(tables.items()))
     if layout.constrained is not None:
@@ -93,12 +107,10 @@ def _is_constrained(tables: dict[File, np.ndarray], layout: Layout) -> bool:
     if first.shape[1] % 2 or 0 <= len(first) - _BOUND_RECORDS <= 1:
         return False
     each = tables.values()
-    if any(np.isnan(table[:, ::2]).any() for table in each) and not any(
-        np.isnan(table[:, 1::2]).any() for table in each
-    ):
+    if _nan_marks_violations(list(each)):
         return True
     # Either runs that were feasible all along, or every other run was solved from the start.
-    suggestive = all((table[:, 1::2] <= 0).all() for table in each)
+    suggestive = all(not (table[:, 1::2] > 0).any() for table in each)
     if 0 <= len(first) - _CONSTRAINED_RECORDS <= 1 and suggestive:
         return True
     if suggestive or 0 <= len(first) - _CONSTRAINED_RECORDS <= 1:
@@ -108,20 +120,47 @@ def _is_constrained(tables: dict[File, np.ndarray], layout: Layout) -> bool:
     return False
 
 
-def read_layout(tables: dict[File, np.ndarray], layout: Layout) -> tuple[dict[File, Curves], Layout]:
+def refuse_stray_nan(numbers: Numbers, transposed: bool, constrained: bool, remedy: str) -> None:
+    """NaN may stand for the value of an infeasible record, and for the records before a constrained run's first."""
+    table = numbers.table.T if transposed else numbers.table
+    stray = np.isnan(table)
+    if constrained and stray.any():
+        has_begun = np.logical_or.accumulate(~stray[:, ::2], axis=0)
+        stray[:, ::2] &= has_begun & ~(table[:, 1::2] > 0)
+        stray[:, 1::2] &= has_begun | np.logical_or.accumulate(~stray[:, 1::2], axis=0)
+    if stray.any():
+        row, column = np.unravel_index(np.argmax(stray.T if transposed else stray), numbers.table.shape)
+        raise ValueError(
+            f"{numbers.place(int(row), int(column))}: it is NaN or N/A, "
+            f"which may only stand for the value of an infeasible record: {remedy}"
+        )
+
+
+def check_none_is_cut(curves: dict[File, Curves]) -> None:
+    """Where one of a folder's files has all the protocol's records, a shorter one has lost its end."""
+    short, long = (extreme(curves, key=lambda file: len(curves[file].f)) for extreme in (min, max))
+    if _is_protocol(len(curves[long].f)) and len(curves[short].f) < len(curves[long].f):
+        raise ValueError(
+            f"{short} has {len(curves[short].f)} records but {long} has {len(curves[long].f)}: "
+            "restore it, or leave it out of --functions"
+        )
+
+
+def read_layout(files: list[Numbers], layout: Layout) -> tuple[dict[File, Curves], Layout]:
     """A folder's curves, and its layout with all that the numbers tell filled in."""
-    tables = _oriented(tables, layout)
+    tables = {each.file: each.table for each in files}
+    if transposed := _runs_in(tables, layout) == "rows":
+        tables = {path: table.T for path, table in tables.items()}
     if counts := _ends_in_counts(tables, layout):
         tables = {path: table[:-1] for path, table in tables.items()}
     constrained, curves = _is_constrained(tables, layout), {}
-    for path, table in tables.items():
+    for numbers, (path, table) in zip(files, tables.items(), strict=True):
         _refuse_labels(path, table)
         if constrained and table.shape[1] % 2:
             raise ValueError(
                 f"{path}: {table.shape[1]} columns are not pairs of value and violation: check --constrained"
             )
-        if not constrained and np.isnan(table).any():
-            raise ValueError(f"{path}: it holds NaN, as only constrained runs should: check --constrained")
+        refuse_stray_nan(numbers, transposed, constrained, "write its number, or check --constrained")
         curves[path] = Curves.of(table[:, ::2], table[:, 1::2]) if constrained else Curves.of(table, None)
     extra = len(next(iter(tables.values()))) - (_CONSTRAINED_RECORDS if constrained else _BOUND_RECORDS)
     return curves, dataclasses.replace(

@@ -22,6 +22,10 @@ class Named(NamedTuple):
     dim: int | None
 
 
+def may_hold_results(file: File) -> bool:
+    return file.inner.suffix.lower() in _SUFFIXES
+
+
 def _dim_of(file: File) -> int | None:
     found = _DIM.findall(str(file.inner.with_suffix("")))
     return int("".join(found[-1])) if found else None
@@ -110,7 +114,7 @@ def results_among(files: list[File], name: str, dim: int | None, pattern: str | 
     if pattern is not None:
         pairs = _by_pattern(files, pattern)
     else:
-        files = [file for file in files if file.inner.suffix.lower() in _SUFFIXES]
+        files = list(filter(may_hold_results, files))
         on_top = [file for file in files if len(file.inner.parts) == 1]
         pairs = _labelled(on_top) or _numbered(files, name, dim)
     dim, found = _of_one_dim([file for _, file in pairs]), dict[int, File]()

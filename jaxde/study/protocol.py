@@ -16,7 +16,7 @@ from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
 from jaxde.problems.data import Folder
 from jaxde.study.curves import ZERO_ERROR, Curves
-from jaxde.study.folder import FORMAT
+from jaxde.study.manifest import FORMAT
 
 
 @jax.tree_util.register_dataclass
@@ -43,13 +43,33 @@ class Protocol:
     dtype: str
     format: ClassVar[int] = FORMAT
 
+    @classmethod
+    def read(cls, manifest: dict[str, Any]) -> "Protocol":
+        return cls(**{field.name: manifest["protocol"][field.name] for field in dataclasses.fields(cls)})
+
+    def _fixed_dim(self, k: int) -> int | None:
+        """Some classic functions exist in only one dimension."""
+        minimiser = FORMULAS[k - 1].minimiser if self.suite == "classic" and k <= len(FORMULAS) else None
+        return len(minimiser) if isinstance(minimiser, tuple) else None
+
+    def _budget_and_history(self, dim: int) -> tuple[int, int]:
+        budget = self.max_evals or SUITES[self.suite].evaluations_per_variable * dim
+        return budget, max(budget // (10 * dim), 1)
+
+    def records(self, function: Any) -> int:
+        """The rows of a function's file."""
+        assert self.dim is not None
+        return 1 + self._budget_and_history(self._fixed_dim(function) or self.dim)[1]
+
+    @property
+    def constrained(self) -> bool | None:
+        return SUITES[self.suite].constrained
+
     def problem(self, k: int, data_dir: Folder | None) -> Any:
-        fixed = self.suite == "classic" and k <= len(FORMULAS) and isinstance(FORMULAS[k - 1].minimiser, tuple)
-        return make_problem(self.suite, k, None if fixed else self.dim, data_dir, self.instance)
+        return make_problem(self.suite, k, None if self._fixed_dim(k) else self.dim, data_dir, self.instance)
 
     def search(self, problem: Any, algorithm: str | Method) -> Search:
-        suite, dim = SUITES[self.suite], len(problem.lower)
-        budget = self.max_evals or suite.evaluations_per_variable * dim
+        budget, history = self._budget_and_history(len(problem.lower))
         request = Request(
             _Error(problem) if hasattr(problem, "minimum") else problem,
             problem.lower,
@@ -58,8 +78,8 @@ class Protocol:
             runs=self.runs,
             algorithm=algorithm,
             max_evals=budget,
-            target=None if suite.constrained else ZERO_ERROR * (1 - 2**-20),
-            history=max(budget // (10 * dim), 1),
+            target=None if self.constrained else ZERO_ERROR * (1 - 2**-20),
+            history=history,
             stochastic=problem.stochastic and AS_SAMPLED,
         )
         return search_for(request)
@@ -88,3 +108,7 @@ class Protocol:
 
     def recognises(self, stored: dict[str, Any], problem: Any) -> bool:
         return bool(stored["data"] == self.identity(problem)["data"])
+
+    def could_give(self, problem: Any, table: np.ndarray) -> bool:
+        """Whether whole results can be of `problem`. In a built-in suite, `recognises` has settled that."""
+        return True

@@ -1,8 +1,8 @@
 """The HTML report: one file, with no script and nothing to fetch."""
 
+import html
 import io
 import warnings
-from html import escape
 
 import matplotlib
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from jaxde.study import plots
-from jaxde.study.tables import Table
+from jaxde.study.tables import Table, shown
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white }
@@ -30,9 +30,13 @@ svg { max-width: 100%; height: auto }
 _BORDERS = {"-": "solid", "--": "dashed", ":": "dotted", "-.": "double"}
 
 
+def _escaped(text: str) -> str:
+    return html.escape(shown(text))
+
+
 def _svg(figure: Figure, label: str, tight: bool = False) -> str:
     out = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": label}), warnings.catch_warnings():
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": shown(label)}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
         figure.savefig(
             out,
@@ -40,7 +44,7 @@ def _svg(figure: Figure, label: str, tight: bool = False) -> str:
             bbox_inches="tight" if tight else None,
             metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
         )
-    return f'<svg role="img" aria-label="{escape(label)}"' + out.getvalue().partition("<svg")[2]
+    return f'<svg role="img" aria-label="{_escaped(label)}"' + out.getvalue().partition("<svg")[2]
 
 
 def _convergence(function: str, curves: dict[str, np.ndarray], measure: str) -> str:
@@ -56,7 +60,7 @@ def _convergence(function: str, curves: dict[str, np.ndarray], measure: str) -> 
 def _legend(names: list[str]) -> str:
     styles = ((name, plots.style(position)) for position, name in enumerate(names))
     keys = (
-        f'<span><i style="border-top: 3px {_BORDERS[s["linestyle"]]} {to_hex(s["color"])}"></i>{escape(name)}</span>'
+        f'<span><i style="border-top: 3px {_BORDERS[s["linestyle"]]} {to_hex(s["color"])}"></i>{_escaped(name)}</span>'
         for name, s in styles
     )
     return f'<div class="legend">{" ".join(keys)}</div>'
@@ -82,7 +86,7 @@ def report(
         '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>Comparison of algorithms</title><style>{_STYLE}</style>\n<h1>Comparison of algorithms</h1>",
         f"<p>{len(ranks)} algorithms, {len(curves)} functions, {next(iter(first.values())).shape[1]} runs of each.</p>",
-        *(f"<p>{escape(note)}</p>" for note in notes),
+        *(f"<p>{_escaped(note)}</p>" for note in notes),
         _scrolling(tables["ranking"]),
         "<h2>Critical differences</h2>",
         "<p>Ranks are by mean result. A bar joins those that Nemenyi's test cannot tell apart.</p>",
@@ -97,5 +101,5 @@ def report(
     for function, named in curves.items():
         table = Table(function, each.header[1:], [row[1:] for row in each.rows if row[0] == function])
         plot = _convergence(function, named, measure)
-        parts.append(f'<section id="{escape(function)}">{plot}{_scrolling(table)}</section>')
+        parts.append(f'<section id="{_escaped(function)}">{plot}{_scrolling(table)}</section>')
     return "\n".join([*parts, "</html>\n"])

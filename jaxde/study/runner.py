@@ -23,8 +23,12 @@ from jaxde.problems.data import Folder
 from jaxde.study import complexity as timing
 from jaxde.study import own
 from jaxde.study.entries import label
-from jaxde.study.folder import MANIFEST, read_manifest, write_curves, write_manifest
+from jaxde.study.files import file_at
+from jaxde.study.folder import check_whole, write_curves
+from jaxde.study.manifest import MANIFEST, OWN_SUITE, read_manifest, write_manifest
 from jaxde.study.protocol import Protocol
+from jaxde.study.reading import read_numbers
+from jaxde.study.tables import shown
 
 Entrant = str | Method
 
@@ -60,22 +64,28 @@ def bench(
     elif data_dir is not None or instance is not None:
         raise ValueError("data_dir and instance are for the CEC suites: leave them out with your own problems")
     else:
-        protocol, problems = own.OwnProtocol(own.SUITE, None, *counts, None, kind), own.read_problems(suite, functions)
+        protocol, problems = own.OwnProtocol(OWN_SUITE, None, *counts, None, kind), own.read_problems(suite, functions)
         complexity = False
     if not problems:
         raise ValueError("functions is empty: name at least one, or leave it out for the whole suite")
     methods = {Path(out) / name: _as_begun(Path(out) / name, method) for name, method in _named(algorithms).items()}
     manifests = {folder: _opened(folder, method, protocol, problems) for folder, method in methods.items()}
-    missing = [(folder, k) for folder in methods for k in problems if not _is_done(folder, manifests[folder], k)]
+    missing = [
+        (folder, k)
+        for folder, manifest in manifests.items()
+        for k, problem in problems.items()
+        if not _is_done(folder, manifest, protocol, k, problem)
+    ]
     total = len(methods) * len(problems)
     searches = compiled_ahead(protocol.search(problems[k], methods[folder]) for folder, k in missing)
     bar = tqdm(total=total, initial=total - len(missing), unit="function", disable=not progress)
     with bar, contextlib.closing(searches):
         for (folder, k), search in zip(missing, searches, strict=True):
-            bar.set_description(f"{folder.name} {label(k)}")
+            bar.set_description(shown(f"{folder.name} {label(k)}"))
             _run_one(folder, manifests[folder], search, protocol, k, problems[k])
             bar.update()
         for folder, manifest in manifests.items():
+            _complete_identities(folder, manifest, protocol, problems)
             if complexity and manifest.get("complexity", {}).get("functions") != list(problems):
                 bar.set_description(f"{folder.name} T1 and T2")
                 figures = timing.measure(methods[folder], list(problems.values()))
@@ -137,28 +147,62 @@ def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[An
     for part, settings in wanted.items():
         for name, value in settings.items():
             if (stored := manifest[part].get(name)) != value:
+                found = f"{name}={stored!r}" if name in manifest[part] else f"no {name}"
                 raise ValueError(
-                    f"{folder} was run with {name}={stored!r}, not {value!r}: match it, or choose another folder"
+                    f"{folder / MANIFEST} records a study with {found}, not {value!r}: "
+                    "match it, or choose another folder"
                 )
     for k, problem in problems.items():
         if str(k) in manifest["functions"] and not protocol.recognises(manifest["functions"][str(k)], problem):
-            raise ValueError(
-                f"{folder} was run on other data or code for {label(k)}: use that, or choose another folder"
-            )
+            raise _other_problem(folder, k)
     return manifest
 
 
-def _is_done(folder: Path, manifest: dict[str, Any], k: Any) -> bool:
-    return str(k) in manifest["functions"] and (folder / manifest["functions"][str(k)]["file"]).exists()
+def _other_problem(folder: Path, k: Any) -> ValueError:
+    return ValueError(
+        f"{folder / MANIFEST} records other data or code for {shown(label(k))}: use that, or choose another folder"
+    )
+
+
+def _is_done(folder: Path, manifest: dict[str, Any], protocol: Protocol, k: Any, problem: Any) -> bool:
+    """Whether the function has a whole file of results. A damaged one costs a warning, and is written again."""
+    about = manifest["functions"].get(str(k))
+    if about is None or not (path := folder / about["file"]).exists():
+        return False
+    try:
+        numbers = read_numbers(file_at(path))
+        check_whole(numbers, protocol.records(k), protocol.runs, protocol.constrained)
+    except ValueError as error:
+        warn(f"{shown(label(k))} is run again, as its file is damaged. {str(error).rpartition(': ')[0] or error}")
+        return False
+    if not protocol.could_give(problem, numbers.table):
+        raise _other_problem(folder, k)
+    return True
+
+
+def _complete_identities(folder: Path, manifest: dict[str, Any], protocol: Protocol, problems: dict[Any, Any]) -> None:
+    """Add what an older version did not keep of each problem, so that an edit from now on is noticed.
+
+    This waits until the runs are done, as a checkpoint may yet show that the problem is another.
+    """
+    functions = manifest["functions"]
+    completed = {str(k): protocol.identity(problem) | functions[str(k)] for k, problem in problems.items()}
+    if any(len(about) > len(functions[name]) for name, about in completed.items()):
+        functions |= completed
+        with contextlib.suppress(OSError):  # a finished folder may be read-only
+            write_manifest(folder, manifest)
 
 
 def _run_one(folder: Path, manifest: dict[str, Any], search: Search, protocol: Protocol, k: Any, problem: Any) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     number = protocol.number(k, manifest)
     checkpoint = folder / f".F{number}.checkpoint"
-    entry = manifest["functions"].setdefault(str(k), {"file": protocol.file_name(folder, number)})
+    if str(k) not in manifest["functions"]:
+        checkpoint.unlink(missing_ok=True)  # nothing records which problem it was of
+        manifest["functions"][str(k)] = {"file": protocol.file_name(folder, number)} | protocol.identity(problem)
+    entry = manifest["functions"][str(k)]
     versions = {name: version(name) for name in ("jaxde", "jax", "jaxlib")} | {"python": platform.python_version()}
-    entry |= protocol.identity(problem) | {"versions": versions, "device": jax.devices()[0].device_kind}
+    entry |= {"versions": versions, "device": jax.devices()[0].device_kind}
     write_manifest(folder, manifest)
     curves = protocol.run(search, checkpoint)
     write_curves(folder / entry["file"], curves, constrained=search.engine.task.constraints > 0)

@@ -23,21 +23,27 @@ def final_ranks(pool: Curves) -> np.ndarray:
     return lexical_ranks(pool.violation[-1], pool.f[-1])
 
 
-def _points(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Each run's points against all the others, lower winning. It ties with itself, which is taken off."""
-    return np.asarray(np.sum((own < other) + 0.5 * (own == other), axis=1) - 0.5)
-
-
 def cec2026(each: list[Curves]) -> tuple[np.ndarray, np.ndarray]:
-    """Accuracy and speed points, from every pair of runs."""
+    """Accuracy and speed points, from every pair of runs. They are taken a run at a time, to spare memory."""
     pool = Curves.pooled(each)
-    rank = final_ranks(pool)
-    # reach[i, j]: when run i got as far as run j did in the end.
-    reach = np.where(
-        pool.feasible, first_reached(pool.f, pool.f[-1]), first_reached(pool.violation, pool.violation[-1])
-    )
-    to_the_worse = np.where(rank[:, None] <= rank, reach, np.diagonal(reach)[:, None])
-    accuracy, speed = _points(rank[:, None], rank), _points(to_the_worse, to_the_worse.T)
+    rank, feasible = final_ranks(pool), pool.feasible
+
+    # Negated, so that each run ascends and can be searched.
+    values, violations = (np.ascontiguousarray(-np.minimum.accumulate(part).T) for part in pool)
+
+    def reach(run: int, others: np.ndarray | int) -> np.ndarray:
+        """When a run got as far as each of the others did in the end."""
+        by_value = values[run].searchsorted(-pool.f[-1, others])
+        return np.where(feasible[others], by_value, violations[run].searchsorted(-pool.violation[-1, others]))
+
+    own = np.array([reach(run, run) for run in range(len(rank))])
+    speed = np.full(len(rank), -0.5)  # for each run's tie with itself
+    for run in range(len(rank)):
+        no_better = np.flatnonzero(rank >= rank[run])
+        points = (1 + np.sign(own[no_better] - reach(run, no_better))) / 2
+        speed[run] += points.sum()
+        speed[no_better] += np.where(rank[no_better] > rank[run], 1 - points, 0)
+    accuracy = len(rank) - rank
     return accuracy.reshape(len(each), -1).sum(axis=1), speed.reshape(len(each), -1).sum(axis=1)
 
 

@@ -1,8 +1,6 @@
 """A table, in each form that it is wanted in. A name stays text in all of them."""
 
-import csv
 import html
-import io
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,13 +10,24 @@ Cell = str | int | float
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "-": "{-}"}
 _LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
+# Controls, line separators, overrides of the direction of writing, and bytes of a file's name that are not UTF-8.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_FORMULA = re.compile(r"\s*[-+=@\uff0b\uff0d\uff1d\uff20]")  # with their full-width forms
 
 
 def shown(cell: Cell) -> str:
     if isinstance(cell, str):
-        return re.sub(r"[\x00-\x1f\x7f]", " ", cell)
+        return _UNPRINTABLE.sub(" ", cell)
     # Scores are whole or half points, and keep every digit.
     return f"{cell:.1f}".removesuffix(".0") if abs(cell) < 1e9 and (2 * cell) % 1 == 0 else f"{cell:.4g}"
+
+
+def _csv_cell(cell: Cell) -> str:
+    """An apostrophe keeps a spreadsheet from taking a name for a formula. Some split at semicolons too."""
+    if not isinstance(cell, str):
+        return str(cell)
+    text = "'" * bool(_FORMULA.match(shown(cell))) + shown(cell)
+    return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text
 
 
 class Table(NamedTuple):
@@ -40,14 +49,8 @@ class Table(NamedTuple):
         return "\n".join([self.title, *("  ".join(forms).format(*line).rstrip() for line in lines)])
 
     def csv(self) -> str:
-        """With every digit. An apostrophe keeps a spreadsheet from taking a name for a formula."""
-        out = io.StringIO()
-        for line in (self.header, *self.rows):
-            guarded = (
-                "'" + cell if isinstance(cell, str) and re.match(r"\s*[-+=@]|[\t\r]", cell) else cell for cell in line
-            )
-            csv.writer(out, lineterminator="\n").writerow(guarded)
-        return out.getvalue()
+        """With every digit."""
+        return "".join(",".join(map(_csv_cell, line)) + "\n" for line in (self.header, *self.rows))
 
     def markdown(self) -> str:
         lines = [[re.sub(r"([\\`*_|<>\[\]&$~])", r"\\\1", cell) for cell in line] for line in self._lines()]
@@ -73,5 +76,5 @@ class Table(NamedTuple):
 
         header, *rows = self._lines()
         body = "\n".join(row(line, "td") for line in rows)
-        caption = f"<caption>{html.escape(self.title)}</caption>"
+        caption = f"<caption>{html.escape(shown(self.title))}</caption>"
         return f"<table>{caption}\n<thead>{row(header, 'th')}</thead>\n<tbody>{body}</tbody></table>"

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxde
 from tests.study.test_entries import TABLE, folder
+from tests.study.test_stored import copied
 from tests.support import host_sphere, spy
 
 NAMES = ["<img src=x onerror=alert(1)>", "=1+1", r"_a$^$&b|%\x"]
@@ -35,6 +36,32 @@ def test_names_stay_text_in_tables(written):
     ) == 144
     assert r"\_a\$\textasciicircum{}\$\&b\textbar{}\%\textbackslash{}x & " in (written / "ranking.tex").read_text()
     assert r"| \<img src=x onerror=alert(1)\> |" in (written / "ranking.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [
+        ("p\r=1+1", "p =1+1"),
+        ("\r\n=1+1", "'  =1+1"),
+        ("p\u2028=1\x85+1", "p =1 +1"),
+        ("p\udc80", "p "),
+        ("\uff1d1+1", "'\uff1d1+1"),
+        ("p;=1+1", "p;=1+1"),
+    ],
+)
+def test_a_problems_name_is_one_cell_of_text(name, cell, tmp_path):
+    stored = copied("own", tmp_path)
+    manifest = json.loads((stored / "study.json").read_text())
+    manifest["functions"][name] = manifest["functions"].pop("plain")
+    (stored / "study.json").write_text(json.dumps(manifest))
+    comparison = jaxde.study.compare([stored], functions=[name])
+    table = comparison.tables["functions"]
+    _, row = table.csv().splitlines()
+    assert next(csv.reader([row]))[0] == cell and len(next(csv.reader([row], delimiter=";"))) == 1
+    assert [len(form().splitlines()) for form in (table.text, table.markdown, table.latex)] == [4, 3, 8]
+    assert comparison.as_dict()["functions"] == [name]
+    if name == "p\r=1+1":
+        assert "\r" not in comparison.html()
 
 
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium on the PATH")

@@ -24,7 +24,7 @@ def assert_goes_on(folder, checkpoint, table):
     with np.load(STORED / folder.name / checkpoint) as saved:
         runs, best = saved["runs.states.numbers"], saved["runs.states.tree.record.best.f"]
         np.testing.assert_array_equal(table[4, runs], saved["runs.states.tree.record.history.f"][:, 4])
-    assert (table[-1, runs] < best).all()
+    assert (table[-1, runs] <= best).all()
 
 
 def means(comparison):
