@@ -1,7 +1,6 @@
 """Reading what a host function returns, with NumPy, as JAX would take longer than a quick function does."""
 
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jaxde.core.constrained import Constrained
 from jaxde.core.residuals import Residuals
 from jaxde.core.value import Value
 from jaxde.many_runs.plan import Form
-from jaxde.user_problem.values import describe
+from jaxde.user_problem.values import describe, has_masked_part, is_bare_failure, plain_numbers
 
 
 class Table(NamedTuple):
@@ -33,12 +32,8 @@ def as_value(rows: Array, form: Form) -> Value:
     return Value(f[..., 0], ineq, eq, tolerances, residuals if form.residuals else None)
 
 
-def is_bare_failure(returned: Any) -> bool:
-    return isinstance(returned, float | np.floating) and not math.isfinite(returned)
-
-
 def _columns(name: str, tree: Any, count: int | None, kinds: str = "iuf") -> np.ndarray:
-    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    arrays = [np.asarray(plain_numbers(leaf)) for leaf in jax.tree.leaves(tree)]
     if not all(array.dtype.kind in kinds for array in arrays):
         raise TypeError(f"{name} is {describe(tree)}: it must hold real numbers")
     if count is not None and not all(array.shape[:1] == (count,) for array in arrays):
@@ -49,7 +44,11 @@ def _columns(name: str, tree: Any, count: int | None, kinds: str = "iuf") -> np.
 
 
 def _values(f: Any, count: int | None) -> np.ndarray:
-    array = np.asarray(f if not isinstance(f, list | tuple) or all(map(np.isscalar, f)) else None)
+    if isinstance(f, list | tuple):
+        numbers = list(map(plain_numbers, f))
+        array = np.asarray(numbers if all(map(np.isscalar, numbers)) else None)
+    else:
+        array = np.asarray(plain_numbers(f))
     if array.dtype.kind not in "biuf" or array.size != (count or 1) or (count and count > 1 and len(array) != count):
         wanted = "one real number for one point" if count is None else f"{count} real numbers for {count} points"
         raise ValueError(
@@ -70,7 +69,7 @@ def _tolerances(given: Any, equalities: np.ndarray) -> np.ndarray:
 
 def read(returned: Any, count: int | None) -> Table:
     """Of one point, or of a stack of `count`."""
-    if is_bare_failure(returned):
+    if is_bare_failure(returned) or has_masked_part(returned):
         return Table(np.full((count or 1, 1), np.nan), None)
     given = returned if isinstance(returned, Constrained) else Constrained(returned)
     if isinstance(given.f, Residuals):

@@ -7,9 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxde.core.context import unguarded
+from jaxde.core.context import on_cpu, unguarded
 from jaxde.core.on_host import OnHost
 from jaxde.core.pytree import PyTree
 from jaxde.many_runs.hosted import returned
@@ -26,7 +25,7 @@ from jaxde.many_runs.search import Search
 from jaxde.one_run.engine import Engine
 from jaxde.one_run.record import Record
 from jaxde.user_problem.precision import warn_if_narrowed
-from jaxde.user_problem.values import is_real
+from jaxde.user_problem.values import RoundingCheck, is_real
 
 
 class HostSearch(Search):
@@ -42,10 +41,16 @@ class HostSearch(Search):
         warn_if_narrowed(lower=request.lower, upper=request.upper, x0=request.x0)
         self._fun = request.fun
         self._simulator = Simulator(request.fun, self.region.layout, self.chunk_size, request.has_aux)
-        if Lattice.suits(self.region.space) and not request.stochastic:
-            self._simulator.lattices = [Lattice(self.region.space) for _ in range(self.runs)]
         with unguarded():
             self.engine = self.planned(Plan())
+            self.check_memory(self.runs, device=None)
+        if Lattice.suits(self.region.space) and not request.stochastic:
+            self._simulator.lattices = [Lattice(self.region.space) for _ in range(self.runs)]
+        self._simulator.rounding = RoundingCheck(self.region.space, self.engine.task.value_type)
+
+    def own_device(self) -> contextlib.AbstractContextManager[Any]:
+        """The CPU, which leaves any GPU and its memory to the simulator."""
+        return on_cpu()
 
     def planned(self, plan: Plan) -> Engine:
         self._form, workers = plan.form, count_of(self._fun.workers)
@@ -69,17 +74,7 @@ class HostSearch(Search):
 
     @property
     def own_settings(self) -> dict[str, Any]:
-        return {"args": digest(list(filter(is_real, jax.tree.leaves(self.request.args)))), "on_host": True}
+        return {"numbers in args": digest(list(filter(is_real, jax.tree.leaves(self.request.args)))), "on_host": True}
 
     def aux(self, records: Record) -> PyTree:
-        """A run with no success borrows another's structure, with NaN or zeros in it."""
-        each = [self._simulator.best.get(run, (None, None))[1] for run in range(self.runs)]
-        like = next((aux for aux in each if aux is not None), None)
-        if self.request.runs is None or like is None:
-            return like
-        blank = jax.tree.map(lambda leaf: np.full_like(leaf, np.nan if np.asarray(leaf).dtype.kind == "f" else 0), like)
-        each = [blank if aux is None else aux for aux in each]
-        try:
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-        except ValueError:  # they differ in shape
-            return np.fromiter(each, object)
+        return self._simulator.best_aux(None if self.request.runs is None else self.runs)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxde.core.layout import Layout
 from jaxde.core.on_host import OnHost
 from jaxde.many_runs.hosted import returned
+from jaxde.many_runs.hosted.best_aux import FAILED, aux_at, stacked
 from jaxde.many_runs.hosted.lattice import Lattice
 from jaxde.many_runs.hosted.workers import Workers, count_of
 from jaxde.many_runs.plan import Form
-from jaxde.user_problem.values import value_and_aux
+from jaxde.user_problem.values import RoundingCheck, is_bare_failure, value_and_aux
 
 
 class Evaluated(NamedTuple):
@@ -42,6 +43,8 @@ class Simulator:
         """Points that have their values, but that the search has not been told of."""
         self.best: dict[int, tuple[np.ndarray, Any]] = {}
         """Each run's best point, and its `aux`."""
+        self.rounding: RoundingCheck | None = None
+        """If given, it sees all values before the search rounds them."""
 
     def _places(self, count: int) -> Sequence[Any]:
         """What each call gets of so many points: an index, or a slice."""
@@ -51,22 +54,26 @@ class Simulator:
         return [slice(i * count // calls, (i + 1) * count // calls) for i in range(calls)]
 
     def evaluate(self, points: np.ndarray, keys: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of their values, and their `aux`. The function gets copies, which it may change."""
+        """The rows of their values, and their `aux`. The function gets copies, which it may change or keep."""
         places = self._places(len(points))
         counts = [place.stop - place.start for place in places] if self._fun.vectorized else None
-        stacked = self._layout.unflatten(points)  # type: ignore[arg-type]
-        if isinstance(stacked, np.ndarray):
-            xs = [stacked[place] for place in places]
+        batch = self._layout.unflatten(points)  # type: ignore[arg-type]
+        if isinstance(batch, np.ndarray):
+            xs = [batch[place] for place in places]
         else:
-            xs = [jax.tree.map(operator.itemgetter(place), stacked) for place in places]
+            xs = [jax.tree.map(operator.itemgetter(place), batch) for place in places]
         calls = zip(xs) if keys is None else zip(xs, (keys[place] for place in places), strict=True)
         returns, aux = self.workers.map(list(calls)), np.empty(len(points), object)
         if self.has_aux:
-            pairs = [(each, None) if returned.is_bare_failure(each) else value_and_aux(each) for each in returns]
+            pairs = [(each, None) if is_bare_failure(each) else value_and_aux(each) for each in returns]
             returns = [value for value, _ in pairs]
             for place, (_, extra) in zip(places, pairs, strict=True):
                 _spread_out(extra, aux, place)
         rows, self.form = returned.read_all(returns, counts, self.form)
+        if self.has_aux:
+            aux[~np.isfinite(rows[:, 0]) | np.isnan(rows).any(axis=1)] = FAILED
+        if self.rounding and self.rounding.is_needed and self.form is not None:
+            self.rounding.observe(points, returned.as_value(rows, self.form))  # type: ignore[arg-type]
         return rows, aux
 
     def take_on(self, points: np.ndarray, live: np.ndarray, keys: np.ndarray | None) -> None:
@@ -91,11 +98,19 @@ class Simulator:
         return batch.at(fits)
 
     def remember(self, batch: Evaluated, best_points: np.ndarray) -> None:
-        """Under noise and logarithms, a best point may differ in its last digits from the one that was evaluated."""
+        """Keep the `aux` at each run's best point, now that the search has been told of `batch`."""
         for run in np.unique(batch.run).tolist():
-            own, x = batch.at(batch.run == run), best_points[run]
-            if run not in self.best or not np.array_equal(self.best[run][0], x) or self.best[run][1] is None:
-                self.best[run] = x, own.aux[np.argmin(np.sum(np.abs(0.5 * own.points - 0.5 * x), axis=1))]
+            x, (known_x, known_aux) = best_points[run], self.best.get(run, (np.zeros(0), FAILED))
+            if known_aux is FAILED or not np.array_equal(known_x, x):
+                own = batch.at(batch.run == run)
+                self.best[run] = x.copy(), aux_at(x, own.points, own.aux)
+
+    def best_aux(self, runs: int | None) -> Any:
+        """The `aux` of a result: of the only run if `runs` is None, and otherwise stacked."""
+        each = [self.best[run][1] if run in self.best else FAILED for run in range(runs or 1)]
+        if runs is None:
+            return None if each[0] is FAILED else each[0]
+        return stacked(each)
 
 
 def _spread_out(extra: Any, aux: np.ndarray, place: int | slice) -> None:
