@@ -16,6 +16,7 @@ from jaxde.study.files import File
 from jaxde.study.numbers import Numbers, most_numbers, too_many
 
 _BLOCK, _LONG_LINE = 2**16, 2**18
+_MOST_LINES_BEFORE = 100_000  # so that megabytes of prose are not searched for a table
 _CHARACTERS_PER_NUMBER = 4  # over a line of the most numbers that a zip may hold
 _BLANK = re.compile(r'[ \t,;"\x1a]*')
 # Not a row that begins with a spreadsheet's error, such as #DIV/0!, #N/A or ####.
@@ -38,6 +39,8 @@ def read_text(file: File) -> Numbers:
         lines = block.splitlines()
         table.add([(n, line) for n, line in enumerate(lines, count + 1) if _has_content(line)])
         count += len(lines)
+        if count > _MOST_LINES_BEFORE and not table.values:
+            break
         if most is not None and len(table.values) > most:
             raise too_many(file, most)
     numbers = table.finished(ends_its_line)

@@ -145,8 +145,14 @@ def test_a_small_zip_of_a_huge_table_takes_little_memory(form, tmp_path, small_l
     assert peak_of_refusal(path, "A_F1.txt.*if you trust it, unpack it") < SIZE / 2
 
 
+@pytest.mark.parametrize("form", ["plain", "one line"])
+def test_a_table_of_20_mb_takes_less_than_twice_that(form, tmp_path):
+    unit, _ = HUGE[form]
+    assert peak_of_refusal(zipped(tmp_path / "A.zip", {"A_F1.txt": unit * (20 * 10**6 // len(unit))}), "A_F1") < 40e6
+
+
 @pytest.mark.parametrize("as_zip", [False, True])
-def test_so_does_a_compressed_matlab_file(as_zip, tmp_path, small_limit):
+def test_a_huge_compressed_matlab_file_takes_little_memory(as_zip, tmp_path, small_limit):
     content = io.BytesIO()
     savemat(content, {"a": np.zeros((SIZE // 25, 25), np.uint8)}, do_compression=True)
     files = {"A_F1.mat": content.getvalue()}
