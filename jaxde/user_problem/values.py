@@ -219,8 +219,12 @@ class RoundingCheck:
     _FEWEST, _MOST, _MOST_SEEN = 8, 64, 5000  # points
     _ENOUGH = 16  # different values
     _APART, _COVERED = 0.02, 0.1  # as shares of the box's sides
-    _FEWEST_STEPS = 2**12
-    """Of float32, between the least value and a typical one. With fewer, a bowl's minimum is off by 1% of the box."""
+    _FEWEST_STEPS = 2**7, 2**12
+    """Of float32, from the least value to the median and to the upper quartile.
+
+    With fewer, the minimum of a bowl is off by a percent of the box or more. The median alone would be misled by the
+    points of a descent, and the quartile alone by penalties.
+    """
 
     def __init__(self, space: Space, value_type: np.dtype) -> None:
         self._space, self._seen = space, 0
@@ -281,16 +285,17 @@ class RoundingCheck:
             self._sample = []
 
     def _is_blurred(self, column: np.ndarray) -> bool:
-        """Whether rounding merges the better half of these values, or loses the best of them."""
+        """Whether rounding merges most of these values, or loses the best of them."""
         distinct = np.unique(column[np.isfinite(column)])  # so that a constant penalty counts once
         with np.errstate(over="ignore"):
             if len(distinct) < 2 or (distinct.astype(np.float32) == distinct).all():
                 return False
-            least, gap = distinct[0], distinct[len(distinct) // 2] - distinct[0]
-        if gap <= 16 * np.spacing(abs(least)):  # only float64's own rounding tells them apart
+            least, gaps = distinct[0], distinct[[len(distinct) // 2, 3 * len(distinct) // 4]] - distinct[0]
+        if gaps[-1] <= 16 * np.spacing(abs(least)):  # only float64's own rounding tells them apart
             return False
-        step = max(float(np.spacing(abs(least))) * 2**29, _TINY)
-        return bool(abs(least) > _LARGEST or gap < self._FEWEST_STEPS * step or _is_out_of_range(distinct[:3]))
+        step = max(float(np.spacing(min(abs(least), _LARGEST))) * 2**29, _TINY)  # float32 has 29 bits fewer
+        is_coarse = (gaps < step * np.array(self._FEWEST_STEPS)).any()
+        return bool(is_coarse or abs(least) > _LARGEST or _is_out_of_range(distinct[:3]))
 
     def _warn(self, finding: str) -> None:
         self.is_needed = False
