@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-quick lint bench
+.PHONY: demo test test-all test-quick test-lowest lint bench
 
 demo: $(VENV)/.has-cec
 	$(BIN)/jaxde run cec2017:9 --dim 30 --runs 128
@@ -15,6 +15,9 @@ test-all: $(VENV)/.has-test
 
 test-quick: $(VENV)/.has-quick
 	JAX_PLATFORMS=cpu $(BIN)/pytest -n auto -m "quick and not wide"
+
+test-lowest:
+	$(PYTHON) .ci/lowest_versions.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
