@@ -69,7 +69,7 @@ class RDEx(Algorithm[State, Notes], Recipe):
 
     def recipe(self, task: Task) -> Stage[Any]:
         # It is greedier than RDEx-CSOP, under whose ε it would often settle on an infeasible point.
-        return Evolution.of(self, task, epsilon.above_the_least)
+        return dataclasses.replace(Evolution.of(self, task), epsilon=epsilon.above_the_least)
 
     def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
         size = sizes.first

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxde.algorithms.rdex import Move, Notes, RDEx, State
 from jaxde.core.algorithm import Batch, Generation, setting
-from jaxde.operators import adaptation, mutation, repair, selection
+from jaxde.operators import adaptation, epsilon, mutation, repair, selection
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.stage import Stage
 from jaxde.stages.task import Task
@@ -25,7 +25,7 @@ class RDExCSOP(RDEx):
     first_scale: ClassVar[float] = 0.3
 
     def recipe(self, task: Task) -> Stage[Any]:
-        return Evolution.of(self, task)
+        return dataclasses.replace(Evolution.of(self, task), epsilon=epsilon.epsilon_level, is_stuck=None)
 
     def default_population(self, dim: int) -> int:
         return 20 * dim

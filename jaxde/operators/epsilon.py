@@ -25,10 +25,19 @@ def epsilon_level(violations: Array, size: Array, progress: Array) -> Array:
     return either(progress <= _LAST_RELAXED, quantile, lambda: jnp.zeros((), violations.dtype))
 
 
+def _least(violations: Array, size: Array) -> Array:
+    return jnp.min(jnp.where(jnp.arange(len(violations), dtype=jnp.int32) < size, violations, jnp.inf))
+
+
 def above_the_least(violations: Array, size: Array, progress: Array) -> Array:
     """The same, less the least violation. It falls as the members draw together, so none can settle outside."""
-    least = jnp.min(jnp.where(jnp.arange(len(violations), dtype=jnp.int32) < size, violations, jnp.inf))
-    return jnp.maximum(epsilon_level(violations, size, progress) - least, 0)
+    return jnp.maximum(epsilon_level(violations, size, progress) - _least(violations, size), 0)
+
+
+def while_spread_out(violations: Array, size: Array, progress: Array) -> Array:
+    """RDEx-CSOP's while that is at least twice the least violation. Then it falls as the members draw together."""
+    level = epsilon_level(violations, size, progress)
+    return jnp.clip(2 * (level - _least(violations, size)), 0, level)
 
 
 def capped(violations: Array, size: Array, progress: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from jax import Array
 from jaxde.core.algorithm import Algorithm, Batch, Generation
 from jaxde.core.pool import Pool
 from jaxde.core.sizes import Sizes, generation_counts
-from jaxde.operators.epsilon import Rule, epsilon_level
+from jaxde.operators import collapse
+from jaxde.operators.epsilon import Rule, while_spread_out
 from jaxde.stages.stage import ASKING, CLOSING, CPU_BATCHES, TELLING, Asked, Centre, Now, Stage, Told
 from jaxde.stages.task import Task
 from jaxde_kernels.bits import Stream
@@ -23,6 +25,7 @@ from jaxde_kernels.masked import put, take
 
 # RDEx loses nothing measurable when this many trials are built at once, however few its members.
 HARMLESS_BATCH = 16
+_STUCK = -1  # as an ε it excuses nothing, like 0
 
 
 class Clock(NamedTuple):
@@ -38,7 +41,7 @@ class Clock(NamedTuple):
     first_free: Array
     """Where its trials begin among the free slots."""
     level: Array | None
-    """Its ε, if there are constraints."""
+    """Its ε, if there are constraints. Negative while the population is stuck."""
     generations: Array
 
 
@@ -57,15 +60,18 @@ class Evolution(Stage[Evolving]):
     sizes: Sizes
     """As planned. With fewer evaluations than that, it begins with fewer members."""
     epsilon: Rule
+    is_stuck: Callable[[Generation, Array], Array] | None = None
+    """Under constraints, a test of the members' slots. While it holds, no violation is excused and some trials hop."""
 
     @staticmethod
-    def of(algorithm: Algorithm[Any, Any], task: Task, epsilon: Rule = epsilon_level) -> "Evolution":
+    def of(algorithm: Algorithm[Any, Any], task: Task) -> "Evolution":
+        """A method alone, with the handling of constraints that suits those whose papers have none."""
         sizes = algorithm.sizes(task.dim, task.budget)
         if task.given > sizes.first:
             raise ValueError(
                 f"x0 has {task.given} points but the algorithm's population is {sizes.first}: raise it, or pass fewer"
             )
-        return Evolution(algorithm, sizes, epsilon)
+        return Evolution(algorithm, sizes, while_spread_out, collapse.has_collapsed)
 
     @property
     def _first_slots(self) -> Array:
@@ -135,6 +141,9 @@ class Evolution(Stage[Evolving]):
         generation, batch = self.generation(state, now, ASKING), self._batch(state, now, live)
         proposed, notes = self.algorithm.propose(state.method, generation, batch)
         proposed = proposed.astype(now.task.dtype)
+        if self.is_stuck and generation.level is not None:
+            hopping = functools.partial(collapse.with_hops, generation, proposed)
+            proposed = either(generation.level == _STUCK, hopping, lambda: proposed)
 
         def sampled() -> Array:
             """For a first population, and for as long as every evaluation has failed."""
@@ -189,8 +198,11 @@ class Evolution(Stage[Evolving]):
 
     def _next_level(self, state: Evolving, generation: Generation) -> Array | None:
         population = self.algorithm.kept(state.method)[0]
-        violations = state.pool.fitness(jnp.where(generation.first, generation.offspring, population)).violation
-        return None if violations is None else self.epsilon(violations, generation.size, generation.next_progress)
+        members = jnp.where(generation.first, generation.offspring, population)
+        if (violations := state.pool.fitness(members).violation) is None:
+            return None
+        level = self.epsilon(violations, generation.size, generation.next_progress)
+        return jnp.where(self.is_stuck(generation, members), _STUCK, level) if self.is_stuck else level
 
     def generations(self, state: Evolving) -> Array:
         return state.clock.generations

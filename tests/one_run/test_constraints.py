@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxde
 from jaxde import Constrained
+from jaxde.algorithms.memory_de import VARIANTS
 from tests.support import LOWER, UPPER, host_sphere, solved, sphere, spy, wide
 
 ALGORITHMS = ["auto", "rdex-csop", *map(wide, ("rde", "rdex", "lshade"))]
@@ -55,6 +56,24 @@ def test_auto_does_not_mind_the_units_of_constraints():
     )
     assert plain.nfev == scaled.nfev < 30_000
     np.testing.assert_allclose(scaled.x, plain.x, rtol=1e-6)
+
+
+def linear_program(x, gains, slopes, limits):
+    return Constrained(-jnp.sum(gains * x), ineq=jnp.sum(slopes * x[None], axis=1) - limits)
+
+
+@pytest.mark.parametrize("algorithm", ["de", *(wide(name) for name in ["auto", *jaxde.ALGORITHMS] if name != "de")])
+def test_a_population_does_not_collapse_outside_a_small_feasible_corner(algorithm, float32):
+    def solutions(*args):
+        args = tuple(map(np.float32, args))
+        return jaxde.minimize(linear_program, [0, 0], 1000, args=args, algorithm=algorithm, runs=24)
+
+    near = solutions([1, 1], [[1, 2], [2, 1]], [3, 3])
+    far = solutions([-2, -3], [[-1, -2], [-3, -1]], [-2985, -3980])
+    assert near.feasible.all() and far.feasible.all()
+    # The memory methods stall by nature, and `rdex-csop` keeps its paper's ε.
+    typical = np.median if algorithm in (*VARIANTS, "rdex-csop") else np.max
+    assert typical(near.fun) < -2 + 0.02 and typical(far.fun) < 4975 + (2 if algorithm in VARIANTS else 0.02)
 
 
 @pytest.mark.quick
