@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-quick test-lowest lint bench
+.PHONY: demo test test-all test-released test-quick test-lowest lint bench
 
 demo: $(VENV)/.has-cec
 	$(BIN)/jaxde run cec2017:9 --dim 30 --runs 128
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --dist worksteal -m "not wide"
+	$(BIN)/pytest -n auto --dist worksteal -m "not wide and not released"
+
+test-released: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --dist worksteal -m released
 
 test-all: $(VENV)/.has-test
 	XLA_FLAGS= $(BIN)/pytest -n auto

@@ -122,3 +122,14 @@ def output_of(process, timeout=300):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+def stored_arrays(checkpoint):
+    with np.load(checkpoint) as arrays:
+        return dict(arrays)
+
+
+def stored_like(arrays, ending):
+    """The one array of a checkpoint's states whose name ends so."""
+    (found,) = (array for name, array in arrays.items() if name.startswith("runs.states") and name.endswith(ending))
+    return found

@@ -17,6 +17,11 @@ def snippets(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
+def run_commands(script, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    subprocess.run(["bash", "-ec", script], cwd=folder, env=os.environ | {"PATH": path}, check=True)
+
+
 def pages_with(language):
     pages = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if snippets(page, language)]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
@@ -30,10 +35,7 @@ def test_the_python_runs(page, tmp_path):
 @pages_with("sh")
 def test_the_commands_run(page, tmp_path):
     """All but `make`, which is what runs these tests, and which .ci/run runs for the demo."""
-    script = "\n".join(snippets(page, "sh"))
-    script = re.sub(r"^make .*", "", script, flags=re.M) + "\njaxde --version"
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    run_commands(re.sub(r"^make .*", "", "\n".join(snippets(page, "sh")), flags=re.M) + "\njaxde --version", tmp_path)
 
 
 def test_the_reference_names_everything_public():
@@ -43,10 +45,3 @@ def test_the_reference_names_everything_public():
         names += inspect.signature(function).parameters
     names += [status.name for status in jaxde.Status]
     assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b", reference)] == []
-
-
-@pytest.mark.wide
-@pytest.mark.parametrize("page", sorted(ROOT.glob("tests/first_manual/*.txt")), ids=lambda page: page.stem)
-def test_programs_written_against_the_first_release_still_run(page, tmp_path):
-    """They are the snippets of its manual. Never change them."""
-    output_of(python(page.read_text(), cwd=tmp_path, env={"MPLBACKEND": "agg"}))

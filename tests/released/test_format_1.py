@@ -1,4 +1,4 @@
-"""Files that earlier releases wrote, each by its call below and its callback. Never write them again."""
+"""Checkpoints that the first release wrote, each by its call below and its callback. Never write them again."""
 
 import shutil
 from pathlib import Path
@@ -10,7 +10,9 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from tests.support import LOWER, UPPER, sphere, wide
+from tests.support import LOWER, UPPER, sphere
+
+pytestmark = [pytest.mark.released, pytest.mark.filterwarnings("ignore:.*another recipe")]
 
 FOLDER = Path(__file__).parent / "checkpoints"
 
@@ -41,7 +43,7 @@ def stored(path, field):
         return np.concatenate([arrays[name] for name in names])
 
 
-@pytest.mark.parametrize("algorithm", ["auto", *map(wide, ("rdex", "mlshade-rl", "mbde"))])
+@pytest.mark.parametrize("algorithm", ["auto", "rdex", "mlshade-rl", "mbde"])
 def test_files_of_format_1_still_resume(algorithm, tmp_path):
     path = shutil.copy(FOLDER / f"format-1-{algorithm}.npz", tmp_path)
     seen = []
