@@ -13,7 +13,8 @@ from jaxde.stages.combinators import Patient
 from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.filling import Filled
-from jaxde.stages.noise.audited import Audited, Schedule
+from jaxde.stages.noise.audited import Audited
+from jaxde.stages.noise.schedule import Schedule
 from jaxde.stages.roaming import Roaming
 from jaxde.stages.samples import near_best
 from jaxde.stages.scatter import many_starts

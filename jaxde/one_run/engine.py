@@ -136,7 +136,8 @@ class Engine:
         run = record.nfev, end, record.running, record.best, best_x, record.improved_at, best_x
         seeds = state.seed, computed_once(fold(state.seed, record.nfev))
         now = Now(self.task, self.lanes, *_constant((space.searched, space.coordinates(self.x0), *seeds, *run)))
-        return dataclasses.replace(now, target=self.recorder.target, home=_constant(space.searched_first))
+        home, stderr = _constant((space.searched_first, record.stderr))
+        return dataclasses.replace(now, target=self.recorder.target, home=home, stderr=stderr)
 
     def fitness(self, values: Value) -> Fitness:
         constraints, kind = self.task.constraints, self.task.value_type

@@ -53,6 +53,8 @@ class Now:
     """The deviation of a value near the best point, if values are noisy. Infinite until it has been measured."""
     home: Box | None = None
     """Where to look first, if the task roams."""
+    stderr: Array | None = None
+    """Of the best value, if values are noisy. Infinite while that is a single sample."""
 
     @property
     def room(self) -> Array:

@@ -1,7 +1,10 @@
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxde
 from bench.quality.noise import noisy, sphere
@@ -72,6 +75,103 @@ def test_constraints_integers_and_failures():
     result = jaxde.minimize(fun, [-3, -1, -1], 3, integer=[True, False, False], stochastic=True, runs=8)
     assert result.feasible.all() and np.allclose(result.x, np.array([[0, 0.5, 0.3]]), atol=0.05)
     assert (result.x[:, 0] == 0).all() and (np.abs(result.fun - sphere(result.x)) < 4 * result.stderr).all()
+
+
+def fenced(x, key, is_chaotic, is_skewed, growth, second, units):
+    """Wants x₀ + noise ≤ 0 and x₁ + `second`·noise ≤ 0.1. The first noise has a deviation of 0.1·exp(`growth`·x₀)."""
+    place = jnp.sum(jax.lax.bitcast_convert_type(x, jnp.uint32), dtype=jnp.uint32)
+    noise = jax.random.normal(jax.random.fold_in(key, place * is_chaotic), (3,))
+    first = jnp.where(is_skewed, -jax.scipy.stats.norm.logcdf(-noise[1]) - 1, noise[1]) * jnp.exp(growth * x[0])
+    limits = jnp.stack([x[0] + 0.1 * first, x[1] - 0.1 + second * noise[2]])
+    return jaxde.Constrained(sphere(x) + 0.1 * noise[0], units * limits)
+
+
+def fenced_search(algorithm, budget, is_chaotic=False, is_skewed=False, growth=0, second=0, units=(1, 1)):
+    args = np.uint32(is_chaotic), np.array(is_skewed), *map(np.float32, (growth, second, units))
+    settings = {"algorithm": algorithm, "max_evals": budget, "runs": 60, "stochastic": True}
+    return jaxde.minimize(fenced, LOWER, UPPER, args=args, **settings)
+
+
+@pytest.mark.usefixtures("float32")
+class TestNoisyConstraints:
+    @pytest.mark.parametrize(
+        ("algorithm", "budget"),
+        [
+            ("auto", 3000),
+            ("de", 3000),
+            *(wide(name, budget) for name in ("auto", "de") for budget in (600, 30_000)),
+            *(wide(name, 3000) for name in ("rde", "rdex", "rdex-csop", "cma-es", "mlshade-rl", "mbde")),
+        ],
+    )
+    @pytest.mark.parametrize("is_chaotic", [False, True])
+    def test_the_answer_keeps_just_far_enough_inside(self, algorithm, budget, is_chaotic):
+        result = fenced_search(algorithm, budget, is_chaotic)
+        depth, samples = -np.asarray(result.x[:, 0]) / 0.1, max(budget // 16, 64)
+        assert result.success.mean() >= 0.9 and (result.nfev == budget).all()
+        assert (stats.norm.sf(depth[result.success]) < 0.05).all()
+        # At this depth, nine audits in ten find no sample outside.
+        assert 0 < np.median(depth) - stats.norm.isf(0.1 / samples) < (3 if budget < 1000 else 2)
+
+    def test_one_without_noise_gets_no_margin(self):
+        result = fenced_search("de", 3000)
+        assert (result.x[:, 1] <= 0.1).all() and np.quantile(result.x[:, 1], 0.9) > 0.07
+        assert result.success.mean() >= 0.9
+
+    def test_each_has_a_margin_of_its_own_in_any_units(self):
+        plain, scaled = (fenced_search("de", 3000, second=0.2, units=each) for each in ((1, 1), (2.0**30, 2.0**-30)))
+        depths = np.median((np.array([[0, 0.1]]) - plain.x[:, :2]) / np.array([[0.1, 0.2]]), axis=0)
+        assert plain.success.mean() >= 0.9 and ((depths > 3.3) & (depths < 5)).all()
+        assert np.mean((plain.x == scaled.x).all(axis=1)) > 0.9
+
+    def test_a_long_tail_gets_a_wider_margin(self):
+        result = fenced_search("de", 3000, is_skewed=True)
+        assert result.success.mean() >= 0.9 and np.median(-result.x[:, 0] / 0.1) > stats.expon.isf(0.1 / 125) - 1
+
+    def test_the_margin_is_that_of_the_noise_at_the_answer(self):
+        result = fenced_search("de", 3000, growth=3)
+        x = np.asarray(result.x[:, 0])
+        assert result.success.mean() >= 0.9 and 3 < np.median(-x / (0.1 * np.exp(3 * x))) < 6
+
+    @pytest.mark.wide
+    def test_an_equality_can_be_met_only_if_its_noise_fits_the_tolerance(self):
+        def level(x, key, deviation):
+            return jaxde.Constrained(sphere(x), eq=x[0] + deviation * jax.random.normal(key), eq_tol=0.1)
+
+        quiet, loud = (
+            jaxde.minimize(level, LOWER, UPPER, args=(np.float32(each),), stochastic=True, max_evals=3000, runs=40)
+            for each in (0.01, 0.2)
+        )
+        assert quiet.success.mean() >= 0.9 and 0.04 < np.median(quiet.x[:, 0]) < 0.07
+        assert not loud.success.any() and np.median(np.abs(loud.x[:, 0])) < 0.1
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    path = tmp_path_factory.mktemp("noise") / "run.npz"
+    with jax.enable_x64(False):
+        return path, search("de", "skewed", max_evals=600, checkpoint=path)
+
+
+class TestBeginningAnew:
+    @pytest.fixture
+    def grown(self, stored, tmp_path, float32):
+        path = shutil.copy(stored[0], tmp_path)
+        return lambda budget, **settings: search("de", "skewed", max_evals=budget, checkpoint=path, **settings)
+
+    @pytest.mark.parametrize(("budget", "settings"), [(601, {}), wide(625, {}), wide(615, {"batch_size": 7})])
+    def test_a_few_samples_do_not_replace_an_estimate(self, stored, grown, budget, settings):
+        before, after = stored[1], grown(budget, **settings)
+        assert (after.nfev == budget).all() and (after.x == before.x).all()
+        assert (after.fun == before.fun).all() and (after.stderr == before.stderr).all()
+        assert np.median(after.stderr) == pytest.approx(0.1 / 43**0.5, rel=0.15)
+
+    @pytest.mark.parametrize("budget", [650, wide(800), wide(3000)])
+    def test_enough_samples_do_and_the_report_stays_unbiased(self, stored, grown, budget):
+        before, seen = stored[1], []
+        after = grown(budget, callback=lambda result: seen.append(np.asarray(result.stderr)))
+        assert np.isfinite(seen).all() and np.median(after.stderr) < 0.1 / max(35, budget // 25) ** 0.5
+        assert abs(np.mean(after.fun - sphere(after.x))) < 3 * np.mean(after.stderr) / 200**0.5
+        assert np.mean(sphere(after.x)) < 1.05 * np.mean(sphere(before.x)) and np.mean(after.fun != before.fun) > 0.3
 
 
 def test_without_noise_there_is_no_stderr():

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
+from jaxde.stages.noise.margins import Margins
+from jaxde.stages.noise.readings import Readings
 from jaxde.stages.noise.statistics import Estimate, clearly_beats
 from jaxde.stages.stage import Asked, Now, Told
+from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import put, take
 
@@ -23,6 +26,22 @@ class Outcome(NamedTuple):
     at_worst: Fitness
 
 
+class Constraints(NamedTuple):
+    """What an audit has read of them."""
+
+    raced: Readings
+    """For each entrant."""
+    winner: Readings
+
+    @staticmethod
+    def none(task: Task) -> "Constraints":
+        return Constraints(jax.vmap(lambda: Readings.none(task), axis_size=ENTRANTS)(), Readings.none(task))
+
+    @property
+    def centre(self) -> Readings:
+        return jax.tree.map(lambda each: each[_CENTRE], self.raced)
+
+
 class Audit(NamedTuple):
     entrants: Array
     """The search's centre, the last audit's winner, and the point with the best sample."""
@@ -34,13 +53,15 @@ class Audit(NamedTuple):
     raced: Fitness
     outcome: Outcome
     estimate: Estimate
+    constraints: Constraints | None
 
     @staticmethod
     def of(now: Now, entrants: Array, heats: Array, length: Array, most_heats: int) -> "Audit":
         task = now.task
         unraced = Outcome(jnp.int32(_LUCKIEST), jnp.array(True), task.worst())
         nothing = Estimate.of(task.worst(1), jnp.zeros(1, bool))
-        return Audit(entrants, heats, length, jnp.int32(0), task.worst(ENTRANTS * most_heats), unraced, nothing)
+        raced, constraints = task.worst(ENTRANTS * most_heats), Constraints.none(task) if task.constraints else None
+        return Audit(entrants, heats, length, jnp.int32(0), raced, unraced, nothing, constraints)
 
     @property
     def is_on(self) -> Array:
@@ -68,16 +89,37 @@ class Audit(NamedTuple):
 
         estimate = self.estimate.joined(Estimate.of(told.fitness, told.mask & ~self.is_racing))
         raced = jax.tree.map(stored, self.raced, told.fitness)
-        return self._replace(told=self.told + told.live, raced=raced, estimate=estimate)
+        constraints = self.constraints and self._read(self.constraints, now, told)
+        return self._replace(told=self.told + told.live, raced=raced, estimate=estimate, constraints=constraints)
 
-    def decided(self) -> "Audit":
-        """The centre averages many samples, so it wins unless another is clearly better."""
+    def _read(self, constraints: Constraints, now: Now, told: Told) -> Constraints:
+        sound, places = told.mask & ~told.fitness.failed, (self.told + now.lane_numbers) % ENTRANTS
+        owned = (sound & self.is_racing)[None] & (places[None] == jnp.arange(ENTRANTS, dtype=jnp.int32)[:, None])
+        raced = jax.vmap(Readings.added, (0, None, 0))(constraints.raced, told.values, owned)
+        return Constraints(raced, constraints.winner.added(told.values, sound & ~self.is_racing))
+
+    def _table(self) -> tuple[Fitness, Array]:
+        """A row of samples for each entrant, and which columns count."""
         table = self.raced.map(lambda column: column.reshape(-1, ENTRANTS).T)
-        mask = jnp.arange(table.f.shape[1], dtype=jnp.int32) < self.heats
+        return table, jnp.arange(table.f.shape[1], dtype=jnp.int32) < self.heats
+
+    @property
+    def incumbents_deviation(self) -> Array:
+        """In the race."""
+        table, mask = self._table()
+        return Estimate.of(table.at(jnp.int32(_INCUMBENT)), mask).deviation
+
+    def decided(self, margins: Margins | None, favours_incumbent: Array) -> "Audit":
+        """The favourite wins unless another is clearly better. That is usually the centre: it averages many samples."""
+        table, mask = self._table()
+        if margins and self.constraints:
+            shortfalls = jax.vmap(margins.shortfall)(self.constraints.raced)
+            table = Fitness(table.f, jnp.where(table.failed, jnp.inf, shortfalls[:, None]))
         estimates = jax.vmap(Estimate.of, (0, None))(table, mask)
         beats = jax.vmap(clearly_beats, (0, None, None))
-        is_centre = jnp.arange(ENTRANTS, dtype=jnp.int32) == _CENTRE
-        contenders = beats(table, table.at(jnp.int32(_CENTRE)), mask)
-        winner = estimates.fitness.argbest(select(jnp.any(contenders), contenders, is_centre))
+        favourite = jnp.where(favours_incumbent, jnp.int32(_INCUMBENT), jnp.int32(_CENTRE))
+        is_favourite = jnp.arange(ENTRANTS, dtype=jnp.int32) == favourite
+        contenders = beats(table, table.at(favourite), mask)
+        winner = estimates.fitness.argbest(select(jnp.any(contenders), contenders, is_favourite))
         is_progress = take(beats(table, table.at(jnp.int32(_INCUMBENT)), mask), winner)
         return self._replace(outcome=Outcome(winner, is_progress, estimates.at_worst.at(winner)))

@@ -9,45 +9,12 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.stages.combinators import Around, Nested, asked_where
 from jaxde.stages.noise.audit import ENTRANTS, Audit
+from jaxde.stages.noise.margins import Margins, outdated
+from jaxde.stages.noise.schedule import TELLING_SAMPLES, Schedule
 from jaxde.stages.stage import Asked, Now, Told, Verdict
 from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.masked import take
-
-_MOST_HEATS = 512
-
-
-class Schedule(NamedTuple):
-    """In evaluations."""
-
-    period: int
-    """Of the search, between two audits."""
-    heats: int
-    """In each of those audits, which then takes as many samples of the winner."""
-    audits: int
-    last: int
-    """For the last audit."""
-
-    @staticmethod
-    def of(task: Task) -> "Schedule":
-        # Under about thirty samples, a standard error says too little.
-        last = min(max(task.budget // 16, 64), task.budget // 2, task.budget - task.given)
-        period = max(min(task.budget // 12, (task.patience or task.budget) // 2), 100)
-        heats = min(max(period // 60, 4), _MOST_HEATS)
-        audits = max(task.budget - last - max(task.given, period // 2), 0) // (period + (ENTRANTS + 1) * heats)
-        return Schedule(period, heats, audits, last)
-
-    @property
-    def length(self) -> int:
-        return (ENTRANTS + 1) * self.heats
-
-    @property
-    def reserve(self) -> int:
-        return self.audits * self.length + self.last
-
-    @property
-    def last_heats(self) -> int:
-        return min(self.last // (3 * ENTRANTS), _MOST_HEATS)
 
 
 class Luckiest(NamedTuple):
@@ -67,6 +34,18 @@ class Auditing(NamedTuple):
     is_last: Array
     verdict: Verdict
     noise: Array
+    """The deviation of the samples behind the verdict. Infinite until an audit of this search has given one."""
+    margins: Margins | None
+
+    @property
+    def is_inherited(self) -> Array:
+        """Whether the verdict is the estimate that the run had when it began anew."""
+        return (self.noise == jnp.inf) & (self.verdict.stderr < jnp.inf)
+
+    @property
+    def is_piloting(self) -> Array:
+        """Whether the latest audit has no race, and serves only to measure the noise of the constraints."""
+        return (self.audit.heats == 0) & ~self.is_last
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,8 +55,9 @@ class Audited(Around):
     def _inside(self, own: Auditing, now: Now) -> Now:
         spent, end = now.spent - own.spent, now.end - self.schedule.reserve
         is_active = now.is_active & ~own.audit.is_on & ~own.is_last & (spent < end)
+        noise = jnp.where(own.is_inherited, own.audit.estimate.deviation, own.noise)
         return dataclasses.replace(
-            now, spent=spent, end=end, is_active=is_active, noise=own.noise, **own.luckiest._asdict()
+            now, spent=spent, end=end, is_active=is_active, noise=noise, **own.luckiest._asdict()
         )
 
     def _audit(self, now: Now, entrants: list[Array], heats: Array, length: Array) -> Audit:
@@ -86,9 +66,10 @@ class Audited(Around):
     def own_at_start(self, own: Any, now: Now) -> Auditing:
         zero, no, unknown = jnp.int32(0), jnp.array(False), now.task.worst().f
         audit = self._audit(now, [now.best_x] * ENTRANTS, zero, zero)
-        verdict = Verdict(now.best_x, now.best, unknown, now.spent, no)
+        verdict = Verdict(now.best_x, now.best, unknown if now.stderr is None else now.stderr, now.spent, no)
         luckiest = Luckiest(now.best, now.best_x, now.improved_at)
-        return Auditing(luckiest, zero, now.spent + self.schedule.period // 3, audit, no, verdict, unknown)
+        margins = Margins.none(now.task) if now.task.constraints else None
+        return Auditing(luckiest, zero, now.spent + self.schedule.period // 3, audit, no, verdict, unknown, margins)
 
     def init(self, now: Now) -> Nested:
         own = self.own_at_start(None, now)
@@ -96,26 +77,35 @@ class Audited(Around):
 
     def begin(self, state: Nested, now: Now) -> Nested:
         own = self.own_at_start(None, now)
-        return self._audited_if_due(Nested(self.stage.begin(state.inner, self._inside(own, now)), own), now)
+        inside = self._inside(own, now)
+        inner = self.stage.begin(state.inner, inside)
+        if self.schedule.pilot:
+            length = jnp.where(inside.is_active, jnp.int32(self.schedule.pilot), 0)
+            own = own._replace(audit=own.audit._replace(length=length))
+        return self._audited_if_due(Nested(inner, own), now)
 
     def ask(self, state: Nested, now: Now) -> Asked:
-        own = state.own
-        return asked_where(~own.audit.is_on, self.stage, state.inner, self._inside(own, now), own.audit.ask(now))
+        own, inside = state.own, self._inside(state.own, now)
+        asked = asked_where(~own.audit.is_on, self.stage, state.inner, inside, own.audit.ask(now))
+        return select(own.audit.is_on, asked, own.margins.unshared(asked, inside)) if own.margins else asked
 
     def tell(self, state: Nested, now: Now, told: Told) -> Nested:
         own, is_audit = state.own, state.own.audit.is_on & (told.live > 0)
         searched = told._replace(live=jnp.where(is_audit, 0, told.live))
-        own = when(is_audit, lambda: self._audit_told(own, now, told), self._search_told(own, now, searched))
-        return Nested(self.stage.tell(state.inner, self._inside(own, now), searched), own)
+        if own.margins:
+            own = own._replace(margins=own.margins.balanced(searched))
+            searched = own.margins.tightened(searched)
+        own = when(is_audit, lambda: self._audit_told(own, now, told), self._search_told(own, now, searched, told))
+        state = Nested(self.stage.tell(state.inner, self._inside(own, now), searched), own)
+        return self._with_new_margins(state, now, is_audit & ~own.audit.is_on) if own.margins else state
 
-    def _search_told(self, own: Auditing, now: Now, told: Told) -> Auditing:
-        lane = told.best_lane
-        is_luckier = (told.live > 0) & told.fitness.at(lane).beats(own.luckiest.best)
-        luckiest = Luckiest(told.fitness.at(lane), take(told.points, lane), now.spent - own.spent)
-        # Until an audit has an estimate, there is nothing better to report.
-        stopgap = own.verdict._replace(x=luckiest.best_x, fitness=luckiest.best, improved_at=now.spent)
-        verdict = select(is_luckier & (own.verdict.stderr == jnp.inf), stopgap, own.verdict)
-        return own._replace(luckiest=select(is_luckier, luckiest, own.luckiest), verdict=verdict)
+    def _search_told(self, own: Auditing, now: Now, searched: Told, told: Told) -> Auditing:
+        """The search sees the batch with its margins, and the verdict reports it as it was `told`."""
+        lane = searched.best_lane
+        is_luckier = (searched.live > 0) & searched.fitness.at(lane).beats(own.luckiest.best)
+        luckiest = Luckiest(searched.fitness.at(lane), take(told.points, lane), now.spent - own.spent)
+        own = own._replace(luckiest=select(is_luckier, luckiest, own.luckiest))
+        return _with_stopgap(own, now, told, lane, is_luckier)
 
     def _audit_told(self, own: Auditing, now: Now, told: Told) -> Auditing:
         audit = own.audit.tell(now, told)
@@ -124,20 +114,57 @@ class Audited(Around):
         estimate = audit.estimate
         has_reached = self._is_promising(audit, now) & (now.target is None or estimate.fitness.reaches(now.target))
         verdict = Verdict(audit.winner, estimate.fitness, estimate.stderr, own.verdict.improved_at, has_reached)
-        return select(~audit.is_on & (estimate.size > 0), own._replace(verdict=verdict, noise=estimate.deviation), own)
+        counts = ~audit.is_on & ~own.is_piloting & (estimate.size >= self._fewest_samples(own, now))
+        own = select(counts, own._replace(verdict=verdict, noise=estimate.deviation), own)
+        return _with_stopgap(own, now, told, told.best_lane, own.is_piloting) if self.schedule.pilot else own
+
+    def _fewest_samples(self, own: Auditing, now: Now) -> Array:
+        """For an audit's estimate to take the verdict's place: about as many as an inherited one has.
+
+        The race's samples tell how many those are. To compare the two estimates instead would favour the luckier.
+        """
+        most = jnp.minimum(self.schedule.last_samples, Schedule.last_samples_after(now.spent))
+        equal = jnp.nan_to_num((own.audit.incumbents_deviation / own.verdict.stderr) ** 2, nan=jnp.inf)
+        fewest = jnp.minimum(jnp.maximum(equal, TELLING_SAMPLES), most).astype(jnp.int32)
+        return jnp.where(own.is_inherited, jnp.maximum(fewest, 2), 1)
+
+    def _with_new_margins(self, state: Nested, now: Now, where: Array) -> Nested:
+        """From the audit that has just ended."""
+        own, read, best = state.own, state.own.audit.constraints, state.own.luckiest.best
+
+        def renewed() -> tuple[Margins, Array]:
+            margins = own.margins.measured(read.winner, read.centre, self.schedule.last)
+            return margins.steered(read.centre, has_room=best.violation == 0).applied()
+
+        margins, is_tighter = when(where, renewed, (own.margins, jnp.array(False)))
+        # Not a failure, which would send the search all over the box.
+        last_rank = jnp.maximum(best.violation, jnp.finfo(best.f.dtype).max)
+        luckiest = own.luckiest._replace(best=select(is_tighter, Fitness(best.f, last_rank), best))
+        # The pilot's point may be far noisier than the answer, and the search may have converged deep inside by now.
+        is_misled = where & (own.spent <= self.schedule.pilot + self.schedule.length)
+        is_misled &= own.margins.were_far_too_wide(margins, read.centre)
+        inner, own = outdated(state.inner, is_tighter), own._replace(margins=margins, luckiest=luckiest)
+        inside = self._inside(own, now)
+        return Nested(when(is_misled & inside.is_active, lambda: self.stage.begin(inner, inside), inner), own)
 
     def _is_promising(self, audit: Audit, now: Now) -> Array:
         """The race decides this, so that stopping does not favour lucky estimates."""
         return jnp.array(False) if now.target is None else audit.outcome.at_worst.reaches(now.target)
 
     def _after_race(self, own: Auditing, now: Now) -> Auditing:
-        """An audit that may end the run takes as many samples as the last would."""
-        audit, patience = own.audit.decided(), now.task.patience
+        """An audit that may end the run takes as many samples as the last would.
+
+        One whose winner beats an inherited point takes as many as it needs to replace that point's estimate.
+        """
+        # The centre of a search that began anew is not favoured until it has had as many evaluations as the old one.
+        is_young = own.is_inherited & (now.spent - own.verdict.improved_at < own.verdict.improved_at)
+        audit, patience = own.audit.decided(own.margins, is_young), now.task.patience
         improved_at = jnp.where(audit.outcome.is_progress, now.spent, own.verdict.improved_at)
         is_last = own.is_last | (patience is not None and now.spent - improved_at >= patience)
         spare = self.schedule.reserve - jnp.where(is_last, 0, self.schedule.last) - own.spent
-        longer = audit.told + jnp.minimum(2 * self.schedule.last // 3, jnp.minimum(spare, now.end - now.spent))
-        length = jnp.where(is_last | self._is_promising(audit, now), jnp.maximum(audit.length, longer), audit.length)
+        wanted = jnp.where(own.is_inherited & audit.outcome.is_progress, self._fewest_samples(own, now), 0)
+        wanted = jnp.where(is_last | self._is_promising(audit, now), self.schedule.last_samples, wanted)
+        length = jnp.maximum(audit.length, audit.told + jnp.minimum(wanted, jnp.minimum(spare, now.end - now.spent)))
         verdict = own.verdict._replace(improved_at=improved_at)
         return own._replace(audit=audit._replace(length=length), is_last=is_last, verdict=verdict)
 
@@ -184,3 +211,9 @@ class Audited(Around):
 
     def most_steps(self, task: Task, lanes: int) -> int:
         return self.stage.most_steps(self._searching(task), lanes) + self.schedule.reserve
+
+
+def _with_stopgap(own: Auditing, now: Now, told: Told, lane: Array, where: Array) -> Auditing:
+    """Until an audit has an estimate, there is nothing better to report than a sample."""
+    stopgap = own.verdict._replace(x=take(told.points, lane), fitness=told.fitness.at(lane), improved_at=now.spent)
+    return own._replace(verdict=select(where & (own.verdict.stderr == jnp.inf), stopgap, own.verdict))
