@@ -57,10 +57,13 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
 def add_search_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-evals", type=number, help="the budget of each run")
     parser.add_argument("--key", "--seed", type=int, default=0, help="the random seed (default: 0)")
-    parser.add_argument("--float32", action="store_true", help="work in float32 rather than float64")
+    precision = parser.add_mutually_exclusive_group()
+    precision.add_argument("--float32", action="store_true", help="work in float32 (the default on a TPU)")
+    precision.add_argument("--float64", action="store_true", help="work in float64 (the default elsewhere)")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
     parser.add_argument("--no-cache", dest="cache", action="store_false", help="keep no compiled programs on disk")
 
 
 def set_precision(options: argparse.Namespace) -> None:
-    jax.config.update("jax_enable_x64", not options.float32)
+    """A TPU only emulates float64, slowly and with float32's range."""
+    jax.config.update("jax_enable_x64", options.float64 or not (options.float32 or jax.default_backend() == "tpu"))

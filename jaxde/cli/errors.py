@@ -1,10 +1,13 @@
 """A mistake as one line."""
 
-import sysconfig
 import traceback
 from pathlib import Path
 
-_LIBRARIES = (str(Path(__file__).parents[1]), "<", *(sysconfig.get_path(n) for n in ("stdlib", "purelib")))
+from jaxde.core.files import is_installed, is_within
+
+
+def _is_users(file: str) -> bool:
+    return not (file.startswith("<") or is_installed(file) or is_within(file, Path(__file__).parents[1]))
 
 
 def one_line(error: BaseException) -> str:
@@ -13,7 +16,7 @@ def one_line(error: BaseException) -> str:
         return f"{error.filename}, line {error.lineno}: {error.msg}"
     message = next((line for line in str(error).splitlines() if line.strip()), type(error).__name__)
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    own = [frame for frame in frames if _is_users(frame.filename)]
     if own:
         return f"{own[-1].filename}, line {own[-1].lineno}: {type(error).__name__}: {message}"
     return message

@@ -41,9 +41,25 @@ def unguarded() -> Iterator[None]:
         yield
 
 
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Trace matrix products at the full precision of their float type, unless the user has named a precision.
+
+    Batching turns an exact `A @ x` into a product of matrices, which a GPU or TPU would round to 10 or 7 bits.
+    """
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
+
+
+def on_cpu() -> contextlib.AbstractContextManager[Any]:
+    """Make the CPU JAX's default device, unless `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()
+
+
 def with_these_settings(work: Callable[..., Any]) -> Callable[..., Any]:
-    """The user's `work`, to be called back later under the guards and the mesh that are in force now."""
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _UNGUARDED}
+    """The user's `work`, to be called back later under the guards, the default device and the mesh of now."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in (*_UNGUARDED, "default_device")}
     mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
 
     def restored(*args: Any) -> Any:

@@ -1,9 +1,10 @@
-"""Reading text as people save it, and writing files that a crash cannot leave half done."""
+"""Reading text as people save it, writing files that a crash cannot leave half done, and comparing paths."""
 
 import codecs
 import contextlib
 import os
 import secrets
+import sysconfig
 from pathlib import Path
 
 _MARKS = (
@@ -12,6 +13,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+def is_within(file: str, *folders: str | Path) -> bool:
+    """Whether a file lies in one of these folders, with either kind of slash, and in either case on Windows."""
+
+    def plain(path: str | Path) -> str:
+        return os.path.normcase(path).replace("\\", "/").rstrip("/") + "/"
+
+    return plain(file).startswith(tuple(map(plain, folders)))
+
+
+def is_installed(file: str) -> bool:
+    """Whether a source file is of the standard library or of an installed package."""
+    return is_within(file, *_LIBRARIES)
 
 
 def decoded(raw: bytes) -> str:

@@ -7,6 +7,7 @@ from jax import Array
 from jaxde.core.box import Box
 from jaxde.core.pytree import pytree, static
 from jaxde_kernels.lanes import select
+from jaxde_kernels.limits import largest
 
 
 @pytree
@@ -81,6 +82,9 @@ class Space:
     def vetted(self) -> tuple["Space", Array]:
         """A space that is safe for idle lanes whatever the bounds, and whether they were sound."""
         lower, upper = self.allowed.lower, self.allowed.upper
+        if self.home is not None:  # what stands for an infinite bound may be more than this device can hold
+            far = largest(lower.dtype) / 4
+            lower, upper = jnp.where(lower == -jnp.inf, -far, lower), jnp.where(upper == jnp.inf, far, upper)
         sound = jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)
         stand_in = jnp.where(jnp.isfinite(lower), lower, jnp.where(jnp.isfinite(upper), upper, 0))
         if self.log is not None:

@@ -15,8 +15,10 @@ from jaxde.many_runs.request import Request
 from jaxde.many_runs.search import Search
 from jaxde.many_runs.traced_search import TracedSearch
 from jaxde.user_problem.bounds import MISSING
+from jaxde.user_problem.keywords import OTHER_LIBRARIES, explaining_keywords
 
 
+@explaining_keywords("minimize", OTHER_LIBRARIES)
 def minimize(
     fun: Callable[..., Any],
     lower: PyTree,

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.algorithm import Generation
+from jaxde_kernels.limits import tiny
 from jaxde_kernels.linear import product
 from jaxde_kernels.masked import masked_argsort, put
 
@@ -36,7 +37,7 @@ def _scatter(z: Array, chosen: Array) -> Array:
     mean = jnp.sum(jnp.where(chosen[:, None], z, 0), axis=0, keepdims=True) / jnp.sum(chosen, dtype=z.dtype)
     spread = jnp.where(chosen[:, None], z - mean, 0)
     # Scaled, as the squares of a converged population's spread would underflow.
-    spread /= jnp.maximum(jnp.max(jnp.abs(spread)), jnp.finfo(z.dtype).tiny)
+    spread /= jnp.maximum(jnp.max(jnp.abs(spread)), tiny(z.dtype))
     return product(spread.T, spread)
 
 

@@ -110,7 +110,7 @@ class AxisSearch(Stage[Scanning]):
         is_moved = is_joint | (numbers == jnp.arange(len(reals), dtype=jnp.int32)[None])
         sides = dataclasses.replace(now.box, lower=now.box.lower[reals], upper=now.box.upper[reals])
         moved = jnp.where(is_moved, sides.at(jnp.where(is_joint, state.joint, state.probes)), state.base[reals])
-        points = jnp.broadcast_to(state.base, (now.lanes, now.task.dim)).at[:, reals].set(moved)
+        points = jnp.broadcast_to(state.base, (now.lanes, now.task.dim)).at[:, reals].set(moved, unique_indices=True)
         return Asked(points, now.live_of(self._length(state) - state.told))
 
     def tell(self, state: Scanning, now: Now, told: Told) -> Scanning:
@@ -149,7 +149,7 @@ class AxisSearch(Stage[Scanning]):
         return state.rounds
 
     def lanes(self, task: Task) -> int:
-        return len(task.reals) + 1 if task.lockstep else 1
+        return min(len(task.reals) + 1, task.most_rows) if task.lockstep else 1
 
     def usual_steps(self, task: Task, lanes: int) -> int:
         count = len(task.reals)

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxde.core.fitness import Fitness
 
+_MOST_COORDINATES = 2**23
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -61,6 +63,11 @@ class Task:
     def most_padding(self) -> float:
         """The points that a CPU may evaluate for each one that counts."""
         return math.inf if self.skips_idle else 1.15
+
+    @property
+    def most_rows(self) -> int:
+        """The most points in a population or a batch whose size jaxde chooses, so that it always fits in memory."""
+        return max(_MOST_COORDINATES // self.dim, 8)
 
     def in_batches(self, count: int) -> int:
         """Rounded up, so that so many points fill their batches."""

@@ -62,3 +62,12 @@ def check_closure(fun: Any, args: PyTree, constants: list[Any]) -> None:
             spoilt = narrow[narrow != np.asarray(value)]
             if any(np.isin(spoilt, suspect).any() for suspect in suspects):
                 raise _wraps_around(f"{name}, which fun reads,", value)
+
+
+def refuse_refs(*trees: PyTree) -> None:
+    """A search evaluates `fun` in batches, in no fixed order and on several threads, so it cannot share a `Ref`."""
+    if any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(trees)):
+        raise TypeError(
+            "fun uses a jax.new_ref from its closure or from args, which a search cannot share: "
+            "read it first, as in args=(ref[...],). A Ref that fun makes for itself is fine"
+        )

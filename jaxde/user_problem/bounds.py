@@ -93,6 +93,18 @@ def _refuse_scipys_forms(lower: Any, upper: Any) -> None:
         )
 
 
+def refuse_functions(**points: PyTree) -> None:
+    """An Equinox module holds its activations among its leaves, and they cannot be searched."""
+    for name, point in points.items():
+        for path, leaf in jax.tree.leaves_with_path(point):
+            if path and callable(leaf):
+                raise TypeError(
+                    f"{name}{jax.tree_util.keystr(path)} is a function, not a number. Split a model with "
+                    "params, static = eqx.partition(model, eqx.is_array), search params, "
+                    "and call eqx.combine(params, static) inside fun"
+                )
+
+
 def _refuse_none(name: str, bound: Any, other: Any) -> None:
     """None may stand for a leaf that was filtered out of a model, but not for a number."""
     if bound is None and (other is not None or name in ("lower", "upper")):
@@ -103,8 +115,8 @@ def _refuse_none(name: str, bound: Any, other: Any) -> None:
             leaves or name in ("lower", "upper")
         )
         alike = type(other) in (list, tuple) and len(other) == len(bound)
+        in_numbers = only_numbers and all(each is None or is_numbers(each) for each in bound)
         for i, item in enumerate(bound):
-            in_numbers = only_numbers and all(each is None or is_numbers(each) for each in bound)
             _refuse_none(f"{name}[{i}]", item, 0 if item is None and in_numbers else other[i] if alike else None)
     elif type(bound) is dict:
         for key, item in bound.items():

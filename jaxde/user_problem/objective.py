@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.context import explicit_mesh, unguarded
+from jaxde.core.context import explicit_mesh, full_precision, unguarded
 from jaxde.core.layout import Layout
 from jaxde.core.on_host import OnHost
 from jaxde.core.pytree import PyTree, pytree, static
@@ -19,6 +19,7 @@ from jaxde.core.value import Value
 from jaxde.user_problem import arguments, differentiation
 from jaxde.user_problem.region import Region
 from jaxde.user_problem.tracing import freshness
+from jaxde.user_problem.tracing.freshness import own_trace
 from jaxde.user_problem.tracing.relay import borrowed
 from jaxde.user_problem.tracing.trace import Trace
 from jaxde.user_problem.values import is_array_or_float, read_value
@@ -68,17 +69,21 @@ class Objective:
         errors = []
         for reading in arguments.readings(tuple(args)):
             arguments.check_integers(fun, reading)
+            arguments.refuse_refs(fun, reading)
             arrays, call = _split(fun, reading, read)
             try:
-                value = Trace.of(call, arrays, *_example_call(region.layout, stochastic, frozenset()))
+                value = own_trace(
+                    partial(Trace.of, call, arrays, *_example_call(region.layout, stochastic, frozenset()))
+                )
                 break
             except Exception as error:
                 errors.append(error)
         else:
             raise _explained(errors[-1], has_integers=region.space.integer is not None)
+        arguments.refuse_refs(value.arrays)
         axes = varying_axes((arrays, value, region.space, beside))
         trace_now = partial(Trace.of, call, arrays, *_example_call(region.layout, stochastic, axes))
-        value = trace_now() if axes else value
+        value = own_trace(trace_now) if axes else value
         value = freshness.checked(trace_now, value, fun, reading) if traces_twice else value
         with unguarded():
             arguments.check_closure(fun, reading, value.arrays)
@@ -89,7 +94,8 @@ class Objective:
         point, errors = _example_call(layout, False, self.varies_over)[0], []
         for way in differentiation.ways(self.value.code.returns, layout.dim):
             try:
-                slopes = Trace.of(partial(way.differentiated, layout), point, self.arrays, self.value)
+                differentiated = partial(way.differentiated, layout)
+                slopes = own_trace(partial(Trace.of, differentiated, point, self.arrays, self.value))
             except (NotImplementedError, TypeError, ValueError) as error:
                 errors.append(error)
             else:
@@ -118,11 +124,13 @@ class Objective:
 
     def slopes_on_batch(self, xs: PyTree, chunk_size: int | None = None) -> tuple[Value, Array]:
         """The values, and for each point the derivatives of its value's parts."""
-        return map_in_chunks(partial(_differentiate, self), xs, most=chunk_size)
+        with full_precision():
+            return map_in_chunks(partial(_differentiate, self), xs, most=chunk_size)
 
     def on_batch(self, xs: PyTree, keys: Array | None = None, chunk_size: int | None = None) -> Value:
         """The value at each point along the first axis, taking at most `chunk_size` at once."""
-        return map_in_chunks(partial(evaluate, self), xs, keys, most=chunk_size)
+        with full_precision():  # a custom rule for `vmap` is traced only now
+            return map_in_chunks(partial(evaluate, self), xs, keys, most=chunk_size)
 
     @contextlib.contextmanager
     def running(self) -> Iterator["Objective"]:

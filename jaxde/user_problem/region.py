@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.core.box import Box
+from jaxde.core.checks import warn
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.space import Space
-from jaxde.user_problem.bounds import as_array, check_sides, is_scalar, read_bounds
+from jaxde.user_problem.bounds import as_array, check_sides, is_scalar, read_bounds, refuse_functions
 from jaxde.user_problem.precision import rounded
+
+_ROUNDING_ERRORS = 4
 
 
 class Region(NamedTuple):
@@ -30,6 +33,7 @@ class Region(NamedTuple):
 def read_region(
     lower: PyTree, upper: PyTree, integer: PyTree = None, log: PyTree = None, x0: PyTree = None, spread: PyTree = None
 ) -> Region:
+    refuse_functions(lower=lower, upper=upper, x0=x0)
     if spread is not None and x0 is None:
         raise ValueError("spread says how far from x0 to look first, but there is no x0: pass one")
     layout, sides = read_bounds(lower, upper, like=None if spread is None else x0)
@@ -50,6 +54,12 @@ def read_region(
     integers, logarithms = (tuple(flat.tolist()) if flat.any() else None for flat in map(_joined, (whole, by_log)))
     space = Space(inner, integers, logarithms)
     points = _read_points(layout, space, nearest, x0)
+    if len(points) > 1 and is_scalar(lower) and is_scalar(upper) and layout.shapes == ((),):
+        warn(
+            f"scalar bounds make one variable, so x0 is read as {len(points)} starts for it. For one point of "
+            f"{len(points)} variables, give a bound that shape, as in jnp.full({len(points)}, lower). For several "
+            "starts of one variable, write the bounds as [lower], [upper] and x0 as a column"
+        )
     home = None if spread is None else _home(space, points, _read_spread(layout, spread))
     return Region(layout, Space(inner, integers, logarithms, home), nearest, points)
 
@@ -134,6 +144,7 @@ def _read_points(layout: Layout, space: Space, box: Box, x0: PyTree) -> Array:
         if jax.tree_util.treedef_is_leaf(layout.tree) or not isinstance(x0, list | tuple) or not x0:
             raise
         points = xp.concatenate([_stack_points(layout, point, xp) for point in x0])
+    points = _without_rounding_errors(points, box, layout)
     if space.integer is not None and not is_traced(points):
         for row, i in np.argwhere(np.array(space.integer) & (points != np.rint(points))):
             raise ValueError(f"x0{layout.entry(i)} = {points[row, i]!s} is not whole, but is an integer: round it")
@@ -147,3 +158,14 @@ def _read_points(layout: Layout, space: Space, box: Box, x0: PyTree) -> Array:
     for near, inner in ((box.lower, space.box.lower), (box.upper, space.box.upper)):
         points = xp.where(points == near[None], inner[None], points)
     return points
+
+
+def _without_rounding_errors(points: Array, box: Box, layout: Layout) -> Array:
+    """Move a coordinate onto the bound that it overshoots by a rounding error, as a computed start may."""
+    xp: Any = jnp if is_traced(points, box) else np
+    inside, eps = xp.clip(points, box.lower[None], box.upper[None]), max(jnp.finfo(kind).eps for kind in layout.dtypes)
+    # The error is of the size of the box, unless its far side stands for infinity.
+    size = xp.maximum(xp.abs(box.lower), xp.abs(box.upper))[None]
+    size = xp.where(size < np.finfo(points.dtype).max / 8, size, xp.maximum(xp.abs(inside), 1))
+    with np.errstate(all="ignore"):
+        return xp.where(xp.abs(points - inside) <= _ROUNDING_ERRORS * float(eps) * size, inside, points)

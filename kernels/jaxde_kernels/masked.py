@@ -24,9 +24,10 @@ def take(values: Array, indices: Array) -> Array:
 
 def put(target: Array, indices: Array, values: Array, where: Array) -> Array:
     """`target` with `values` at a vector of distinct `indices`, for the entries marked by `where`."""
-    at = lax.expand_dims(jnp.where(where, indices, len(target)), [1])
+    nowhere = len(target) + lax.iota(indices.dtype, len(indices))  # each its own, so that all indices are unique
+    at = lax.expand_dims(jnp.where(where, indices, nowhere), [1])
     rows = lax.ScatterDimensionNumbers(tuple(range(1, target.ndim)), (0,), (0,))
-    return lax.scatter(target, at, values, rows, mode="drop")
+    return lax.scatter(target, at, values, rows, unique_indices=True, mode="drop")
 
 
 def _sum_before(counts: Array) -> Array:

@@ -117,3 +117,6 @@ def test_a_loop_or_a_large_product_is_costly_and_a_benchmark_function_is_not():
     assert is_costly(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jnp.sin(y), x).sum())
     assert is_costly(jax.jit(lambda x: jnp.sum(jnp.ones((2000, 30)) @ x)))
     assert not any(is_costly(jaxde.problems.cec2017(k, instance=0)) for k in (5, 19, 30))
+    assert is_costly(lambda x: jnp.linalg.eigvalsh(x[0] * jnp.ones((150, 150)))[0])
+    assert is_costly(lambda x: jax.ffi.ffi_call("simulate", jax.ShapeDtypeStruct((), x.dtype))(x))
+    assert not is_costly(lambda x: jnp.linalg.cholesky(x[0] * jnp.eye(3))[0, 0])

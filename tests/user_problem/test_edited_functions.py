@@ -1,7 +1,12 @@
 """A function is known by what it computes."""
 
+import array
+import collections
 import contextlib
+import dataclasses
+import decimal
 import functools
+import os
 import threading
 import types
 import warnings
@@ -15,6 +20,9 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde.user_problem.objective import Objective
+from jaxde.user_problem.region import read_region
+from jaxde.user_problem.tracing import listing
 from tests.support import LOWER, UPPER, compilations, compiling_nothing, quickly, solved, sphere
 
 CENTRE = 0.0
@@ -219,3 +227,89 @@ def test_numpys_random_numbers_get_a_warning(fun):
         with pytest.warns(UserWarning, match="stochastic=True") as caught:
             jax.eval_shape(call)
         assert caught[0].filename == __file__
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    data: float = 0.0
+
+
+class Computed:
+    @property
+    def data(self):
+        return CENTRE
+
+
+def holders(patch):
+    """For each kind of place: how to read a number from it, and how to edit it."""
+    slotted, queue, computed, buffer = Slotted(), collections.deque([0.0]), Computed(), array.array("d", [0])
+    dated, crowd = {"day": None}, [[0.0] for _ in range(12_000)]
+    return {
+        "slots": (lambda: slotted.data, functools.partial(setattr, slotted, "data")),
+        "deque": (lambda: queue[0], functools.partial(queue.__setitem__, 0)),
+        "property": (lambda: computed.data, functools.partial(patch.setitem, globals(), "CENTRE")),
+        "buffer": (lambda: buffer[0], functools.partial(buffer.__setitem__, 0)),
+        "decimal": (lambda: float(dated["day"]), lambda value: dated.update(day=decimal.Decimal(value))),
+        "environment": (lambda: float(os.environ["CENTRE"]), lambda value: patch.setenv("CENTRE", str(value))),
+        "too much to look at": (lambda: crowd[-1][0], functools.partial(crowd[-1].__setitem__, 0)),
+    }
+
+
+def traced_centre(fun):
+    """Where `fun` is least as jaxde traces it, with no search to compile."""
+    objective = Objective.of(fun, (), read_region(LOWER, UPPER), ())
+    return float(np.sqrt(objective(np.zeros(3)).f / 3))
+
+
+@pytest.mark.parametrize("kind", holders(pytest.MonkeyPatch()))
+def test_an_edit_behind_an_inner_jit_is_seen_wherever_the_value_lies(kind, monkeypatch):
+    read, edit = holders(monkeypatch)[kind]
+    inner = jax.jit(lambda x: distance(x, read()))
+    edit(0.2)
+    assert traced_centre(lambda x: inner(x)) == pytest.approx(0.2)
+    edit(0.8)
+    with pytest.warns(UserWarning, match="since JAX cached"):
+        assert traced_centre(lambda x: inner(x)) == pytest.approx(0.8)
+
+
+def test_an_edit_before_the_first_call_is_seen_though_a_like_function_came_before(monkeypatch):
+    like, inner = jax.jit(lambda x: distance(x, 0.5)), jax.jit(lambda x: reads_global(x))
+    assert solved(quickly(lambda x: like(x)).x, 0.5)
+    jax.eval_shape(inner, jnp.zeros(3))
+    monkeypatch.setitem(globals(), "CENTRE", 0.8)
+    with pytest.warns(UserWarning, match="since JAX cached"):
+        assert solved(quickly(lambda x: inner(x)).x, 0.8)
+
+
+def test_an_edit_that_one_function_notices_is_not_lost_for_another():
+    shared = types.SimpleNamespace(first=0.1, second=0.2)
+    first, second = jax.jit(lambda x: distance(x, shared.first)), jax.jit(lambda x: distance(x, shared.second))
+    assert [traced_centre(first), traced_centre(second)] == pytest.approx([0.1, 0.2])
+    shared.second = 0.8
+    with warnings.catch_warnings(action="ignore"):
+        assert [traced_centre(first), traced_centre(second)] == pytest.approx([0.1, 0.8])
+
+
+def test_an_unedited_jit_is_not_traced_again(capsys):
+    inner = jax.jit(lambda x: print("traced") or jaxde.Constrained(distance(jax.nn.relu(x), 0.0)))
+    for _ in range(4):
+        traced_centre(lambda x: inner(x))
+    assert capsys.readouterr().out.count("traced") == 2  # as jaxde traces it, and as the user would
+
+
+def test_jaxs_own_code_is_known_under_windows_paths(monkeypatch):
+    monkeypatch.setattr(listing, "OWN_CODE", (r"C:\Python\Lib\site-packages\jax",))
+
+    def is_foreign(file):
+        return listing.is_foreign(types.SimpleNamespace(debug_info=types.SimpleNamespace(func_filename=file)))
+
+    assert not is_foreign(r"C:\Python\Lib\site-packages\jax\_src\numpy\ufuncs.py")
+    assert is_foreign(r"C:\Python\Lib\site-packages\jax_md\energy.py") and is_foreign(r"C:\work\model.py")
+
+
+def test_a_ref_from_outside_is_refused_with_a_remedy_and_an_own_one_works():
+    centre = jax.new_ref(jnp.full(3, 0.2))
+    for fun, args in ((lambda x: distance(x, centre[...]), ()), (lambda x, ref: distance(x, ref[...]), (centre,))):
+        with pytest.raises(TypeError, match=r"new_ref.*args=\(ref\[...\],\)"):
+            quickly(fun, args=args)
+    assert solved(quickly(lambda x: distance(jax.new_ref(x)[...], 0.2)).x, 0.2)

@@ -70,3 +70,41 @@ def test_integers_marked_by_0_and_1():
 )
 def test_pandas_in_args(fun, table):
     assert solved(quickly(fun, args=(table,)).x)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jaxde.minimize(sphere, bounds=[(0, 1)]), r"'bounds': pass lower and upper.*zip\(\*bounds\)"),
+        (lambda: jaxde.minimize(sphere, [0], 1, seed=1), "'seed': pass key="),
+        (lambda: jaxde.minimize(sphere, [0], 1, maxiter=9), "'maxiter': pass max_evals="),
+        (lambda: jaxde.minimize(sphere, [0], 1, max_eval=9), "did you mean max_evals="),
+        (lambda: jaxde.Solver([0], 1, stochastic=True), r"call minimize\(stochastic=True\)"),
+        (lambda: jaxde.Solver([0], 1, refine=True), r"Call minimize\(refine=True\)"),
+        (lambda: jaxde.Solver([0], 1, seed=1), r"solver.init\(key\)"),
+    ],
+)
+def test_a_keyword_from_elsewhere_is_told_what_to_write(call, message):
+    with pytest.raises(TypeError, match=message):
+        call()
+
+
+def test_a_module_with_a_function_in_it_is_pointed_to_partition():
+    model = eqx.nn.Lambda(jnp.tanh), jnp.zeros(2)
+    with pytest.raises(TypeError, match=r"x0\[0\].fn is a function.*eqx.partition"):
+        jaxde.minimize(sphere, -np.inf, np.inf, x0=model, spread=1)
+
+
+def test_scalar_bounds_with_a_vector_for_x0_warn_of_how_that_is_read():
+    with pytest.warns(UserWarning, match=r"4 starts.*jnp.full\(4, lower\).*\[lower\], \[upper\]"):
+        assert jax.eval_shape(lambda: jaxde.minimize(sphere, -1, 1, x0=jnp.zeros(4), algorithm="de").x).shape == ()
+
+
+def test_a_start_that_is_a_rounding_error_outside_is_brought_in(float32):
+    def search(x0):
+        return jaxde.minimize(lambda x: -jnp.sum(x), [-1, -1], [0.1, 700], x0=x0, algorithm="de", max_evals=1)
+
+    edge = np.nextafter(np.float32([0.1, 700]), np.float32(np.inf))
+    near, far = map(jax.jit(search), (edge, edge + 0.01))
+    assert near.success and np.all(np.asarray(near.x, float) <= [0.1, 700]) and np.allclose(near.x, [0.1, 700])
+    assert far.status == jaxde.Status.INVALID_X0

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.stages.cma.rates import Rates
+from jaxde_kernels.limits import tiny
 from jaxde_kernels.linear import product
 
 
@@ -90,10 +91,10 @@ class Gaussian(NamedTuple):
 
     def within(self, least: Array | None, most: Array, mirrored_mean: Array) -> "Gaussian":
         """With each variable's deviation between these, and mirrored in the variables whose mean is."""
-        lengths = jnp.maximum(self._row_lengths, jnp.finfo(self.step.dtype).tiny ** 0.25)
+        lengths = jnp.maximum(self._row_lengths, tiny(self.step.dtype) ** 0.25)
         deviations = jnp.minimum(self.step * lengths, most)
         deviations = deviations if least is None else jnp.maximum(deviations, least)
-        step = jnp.maximum(jnp.max(deviations), jnp.finfo(self.step.dtype).tiny)
+        step = jnp.maximum(jnp.max(deviations), tiny(self.step.dtype))
         scales = jnp.where(mirrored_mean == self.mean, 1, -1) * deviations / step / lengths
         return self._replace(
             mean=mirrored_mean, step=step, factor=self.factor * (scales if self.factor.ndim == 1 else scales[:, None])

@@ -16,6 +16,7 @@ from jaxde.stages.stage import ASKING, Asked, Centre, Now, Stage, Told, steps_in
 from jaxde.stages.task import Task
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.lanes import select, varying_like, when
+from jaxde_kernels.limits import tiny
 from jaxde_kernels.masked import put
 
 _MOST_FULL_DIM = 300
@@ -75,7 +76,7 @@ class Strategy(Stage[Sampling]):
         )
 
     def begin(self, state: Sampling, now: Now) -> Sampling:
-        affordable = (now.end - now.spent) // (self.population * (_GENERATIONS + 6 * now.task.dim)) * self.population
+        affordable = (now.end - now.spent) // self.population // (_GENERATIONS + 6 * now.task.dim) * self.population
         size = jnp.clip(jnp.minimum(2 * state.rates.size, affordable), self.population, self.largest)
         size = jnp.where(state.starts == 0, self.population, size)
         spread = self.spread * jnp.where(state.starts == 0, 1, _WIDER_LATER)
@@ -180,7 +181,7 @@ class Strategy(Stage[Sampling]):
             alike & trails & (best.f - now.best.f > _HOPELESS * gap) & now.best.beats(old.best) & (gaussian.age > 5)
         )
         resolution = jnp.finfo(gaussian.mean.dtype).eps * jnp.abs(gaussian.mean)
-        is_point = jnp.all(gaussian.deviations <= jnp.maximum(resolution, jnp.finfo(resolution.dtype).tiny ** 0.5))
+        is_point = jnp.all(gaussian.deviations <= jnp.maximum(resolution, tiny(resolution.dtype) ** 0.5))
         is_finished = (is_stagnant | is_flat | is_hopeless | is_point) & ~self._is_blind(state, now)
         return Progress(select(improved[0], best, old.best), select(improved[1], median, old.median), idle, is_finished)
 

@@ -123,7 +123,7 @@ class Descent(Stage[Descending]):
         runs = ((self._nudged(state, now).reshape(2, -1) - x[None]) / unit[None])[:, :, None].astype(state.probed.dtype)
         (near, far), (run, other) = state.probed.reshape(2, len(reals), -1) / runs, runs
         slopes = jnp.where(state.sides == 1, near, near + (near - far) * (run / (other - run)))
-        return jnp.zeros((slopes.shape[1], now.task.dim), slopes.dtype).at[:, reals].set(slopes.T)
+        return jnp.zeros((slopes.shape[1], now.task.dim), slopes.dtype).at[:, reals].set(slopes.T, unique_indices=True)
 
     def _checked(self, state: Descending, now: Now) -> Descending:
         """When it gets no further, it takes better slopes once, and is finished the next time."""
@@ -151,7 +151,7 @@ class Descent(Stage[Descending]):
         return state.steps
 
     def lanes(self, task: Task) -> int:
-        return len(task.reals) if task.lockstep else 1
+        return min(len(task.reals), task.most_rows) if task.lockstep else 1
 
     def usual_steps(self, task: Task, lanes: int) -> int:
         probes = len(task.reals)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxde.stages.descent.model import Aim, Model, Site
 from jaxde.stages.descent.quadratic_program import Program, solve
 from jaxde.stages.task import Task
+from jaxde_kernels.limits import finite
 from jaxde_kernels.linear import length_of, or_one, product
 
 
@@ -42,7 +43,7 @@ class LeastSquares(Model):
         kind, unit = site.move.dtype, or_one(site.parts[0])
         eps, eye = jnp.finfo(kind).eps, jnp.eye(len(site.move), dtype=kind)
         residuals = (site.parts[1:] / jnp.sqrt(unit)).astype(kind)
-        jacobian = jnp.nan_to_num((site.slopes[1:] / jnp.sqrt(unit)).astype(kind)) * site.scale[None]
+        jacobian = finite((site.slopes[1:] / jnp.sqrt(unit)).astype(kind)) * site.scale[None]
         first = length_of(product(residuals, jacobian)) / 10
         damping = jnp.maximum(jnp.where(memory.damping > 0, _adapted(memory, site), first), eps**2)
 

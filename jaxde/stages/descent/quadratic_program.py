@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxde_kernels.limits import finite
 from jaxde_kernels.linear import product
 
 _MULTIPLIER_UPDATES = 3
@@ -45,7 +46,7 @@ def solve(program: Program) -> tuple[Array, Array]:
         excess, own_slope = beyond(heights), product(hessian, at.step) + gradient
         binding = jnp.where(excess[:, None] != 0, rows, 0)
         factor = lax.linalg.cholesky(hessian + penalty * product(binding.T, binding), symmetrize_input=False)
-        newton = jnp.nan_to_num(-cho_solve((factor, True), own_slope + penalty * product(excess, rows)))
+        newton = finite(-cho_solve((factor, True), own_slope + penalty * product(excess, rows)))
 
         # Along it the slope is linear, but for a kink wherever a row meets a limit.
         climb = product(rows, newton)

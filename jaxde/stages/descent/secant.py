@@ -10,6 +10,7 @@ from jax import Array
 from jaxde.stages.descent.model import Aim, Model, Site
 from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
+from jaxde_kernels.limits import finite
 from jaxde_kernels.linear import length_of, or_one, product
 
 
@@ -48,7 +49,7 @@ class Secant(Model):
         free = jnp.where(raw > 0, site.below < 0, site.above > 0)
         is_first = ~jnp.any(memory.gradient != 0)
         unit = jnp.where(is_first, or_one(length_of(jnp.where(free, raw, 0))), memory.unit)
-        whole = jnp.nan_to_num((raw / unit).astype(site.move.dtype))
+        whole = finite((raw / unit).astype(site.move.dtype))
         gradient, change = jnp.where(free, whole, 0), jnp.where(free | (site.move != 0), whole - memory.gradient, 0)
         curvature = select(is_first, self.flat(gradient, reach), memory.curvature)
         curvature, uphill = self.learnt(curvature, site.move, change, gradient)
@@ -86,4 +87,4 @@ class LimitedSecant(Secant):
         history = select(forgets, self.flat(move, 1)[0], history)
         # Only differences of the parameters matter to it, so it is given the moves added up.
         uphill, history = _lbfgs().update(gradient, history, history.params + move)
-        return (jax.tree.map(jnp.nan_to_num, history), reach), jnp.where(forgets, 0, uphill)
+        return (jax.tree.map(finite, history), reach), jnp.where(forgets, 0, uphill)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxde.stages.descent.model import Aim, Model, Site
 from jaxde.stages.descent.quadratic_program import Program, solve
 from jaxde.stages.task import Task
+from jaxde_kernels.limits import finite
 from jaxde_kernels.linear import length_of, or_one, product
 
 _FAR = 1e6  # half sides: a constraint that is further off than this counts as no further
@@ -73,7 +74,7 @@ class SQP(Model):
         raw = jnp.where(movable[None], site.slopes, 0)
         units = or_one(length_of(raw))
         units = units.at[0].set(jnp.where(is_first, units[0], memory.units[0]))
-        slopes, rescale = jnp.nan_to_num((raw / units[:, None]).astype(kind)), (memory.units / units).astype(kind)
+        slopes, rescale = finite((raw / units[:, None]).astype(kind)), (memory.units / units).astype(kind)
         pulls = jnp.concatenate([jnp.ones(1, kind), memory.multipliers])
         change = product(pulls, slopes / or_one(rescale)[:, None] - memory.slopes)
         hessian = jnp.where(is_first, jnp.eye(dim, dtype=kind) / reach, _learnt(memory.hessian, site.move, change))

@@ -15,6 +15,7 @@ from jaxde.stages.descent.sqp import SQP
 from jaxde.stages.stage import Now
 from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
+from jaxde_kernels.limits import finite
 from jaxde_kernels.masked import take
 
 _MOST_DENSE_ROWS = 600
@@ -85,7 +86,7 @@ class Walker:
         has_sign = (jnp.sign(box.lower) * jnp.sign(box.upper) >= 0) & (x != 0)
         scale = jnp.where(has_sign, jnp.clip(jnp.abs(x) / self._unit, jnp.finfo(x.dtype).eps, 1), 1)
         site = Site(walk.here.parts, slopes, walk.here.tolerances, walk.move, below, above, grain, scale)
-        memory, direction, slope = jax.tree.map(_finite, self._model.aim(walk.memory, site, self.reach))
+        memory, direction, slope = jax.tree.map(finite, self._model.aim(walk.memory, site, self.reach))
         return walk._replace(
             memory=memory, move=jnp.zeros_like(x), direction=direction, slope=slope, length=jnp.ones_like(walk.length)
         )
@@ -101,10 +102,10 @@ class Walker:
         lane = jnp.where(is_first, places.fitness.argbest(live), jax.lax.argmin(rises, 0, jnp.int32))
         there, gain = jax.tree.map(lambda rows: take(rows, lane), places), -take(rises, lane)
         moves = jnp.where(is_first, ~there.fitness.failed, gain > 0)
-        gain = jnp.where(is_first | ~moves, 0, _finite(gain))
+        gain = jnp.where(is_first | ~moves, 0, finite(gain))
         is_slight = ~is_first & (gain <= 4 * model.rounding(walk.memory, here.parts))
         onward = walk._replace(
-            here=there._replace(parts=_finite(there.parts), tolerances=_finite(there.tolerances)),
+            here=there._replace(parts=finite(there.parts), tolerances=finite(there.tolerances)),
             move=jnp.where(is_first, 0, (0.5 * there.x - 0.5 * here.x) / self._unit * 2),
             misses=jnp.where(is_slight, walk.misses + 1, 0),
         )
@@ -117,13 +118,9 @@ class Walker:
         shortest = walk.length * take(lengths, lane)
         rise = self._model.rise(walk.memory, take(places.parts, lane)[None], walk.here.parts, walk.here.tolerances)[0]
         promised = walk.slope * shortest
-        share = jnp.nan_to_num(0.5 * promised / (promised - rise), nan=0.2).astype(shortest.dtype)
+        share = finite(0.5 * promised / (promised - rise), nan=0.2).astype(shortest.dtype)
         return shortest * jnp.clip(share, 0.02, 0.5)
 
     def is_flat(self, walk: Walk) -> Array:
         """Whether the step that is due could gain nothing but rounding, or the first point has failed."""
         return -walk.slope * walk.length <= self._model.rounding(walk.memory, walk.here.parts)
-
-
-def _finite(array: Array) -> Array:
-    return jnp.nan_to_num(array) if jnp.issubdtype(array.dtype, jnp.floating) else array

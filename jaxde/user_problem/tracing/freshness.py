@@ -1,6 +1,10 @@
-"""Making sure that a trace is of the function as it is now, and that a second one would be the same."""
+"""Tracing a function as it is now, although JAX caches the traces of any `jit` or loop inside it.
 
-import contextlib
+jaxde traces under a context of its own, so it never gets a trace that was cached before it first saw the function.
+A new context leaves all earlier traces behind. That costs time, and memory that JAX never gives back, so it is taken
+only when something that the function can reach has been edited.
+"""
+
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +12,7 @@ from typing import Any
 import jax
 
 from jaxde.core.checks import warn
+from jaxde.core.context import full_precision
 from jaxde.user_problem.tracing.reachable import was_edited
 from jaxde.user_problem.tracing.trace import Trace
 
@@ -20,32 +25,40 @@ _STALE = (
     "value. JAX's caches were cleared, so that fun is up to date. To spare that, pass what changes as an argument."
 )
 
-# It is part of the key of every cache of traces, so under a new value nothing is found there.
-_occasion = jax.make_user_context(0)
-_occasions = itertools.count(1)
-_found_fresh: set[str] = set()
+_context = jax.make_user_context(0)  # part of the key of every cache of traces
+_context_numbers = itertools.count(2)
+_current = 1
+
+
+def own_trace(trace_now: Callable[[], Trace]) -> Trace:
+    """Trace under jaxde's own context, with matrix products at full precision."""
+    with _context(_current), full_precision():
+        return trace_now()
+
+
+def _fresh_trace(trace_now: Callable[[], Trace]) -> Trace:
+    global _current
+    _current = next(_context_numbers)
+    return own_trace(trace_now)
 
 
 def checked(trace_now: Callable[[], Trace], first: Trace, *sources: Any) -> Trace:
-    """`first`, unless part of it came from a cache and is out of date. `sources` are `fun` and its `args`.
+    """Return `first`, or a new trace if that is out of date. `sources` are `fun` and its `args`.
 
-    Going past the caches takes time, and memory that JAX never gives back. So it is for code that is new, and
-    for code that can reach something that was edited.
+    It warns if the function is random, or if the user's own calls of it would use an old value.
     """
-    outline = first.code.outline
-    is_suspect = outline.has_foreign_parts and (was_edited(*sources) or outline.structure not in _found_fresh)
-
-    def again() -> Trace:
-        with _occasion(next(_occasions)) if is_suspect else contextlib.nullcontext():
-            return trace_now()
-
-    second = again()
-    if second.agrees_with(first):
-        _found_fresh.add(outline.structure)
+    if not first.code.outline.has_foreign_parts:
+        if not own_trace(trace_now).agrees_with(first):
+            warn(_RANDOM)
         return first
-    if not is_suspect or not again().agrees_with(second):
+    ours = _fresh_trace(trace_now) if was_edited(*sources) else first
+    if trace_now().agrees_with(ours):
+        return ours
+    ours = _fresh_trace(trace_now)
+    if not _fresh_trace(trace_now).agrees_with(ours):
         warn(_RANDOM)
-        return first
+        return ours
     jax.clear_caches()
     warn(_STALE)
-    return trace_now()
+    trace_now()  # so that the next call finds both traces cached
+    return own_trace(trace_now)

@@ -12,9 +12,12 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.sharding import Mesh
 
+import jaxde_kernels
+from jaxde.core.files import is_within
+
 JAXPRS = (Jaxpr, ClosedJaxpr)
 
-_OWN_CODE = tuple(f"{Path(file).parents[up]}/" for file, up in ((jax.__file__, 0), (__file__, 2)))
+OWN_CODE = Path(jax.__file__).parent, Path(jaxde_kernels.__file__).parent, Path(__file__).parents[2]
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, np.dtype)
 
@@ -26,8 +29,7 @@ def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
 
 def is_foreign(jaxpr: Any) -> bool:
     """Whether it is of a function that may read the user's variables, as JAX's and jaxde's own do not."""
-    source = Path(opened(jaxpr)[0].debug_info.func_filename or "").as_posix()
-    return not source.startswith(_OWN_CODE)
+    return not is_within(opened(jaxpr)[0].debug_info.func_filename or "", *OWN_CODE)
 
 
 def is_callback(name: str, param: Any) -> bool:
@@ -141,6 +143,9 @@ class _Outliner:
                 self._found.callbacks.append(param)
             elif name in _DERIVATIVE_RULES:
                 self._found.rules.append(param)
+            elif name == "precision":  # no part of the digest, as jaxde's traces and the user's differ in it
+                self._found.details.append(param)
+                yield name, None
             elif name != "name" or equation.primitive.name != "jit":
                 yield name, self._word(param)
 
