@@ -187,7 +187,7 @@ def _is_large(task: Task) -> bool:
 
 def _sizes(task: Task, scale: float = 1, last: int = 4) -> Sizes:
     """The papers' populations suit 10,000·D evaluations. With fewer, they leave too few generations."""
-    members = 10 + min(0.2 * math.sqrt(task.dim * task.budget), task.budget / 25, 60 * task.dim)
+    members = 10 + min(0.2 * math.sqrt(task.dim * task.budget), task.budget / 25, 60 * task.dim, task.most_rows)
     first, last = task.in_batches(max(round(scale * members), task.given)), task.in_batches(last)
     return Sizes(max(first, last), last, task.budget, step=task.batch or 1)
 

@@ -4,23 +4,27 @@ import dataclasses
 import io
 import json
 import os
+import re
 import time
 import zipfile
 from pathlib import Path
 from typing import Any, Protocol
 
+import jax
 import numpy as np
 
+from jaxde.core.algorithm import Method
 from jaxde.core.checks import warn
 from jaxde.core.files import write_atomically
-from jaxde.many_runs import format_1
+from jaxde.many_runs import carry_over, format_1
 from jaxde.many_runs.extension import extended
 from jaxde.many_runs.plan import Form, Plan
-from jaxde.many_runs.saved import Rows, Saved, filled, named_arrays
+from jaxde.many_runs.saved import Arrays, Rows, Saved, filled, fits, named_arrays, under
 from jaxde.many_runs.timer import Timer
 from jaxde.one_run.engine import Engine, State
+from jaxde.one_run.record import Record
 
-FORMAT = 2
+FORMAT = 3
 _PAUSES_OF_THE_LAST_SAVE = (0.1, 0.4)
 _DAMAGE = (zipfile.BadZipFile, AttributeError, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError)
 
@@ -69,6 +73,8 @@ class Checkpoint:
     engine: Engine
     settings: dict[str, Any]
     """What must be the same for a call to resume, but that `max_evals` may grow."""
+    method: Method | None
+    """None for "auto"."""
     function: Function
     form: Form
     timer: Timer | None
@@ -82,7 +88,9 @@ class Checkpoint:
 
     def save(self, saved: Saved, is_last: bool) -> None:
         """A save that the system refuses costs a warning. The next one tries again, and the last one at once."""
-        header = {"format": FORMAT, "settings": self.settings, "plan": self._plan, "code": self.function.code}
+        settings = {name: value for name, value in self.settings.items() if name != "numbers in args"}
+        header = {"format": FORMAT, "settings": settings, "plan": self._plan, "code": self.function.code}
+        header["recipe"] = carry_over.recipe_digest(self.engine.stage)
         arrays = {"header": np.array(json.dumps(header))} | self.function.arrays() | named_arrays("runs", saved)
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
@@ -108,44 +116,87 @@ class Checkpoint:
             with zipfile.ZipFile(self.path) as archive:
                 arrays = {name[:-4]: _member(archive, name) for name in archive.namelist()}
             header = json.loads(arrays["header"].item())
+            if header["format"] == 1:
+                header, arrays = format_1.upgraded(header, arrays)
             if (objection := self._objection(header)) is None:
-                saved = self._runs(header, arrays, like)
-                self.function.read(arrays, saved.all_records)
+                ended, under_way = self._records(arrays, like.record)
+                records = Rows.joined([ended, under_way])
+                self.function.read(arrays, records)
         except _DAMAGE as error:
             objection = f"is damaged, or is not a jaxde checkpoint ({type(error).__name__}: {error})"
         if objection is None:
-            if self.function.accepts(header.get("code"), saved.all_records):
-                return saved
+            if self.function.accepts(header.get("code"), records):
+                return self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like)
             objection = "is from another problem: it differs in its fun"
         raise ValueError(f"the checkpoint {self.path} {objection}. It is left as it is: move it, or name another file")
 
     def _objection(self, header: dict[str, Any]) -> str | None:
         if not 1 <= header["format"] <= FORMAT:
             return f"has format {header['format']}, but this version of jaxde reads formats up to {FORMAT}"
-        stored = format_1.settings(header, self.settings["algorithm"]) if header["format"] == 1 else header["settings"]
-        differing = [name for name, value in self.settings.items() if stored.get(name) != value]
-        was_timed = _plan_in(header)["max_time"] is not None and not stored["history"]
-        if "max_evals" in differing and (stored["max_evals"] < self.settings["max_evals"] or was_timed):
+        stored, wanted = header["settings"], dict(self.settings)
+        if self.method is not None:
+            wanted["algorithm"] = _as_it_was_written(self.method, stored["algorithm"])
+        if header["format"] < 3:  # which knew `args` by their numbers alone
+            wanted["args"] = wanted["numbers in args"]
+        del wanted["numbers in args"]
+        differing = [name for name, value in wanted.items() if stored.get(name) != value]
+        was_timed = header["plan"]["max_time"] is not None and not stored["history"]
+        if "max_evals" in differing and (stored["max_evals"] < wanted["max_evals"] or was_timed):
             differing.remove("max_evals")
         return f"is from another problem: it differs in its {', '.join(differing)}" if differing else None
 
-    def _runs(self, header: dict[str, Any], arrays: dict[str, Any], like: State) -> Saved:
-        """Under another plan their states no longer fit, so they keep only their records."""
-        before, now, budget = _plan_in(header), self._plan, header["settings"]["max_evals"]
-        fits = all(before[name] == now[name] for name in ("budget", "batch")) and budget == self.settings["max_evals"]
-        fits &= (before["max_time"] is None) == (now["max_time"] is None)
-        if header["format"] == 1:
-            saved = format_1.read(header, arrays, self.engine, like, keeps_states=fits)
-        elif fits:
-            saved = filled("runs", Saved.none(like), arrays)
+    def _records(self, arrays: Arrays, like: Record) -> tuple[Rows, Rows]:
+        """Of the runs that were stored without a state, and of those that have one."""
+
+        def rows(part: str, path: str) -> Rows:
+            if f"runs.{part}.numbers" not in arrays:
+                return Rows.none(like)
+            record = filled(f"runs.{part}{path}", like, arrays)
+            # Format 1 rounded the bounds to the nearest float, rather than inward.
+            x = np.clip(record.x, *jax.tree.leaves(self.engine.space.box))
+            return Rows(arrays[f"runs.{part}.numbers"], record._replace(x=x))
+
+        return rows("records", ".tree"), rows("states", ".tree.record")
+
+    def _resumed(self, header: dict[str, Any], ended: Rows, under_way: Rows, stored: Arrays, like: State) -> Saved:
+        """Runs that are given more evaluations or another kind of limit keep only their records."""
+        before, now, budget = header["plan"], self._plan, header["settings"]["max_evals"]
+        is_as_long = (budget, before["budget"]) == (self.settings["max_evals"], now["budget"])
+        if is_as_long and (before["max_time"] is None) == (now["max_time"] is None) and len(under_way.numbers):
+            states = under_way._replace(tree=self._states(header, under_way.tree, stored, like))
         else:
-            ended = filled("runs.records", Rows.none(like.record), arrays)
-            numbers, under_way = arrays["runs.states.numbers"], filled("runs.states.tree.record", like.record, arrays)
-            saved = Saved(Rows.joined([ended, Rows(numbers, under_way)]), Rows.none(like))
+            ended, states = Rows.joined([ended, under_way]), Rows.none(like)
         has_more_time = (now["max_time"] or np.inf) > (before["max_time"] or np.inf)
-        records = extended(saved.records.tree, budget, self.engine.recorder, has_more_time)
-        return saved._replace(records=saved.records._replace(tree=records))
+        return Saved(ended._replace(tree=extended(ended.tree, budget, self.engine.recorder, has_more_time)), states)
+
+    def _states(self, header: dict[str, Any], records: Record, stored: Arrays, like: State) -> State:
+        """The stored states if they fit this recipe, and otherwise fresh ones with what can be carried over."""
+        # Files before format 3 name no recipe, and only "auto" has another since.
+        is_same = header.get("recipe") == carry_over.recipe_digest(self.engine.stage)
+        if (is_same or self.method is not None and "recipe" not in header) and fits(like, stored):
+            return filled("", like, stored)
+        fresh = jax.device_get(_start_each(self.engine, stored[".seed"], records))
+        if self.method is not None:
+            return carry_over.with_learnt_parts(fresh, stored)
+        if header["plan"]["batch"] == self._plan["batch"]:
+            warn(
+                f'the checkpoint {self.path} was made for another recipe of "auto". Its runs keep their best points, '
+                "counts and histories, and their populations join a new search of the evaluations that are left."
+            )
+        return carry_over.with_stored_members(fresh, stored, self.engine.task.given)
 
 
-def _plan_in(header: dict[str, Any]) -> dict[str, Any]:
-    return header.get("plan") or {"budget": header["settings"]["max_evals"], "batch": None, "max_time": None}
+@jax.jit
+def _start_each(engine: Engine, seeds: Any, records: Record) -> State:
+    return jax.vmap(engine.start)(seeds, records)
+
+
+def _as_it_was_written(method: Method, stored: str) -> str:
+    """The method's `repr`, less the settings that did not exist yet and that the user has left alone."""
+    text = repr(method)
+    for field in dataclasses.fields(method):
+        value = getattr(method, field.name)
+        is_unset = value in (field.default, field.metadata.get("formerly", field.default))
+        if is_unset and not re.search(rf"\b{field.name}=", stored):
+            text = text.replace(f", {field.name}={value!r}", "")
+    return text

@@ -1,100 +1,72 @@
-"""Reading a checkpoint of format 1, which has its arrays by cohort and knows no stages.
-
-A named method goes on with its population, unless its values are noisy. Any other run keeps its best point and its
-count, and begins anew.
-"""
+"""Rewriting a checkpoint of format 1, which has its arrays by cohort and knows no stages, as one of format 2."""
 
 import re
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxde.core.pool import Pool
-from jaxde.many_runs.saved import Saved, filled
-from jaxde.one_run.engine import Engine, State
-from jaxde.stages.evolution import Clock, Evolving
-
-_AUTO, _LATER = re.compile(r"Auto\(.*"), re.compile(r", weighted_scale=\w+")
+from jaxde.core.result import Status
+from jaxde.many_runs.saved import Arrays, under
 
 
-def settings(header: dict[str, Any], wanted: str) -> dict[str, Any]:
-    """`wanted` is the call's algorithm, which may have settings that there were not yet."""
-    stored = header["settings"]
-    algorithm = wanted if _LATER.sub("", wanted) == stored["algorithm"] else _AUTO.sub("auto", stored["algorithm"])
-    return stored | {"algorithm": algorithm, "refine": stored["refine"] > 0}
+def upgraded(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays that format 2 would have. Of a run's state, only its evolution is kept."""
+    settings = header["settings"]
+    algorithm = re.sub(r"^Auto\(.*", "auto", settings["algorithm"])
+    settings = settings | {"algorithm": algorithm, "refine": settings["refine"] > 0}
+    plan = {"budget": settings["max_evals"], "batch": None, "max_time": None}
+    ended, under_way = [], []
+    for cohort in sorted(map(int, header["cohorts"])):
+        record = under(f"{cohort}.record", arrays)
+        if settings["stochastic"]:  # what it holds is the luckiest sample
+            record[".stderr"] = np.full_like(record[".best.f"], np.inf)
+        numbers = cohort * len(record[".nfev"]) + np.arange(len(record[".nfev"]))
+        goes_on = (record[".status"] == Status.RUNNING) & bool(header["cohorts"][str(cohort)])
+        goes_on &= ~arrays.get(f"{cohort}.runs.refinement.begun", np.False_)
+        counts = numbers < settings["runs"]
+        ended.append(_rows({".numbers": numbers} | _renamed(".tree", record), counts & ~goes_on))
+        if goes_on.any():
+            search = under(f"{cohort}.runs.search", arrays)
+            state = _renamed(".tree.record", record) | _renamed(".tree.stage", _evolution(search, record))
+            under_way.append(_rows(state | {".numbers": numbers, ".tree.seed": search[".seed"]}, counts & goes_on))
+    runs = _renamed("runs.records", _joined(ended)) | _renamed("runs.states", _joined(under_way))
+    return header | {"settings": settings, "plan": plan}, runs | {"probe": arrays["probe"]}
 
 
-def read(header: dict[str, Any], arrays: dict[str, Any], engine: Engine, like: State, keeps_states: bool) -> Saved:
-    parts, is_noisy = [Saved.none(like)], engine.task.is_noisy
-    for number in sorted(map(int, header["cohorts"])):
-        record = filled(f"{number}.record", like.record._replace(stderr=None), arrays)
-        if is_noisy:  # what it holds is the luckiest sample
-            record = record._replace(stderr=np.full_like(record.best.f, np.inf))
-        # Its bounds were rounded to the nearest, rather than inward.
-        np.clip(record.x, *jax.tree.leaves(engine.space.box), out=record.x)
-        prefix = f"{number}.runs.search"
-        is_evolving = (
-            header["cohorts"][str(number)] and not _AUTO.match(header["settings"]["algorithm"]) and not is_noisy
-        )
-        if keeps_states and is_evolving and not np.any(arrays.get(f"{number}.runs.refinement.begun", False)):
-            states = _states(prefix, arrays, engine, record)
-        else:
-            states = None
-        parts.append(Saved.of(number * len(record.nfev), header["settings"]["runs"], record, states, like))
-    return Saved.joined(parts)
+def _renamed(prefix: str, arrays: Arrays) -> Arrays:
+    return {prefix + name: array for name, array in arrays.items()}
 
 
-def _states(prefix: str, arrays: dict[str, Any], engine: Engine, record: Any) -> State:
-    """Fresh states, with the stored evolution in the place of theirs."""
-    fresh: State = jax.device_get(_start(engine, arrays[f"{prefix}.seed"]))
-    searched = jax.tree.map(lambda leaf: leaf[0], fresh.space).searched
-
-    def restored(node: Any) -> Any:
-        if not isinstance(node, Evolving):
-            return node
-        evolving: Any = _evolving(prefix, arrays, node, record)
-        np.clip(evolving.pool.points, np.asarray(searched.lower), np.asarray(searched.upper), out=evolving.pool.points)
-        return evolving
-
-    stage = jax.tree.map(restored, fresh.stage, is_leaf=lambda node: isinstance(node, Evolving))
-    return fresh._replace(stage=stage, record=record)
+def _rows(arrays: Arrays, chosen: np.ndarray) -> Arrays:
+    return {name: array[chosen] for name, array in arrays.items()}
 
 
-@jax.jit
-def _start(engine: Engine, seeds: Any) -> State:
-    return jax.vmap(engine.start)(seeds)
+def _joined(parts: list[Arrays]) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())}
 
 
-def _evolving(prefix: str, arrays: dict[str, Any], fresh: Evolving, record: Any) -> Evolving:
-    began_at, size, first_free = (arrays[f"{prefix}.clock.{name}"] for name in ("began_at", "size", "first_free"))
-    clock: Clock = fresh.clock._replace(
-        began_at=began_at,
-        size=size,
-        told=record.nfev - began_at,
-        first_free=first_free,
-        level=arrays.get(f"{prefix}.clock.level"),
-        generations=record.generations,
-    )
-    if f"{prefix}.method.main.population.slots" not in arrays:
-        stored = (filled(f"{prefix}.{name}", getattr(fresh, name), arrays) for name in ("pool", "free", "method"))
-        return Evolving(*stored, clock)  # type: ignore[call-arg]
-    return _renumbered(prefix, arrays, fresh._replace(clock=clock), record)
+def _evolution(search: Arrays, record: Arrays) -> Arrays:
+    search = _without_detours(search, record[".nfev"]) if ".method.main.population.slots" in search else search
+    members = search.get(".method.population.slots", search[".free"])
+    began_at = search[".clock.began_at"]
+    return {name: array for name, array in search.items() if name != ".seed"} | {
+        ".clock.origin": 0 * began_at,
+        ".clock.first_size": np.full_like(began_at, members.shape[1]),
+        ".clock.told": record[".nfev"] - began_at,
+        ".clock.generations": record[".generations"],
+    }
 
 
-def _renumbered(prefix: str, arrays: dict[str, Any], fresh: Evolving, record: Any) -> Evolving:
-    """Detours had rows in the pool. Only the members and the archive are taken, and the round begins again."""
-    method = filled(f"{prefix}.method.main", fresh.method, arrays)
-    kept = np.concatenate([method.population.slots, method.archive.slots], axis=1)
-    rows = 1 + fresh.free.shape[1] + np.broadcast_to(np.arange(kept.shape[1], dtype=np.int32), kept.shape)
-    pool: Pool = jax.tree.map(np.array, fresh.pool)
-    for path, leaf in jax.tree.leaves_with_path(pool):
-        stored = arrays[f"{prefix}.pool{jax.tree_util.keystr(path)}"]
-        leaf[np.arange(len(kept))[:, None], rows] = stored[np.arange(len(kept))[:, None], kept]
-    members, archived = np.split(np.where(kept == 0, 0, rows), [method.population.slots.shape[1]], axis=1)
-    method = method._replace(
-        population=method.population._replace(slots=members), archive=method.archive._replace(slots=archived)
-    )
-    began_at: Any = np.where(fresh.clock.began_at == 0, 0, record.nfev)
-    clock = fresh.clock._replace(began_at=began_at, told=0 * began_at, first_free=0 * began_at)
-    return Evolving(pool, fresh.free, method, clock)
+def _without_detours(search: Arrays, nfev: np.ndarray) -> Arrays:
+    """Detours had rows in the pool. Only the members and the archive are kept, and the generation begins again."""
+    method = under(".method.main", search)
+    runs, size = method[".population.slots"].shape
+    kept = np.concatenate([method[".population.slots"], method[".archive.slots"]], axis=1)
+    rows = np.pad(kept, ((0, 0), (1 + size, 0)))  # after the vacant slot and those of the trials
+    pool = {name: array[np.arange(runs)[:, None], rows] for name, array in under(".pool", search).items()}
+    slots = np.where(kept == 0, 0, 1 + size + np.arange(kept.shape[1], dtype=np.int32))
+    method |= {".population.slots": slots[:, :size], ".archive.slots": slots[:, size:]}
+    clock = under(".clock", search)
+    clock |= {".began_at": np.where(clock[".began_at"] == 0, 0, nfev), ".first_free": 0 * nfev}
+    free = np.tile(np.arange(1, 1 + size, dtype=np.int32), (runs, 1))
+    return _renamed(".pool", pool) | _renamed(".method", method) | _renamed(".clock", clock) | {".free": free}

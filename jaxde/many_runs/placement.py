@@ -49,6 +49,9 @@ def platform_of(devices: Sequence[Any]) -> str:
 
 def place(runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk_size: int | None) -> Placement:
     """Shard the runs over `devices`; or, on a lone CPU, hand them to its cores one at a time."""
+    if not traced and all(device.process_index == jax.process_index() for device in devices):
+        runs_each = math.ceil(runs / max(len(devices), 1))
+        devices = devices[: math.ceil(runs / runs_each)]  # no device that would have nothing to do
     if not traced and list(devices) == [backend.default_device()]:
         devices = []
     if devices:

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled, Lowered
 
+from jaxde.core import memory
 from jaxde.many_runs.cohort import Cohort
+from jaxde.one_run import backend
 from jaxde.one_run.engine import State
 from jaxde.one_run.record import Record
 from jaxde.user_problem.tracing.replay import plain_type
@@ -92,6 +94,9 @@ def _compile(tree: Any, types: tuple[Any, ...], settings: int) -> Programs:
         advance = _build(
             jax.jit(functools.partial(_advance), donate_argnums=1, **placed).lower(cohort, states, _NUMBER), hurry
         )
+    device = backend.default_device() if cohort.mesh is None else cohort.mesh.devices.flat[0]
+    needed = getattr(advance.memory_analysis(), "temp_size_in_bytes", 0)
+    memory.require(needed, "evaluating a batch", "pass chunk_size, to evaluate fewer points at once", device)
     return Programs(starting.result(), advance, states)
 
 

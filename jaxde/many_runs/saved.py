@@ -10,6 +10,9 @@ from jaxde.core.pytree import PyTree
 from jaxde.one_run.engine import State
 from jaxde.one_run.record import Record
 
+Arrays = dict[str, Any]
+"""The leaves of a pytree, by their paths."""
+
 
 class Rows(NamedTuple):
     """A pytree of arrays with a row for each of some runs, in ascending order."""
@@ -74,6 +77,21 @@ class Saved(NamedTuple):
 
 def named_arrays(prefix: str, tree: PyTree) -> dict[str, Any]:
     return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays of one subtree, by their paths from there."""
+    start = len(prefix)
+    return {name[start:]: each for name, each in arrays.items() if name.startswith(prefix) and name[start:][:1] in ".["}
+
+
+def fits(like: PyTree, arrays: Arrays) -> bool:
+    """Whether these are the arrays of such a tree, with any number of rows."""
+
+    def types(named: Arrays) -> dict[str, Any]:
+        return {name: (leaf.shape[1:], leaf.dtype) for name, leaf in named.items()}
+
+    return types(named_arrays("", like)) == types(arrays)
 
 
 def filled(prefix: str, like: PyTree, arrays: dict[str, Any]) -> Any:

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -27,9 +28,11 @@ from jaxde.many_runs.runner import Runner
 from jaxde.many_runs.saved import Rows, Saved
 from jaxde.many_runs.session import Session
 from jaxde.many_runs.timer import Timer
+from jaxde.one_run import footprint
 from jaxde.one_run.engine import Engine
 from jaxde.one_run.record import Record
 from jaxde.one_run.settings import build_engine
+from jaxde.user_problem.digests import digest_of_args
 from jaxde.user_problem.keys import key_words
 from jaxde.user_problem.region import read_region
 
@@ -52,7 +55,7 @@ class Search(abc.ABC):
         self.request, self.runs = request, 1 if request.runs is None else whole_number("runs", request.runs)
         self.chunk_size = None if request.chunk_size is None else whole_number("chunk_size", request.chunk_size)
         self.max_time = None if request.max_time is None else number_within("max_time", request.max_time, 0.001, 1e9)
-        with unguarded():
+        with unguarded(), self.own_device():
             self.key = key_words(request.key)
             self.region = read_region(
                 request.lower, request.upper, request.integer, request.log, request.x0, request.spread
@@ -94,6 +97,14 @@ class Search(abc.ABC):
             **circumstances,
         )
 
+    def own_device(self) -> contextlib.AbstractContextManager[Any]:
+        """A context for jaxde's own work, where that should not be on JAX's default device."""
+        return contextlib.nullcontext()
+
+    def check_memory(self, runs_at_once: int, device: Any) -> None:
+        footprint.check_results(self.engine, self.runs)
+        footprint.check_states(self.engine, named(self.request.algorithm).population, runs_at_once, device)
+
     def compile(self) -> None:  # noqa: B027
         """What `run` would otherwise wait for, if that can be done ahead."""
 
@@ -112,7 +123,7 @@ class Search(abc.ABC):
         self._ledger = Ledger(self.engine, self.runs)
         should_stop = callback and with_these_settings(lambda: bool(callback(self._so_far(Status.RUNNING))))
         try:
-            with self.running() as make_runner, unguarded(), off_mesh():
+            with self.running() as make_runner, unguarded(), off_mesh(), self.own_device():
                 begun = None
                 while True:
                     try:
@@ -132,7 +143,10 @@ class Search(abc.ABC):
         self, runner: Runner, plan: Plan, begun: Rows | None, path: Path | None, timer: Timer | None
     ) -> Session:
         """It takes up from the records `begun` under an earlier plan, or else from the file."""
-        file = Checkpoint(path, self.engine, self._settings, self.function(runner), plan.form, timer) if path else None
+        method = None if self.request.algorithm == "auto" else named(self.request.algorithm)
+        file = None
+        if path is not None:
+            file = Checkpoint(path, self.engine, self._settings, method, self.function(runner), plan.form, timer)
         saved = None if begun is None else Saved(begun, Rows.none(runner.shapes))
         if file and not saved:
             saved = file.load(runner.shapes)
@@ -153,6 +167,11 @@ class Search(abc.ABC):
             self._ledger.write(begun)
         return begun
 
+    @functools.cached_property
+    def _args_digest(self) -> str:
+        """Taken once, as `fun` may change its `args`."""
+        return digest_of_args(self.request.args)
+
     @property
     def _settings(self) -> dict[str, Any]:
         engine, request, nearest = self.engine, self.request, self.region.nearest
@@ -160,6 +179,7 @@ class Search(abc.ABC):
         for inner, near in zip(jax.tree.leaves(engine.space.box), jax.tree.leaves(nearest), strict=True):
             x0 = np.where((x0 == inner) & (inner != near), near, x0)  # as it was typed, which is how format 1 knows it
         return self.own_settings | {
+            "args": self._args_digest,
             "bounds": digest(nearest),
             "float type": f"{engine.layout.dtype} {engine.task.value_type}",
             "integer": digest(engine.space.whole),
@@ -179,7 +199,7 @@ class Search(abc.ABC):
         }
 
     def _so_far(self, unfinished: Status, has_aux: bool = True) -> Result:
-        with unguarded():
+        with unguarded(), self.own_device():
             records = self._ledger.read(unfinished)
             result = _to_device(self.result(records))
             return self.with_aux(result, records) if has_aux else result

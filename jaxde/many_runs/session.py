@@ -4,6 +4,7 @@ import collections
 import contextlib
 import math
 import queue
+import threading
 import time
 from collections.abc import Callable
 from concurrent import futures
@@ -20,6 +21,7 @@ from jaxde.many_runs.runner import Runner, Slice
 from jaxde.many_runs.saved import Rows, Saved
 from jaxde.many_runs.timer import Timer
 from jaxde.one_run.engine import State
+from jaxde.one_run.record import Record
 
 _SLICE_SECONDS = 0.4
 # A slice with callbacks takes over a millisecond to launch, so it cannot always be one batch.
@@ -45,6 +47,10 @@ class Session:
     ) -> None:
         self._runner, self._ledger, self._checkpoint, self._timer = runner, ledger, checkpoint, timer
         self._under_way: dict[int, State] = {}
+        # Cohorts that have moved on since they were copied to the host, and those that a save could not wait for.
+        self._unsaved: dict[int, Record] = {}
+        self._missed: set[int] = set()
+        self._lock = threading.Lock()
         firsts = range(0, ledger.runs, runner.size)
         self._saved = {} if saved is None else {first: saved.between(first, first + runner.size) for first in firsts}
         runner.prepare()
@@ -99,7 +105,8 @@ class Session:
 
     def _take_turn(self, first: int, allowance: float) -> tuple[int, float]:
         """On a worker: advance a cohort for a moment. Returns the steps that it may still take."""
-        runner, states = self._runner, self._under_way.pop(first, None)
+        with self._lock:
+            runner, states = self._runner, self._under_way.pop(first, None)
         with jax.enable_x64(self._x64), unguarded():
             turn = (
                 _SLICE_SECONDS / 2 if self._timer is None else min(_SLICE_SECONDS, 4 * self._slice_seconds(first)) / 2
@@ -112,11 +119,12 @@ class Session:
                 allowance = max(allowance - max(steps, runner.fewest_steps), 0) if goes_on else 0
                 if allowance == 0 or trouble or time.perf_counter() > turn_ends:
                     break
-            if goes_on:
-                self._under_way[first] = states
-            if self._checkpoint is not None:
-                on_host = jax.tree.map(np.array, states) if goes_on else None
-                self._saved[first] = Saved.of(first, self._ledger.runs, record, on_host, states)
+            with self._lock:
+                self._unsaved[first] = record
+                if goes_on:
+                    self._under_way[first] = states
+                if self._checkpoint is not None and (first in self._missed or not goes_on):
+                    self._copy_to_host(first)
         if trouble:
             raise trouble
         if self._timer and self._ledger.running.any():
@@ -167,6 +175,8 @@ class Session:
             submit(waiting.popleft(), stretch)
         while at_once:
             first, allowance = ended.get().result()
+            if time.monotonic() > self._next_save:
+                self._save(is_last=False)
             if allowance:
                 submit(first, allowance)
             elif waiting:
@@ -174,17 +184,24 @@ class Session:
             else:
                 at_once -= 1
             self._show(bar)
-            if time.monotonic() > self._next_save:
-                self._save(is_last=False)
 
     def _show(self, bar: Any) -> None:
         if bar is not None:
             done = min(self._timer.used, self._timer.allowed) if self._timer else self._ledger.accounted_for
             bar.update(done - bar.n)
 
+    def _copy_to_host(self, first: int) -> None:
+        states, like = jax.tree.map(np.array, self._under_way.get(first)), self._runner.shapes
+        self._saved[first] = Saved.of(first, self._ledger.runs, self._unsaved.pop(first), states, like)
+        self._missed.discard(first)
+
     def _save(self, is_last: bool) -> None:
         if self._checkpoint is not None:
             began = time.monotonic()
-            self._checkpoint.save(Saved.joined(list(self._saved.values())), is_last)
+            with self._lock:
+                for first in self._unsaved.keys() & self._under_way.keys():
+                    self._copy_to_host(first)
+                self._missed, saved = set(self._unsaved), list(self._saved.values())
+            self._checkpoint.save(Saved.joined(saved), is_last)
             # Saving takes at most a tenth of the time.
             self._next_save = began + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))

@@ -46,6 +46,11 @@ class TracedSearch(Search):
             self._lockstep = backend.wants_lockstep(placement.platform_of(devices))
             self.engine = self.planned(Plan())
         self._where = placement.place(self.runs, devices, self._lockstep, traced, self.chunk_size)
+        size, workers, _, mesh = self._where
+        device = devices[0] if devices else backend.default_device()
+        memories = 1 if mesh is None or device.platform == "cpu" else mesh.size
+        with unguarded():
+            self.check_memory(size * workers // memories, device)
         self.spans_hosts = self._cohort(objective).spans_hosts
         if self.spans_hosts and self.max_time is not None:
             raise ValueError(
@@ -84,7 +89,7 @@ class TracedSearch(Search):
 
     @property
     def own_settings(self) -> dict[str, Any]:
-        return {"args": digest(self._objective.arrays), "on_host": None}
+        return {"numbers in args": digest(self._objective.arrays), "on_host": None}
 
     def aux(self, records: Record) -> PyTree:
         """By one more evaluation, so that the search carries none of it."""

@@ -9,22 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.algorithms.recipes import named
 from jaxde.core.algorithm import Method
 from jaxde.core.context import inside_transformation, unguarded, with_auto_axes
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.result import Result
 from jaxde.core.value import Value
-from jaxde.one_run import backend
+from jaxde.one_run import backend, footprint
 from jaxde.one_run.engine import Engine, State
 from jaxde.one_run.settings import build_engine
 from jaxde.stages.stage import Asked
 from jaxde.user_problem.bounds import MISSING
 from jaxde.user_problem.keys import key_words, run_seed
+from jaxde.user_problem.keywords import OF_MINIMIZE_ALONE, OTHER_LIBRARIES, explaining_keywords
 from jaxde.user_problem.objective import Objective
 from jaxde.user_problem.precision import warn_if_narrowed
 from jaxde.user_problem.region import read_region
-from jaxde.user_problem.values import read_told, read_value
+from jaxde.user_problem.values import RoundingCheck, read_told, read_value
 from jaxde_kernels.lanes import or_zeros, select, varying_like, zeros_of
 
 
@@ -71,6 +73,7 @@ class Solver:
     `fun(lower)`. A `Constrained` needs one, to tell how many constraints there are.
     """
 
+    @explaining_keywords("Solver", OTHER_LIBRARIES | OF_MINIMIZE_ALONE)
     @unguarded()
     def __init__(
         self,
@@ -102,6 +105,9 @@ class Solver:
             batch_size=batch_size,
             lockstep=backend.wants_lockstep(backend.default_device().platform),
         )
+        footprint.check_results(self._engine, runs=1)
+        footprint.check_states(self._engine, named(algorithm).population, 1, backend.default_device())
+        self._rounding = RoundingCheck(self._region.space, self._engine.task.value_type)
 
     @property
     def max_steps(self) -> int:
@@ -125,7 +131,13 @@ class Solver:
         waiting, record = state.asked.live, state.run.record
         if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
             raise ValueError("tell has no points to take values for: pass it the state that ask returned")
-        return _tell(self._engine, state, read_told(values, self._like, self._engine.lanes))
+        is_checked = self._rounding.is_needed and not is_traced(state.asked)
+        observe = functools.partial(self._check_rounding, state.asked) if is_checked else None
+        return _tell(self._engine, state, read_told(values, self._like, self._engine.lanes, observe))
+
+    def _check_rounding(self, asked: Asked, values: Value) -> None:
+        live, points = int(asked.live), np.asarray(asked.points if asked.seen is None else asked.seen)
+        self._rounding.observe(points[:live], jax.tree.map(lambda part: part[:live], values))
 
     def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
         """Ask, evaluate `fun(x, *args)` at each point, and tell."""

@@ -64,7 +64,7 @@ class Chain(Stage[Turns]):
 
     def _of_leg(self, turn: Array, field: Callable[[Leg], int]) -> Array:
         """0 after the last leg."""
-        return take(jnp.array([*map(field, self.legs), 0], jnp.int32), turn)
+        return take(jnp.array([*(min(field(leg), _UNLIMITED) for leg in self.legs), 0], jnp.int32), turn)
 
     def _has(self, turn: Array, field: str, value: Any) -> Array:
         return self._of_leg(turn, lambda leg: getattr(leg, field) == value) == 1
@@ -146,13 +146,17 @@ class Chain(Stage[Turns]):
     def _next_turn(self, state: Turns, now: Now) -> Array:
         past, turn = self._past(state, now), jnp.int32(len(self.legs))
         for number, leg in reversed(list(enumerate(self.legs))[1:]):
-            is_wanted = (now.spent < now.end - leg.leaving) & leg.stage.is_wanted(past.states[leg.stage], now)
+            is_wanted = (now.spent < now.end - min(leg.leaving, _UNLIMITED)) & leg.stage.is_wanted(
+                past.states[leg.stage], now
+            )
             is_wanted &= leg.only_if is None or leg.only_if(now, past)
             turn = jnp.where((number > state.turn) & is_wanted, number, turn)
         for number, leg in enumerate(self.legs):
             if leg.goes_back:
                 turn = jnp.where(
-                    (state.turn == number) & (now.spent < now.end - leg.leaving), number - leg.goes_back, turn
+                    (state.turn == number) & (now.spent < now.end - min(leg.leaving, _UNLIMITED)),
+                    number - leg.goes_back,
+                    turn,
                 )
         return turn
 

@@ -1,3 +1,4 @@
+import copy
 import os
 import signal
 import threading
@@ -8,11 +9,18 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
+import jaxde
 from jaxde import Status
+from jaxde.algorithms import auto, recipes
 from jaxde.core.files import write_atomically
-from tests.support import host_sphere, output_of, python, quickly, sphere, spy
+from jaxde.many_runs.carry_over import recipe_digest
+from jaxde.many_runs.saved import Saved
+from jaxde.stages.chain import Leg, chain
+from jaxde.stages.scatter import Scatter
+from tests.support import host_sphere, output_of, python, quickly, sphere, spy, stored_arrays, stored_like
 
 
 def search(formula=host_sphere, **settings):
@@ -82,7 +90,7 @@ def test_a_damaged_file_is_refused_and_kept(saved, damage):
 
 def test_a_later_format_is_refused(saved, monkeypatch):
     monkeypatch.setattr("jaxde.many_runs.checkpoint.FORMAT", 1)
-    with pytest.raises(ValueError, match="has format 2"):
+    with pytest.raises(ValueError, match="has format 3"):
         search(checkpoint=saved)
 
 
@@ -213,3 +221,50 @@ def test_a_kill_in_the_middle_of_a_save_loses_nothing(tmp_path):
     killed = python(code, "die", cwd=tmp_path)
     assert killed.communicate() and killed.returncode == -signal.SIGKILL
     output_of(python(code, "resume", cwd=tmp_path))
+
+
+def rugged(x):
+    return np.sum((x - 0.3) ** 2 + 0.3 * np.abs(np.sin(10 * (x - 0.3))), axis=-1)
+
+
+def test_under_another_recipe_the_runs_keep_their_records_and_their_populations(tmp_path, monkeypatch):
+    path, settings = tmp_path / "runs.npz", {"formula": rugged, "runs": None, "history": 10}
+    before = search(checkpoint=path, callback=halfway, **settings)
+    stored = stored_arrays(path)
+    slots = stored_like(stored, ".population.slots")[0, : stored_like(stored, ".clock.size")[0]]
+    members = stored_like(stored, ".pool.points")[0, slots]
+
+    sizes = auto._sizes
+    monkeypatch.setattr(auto, "_sizes", lambda task, scale=1, last=4: sizes(task, 1.05 * scale, last))
+    monkeypatch.setattr(recipes, "search", recipes.search.__wrapped__)
+    with pytest.warns(UserWarning, match="another recipe"):
+        after = search(checkpoint=path, **settings)
+    assert after.nfev == 3003 and after.fun <= before.fun and len(spy.points) < 2 * (3003 - before.nfev)
+    np.testing.assert_array_equal(after.history.fun[:4], before.history.fun[:4])
+    assert len(members) > 10 and all((spy.points == member).all(axis=1).any() for member in members[:10])
+
+
+def test_legs_in_another_order_are_another_recipe():
+    first, second = Leg(Scatter(), most=5), Leg(Scatter(), most=9)
+    assert recipe_digest(chain(first, second)) == recipe_digest(chain(first, second))
+    assert recipe_digest(chain(first, second)) != recipe_digest(chain(second, first))
+
+
+@pytest.mark.parametrize("tables", [("a.csv", "b.csv"), (pd.DataFrame({"y": [1.0]}), pd.DataFrame({"y": [2.0]}))])
+def test_other_text_or_tables_in_args_are_refused(tables, tmp_path):
+    def search(table):
+        noisy = jaxde.on_host(lambda x, key, table: host_sphere(x) + np.random.default_rng(key).normal())
+        return quickly(noisy, args=(table,), stochastic=True, checkpoint=tmp_path / "runs.npz")
+
+    assert search(tables[0]).fun == search(copy.deepcopy(tables[0])).fun
+    with pytest.raises(ValueError, match="differs in its args"):
+        search(tables[1])
+
+
+def test_states_are_copied_to_the_host_only_to_be_saved(tmp_path, monkeypatch):
+    copies, of = [], Saved.of
+    monkeypatch.setattr(Saved, "of", lambda *parts: copies.append(parts) or of(*parts))
+    monkeypatch.setattr("jaxde.many_runs.session._SECONDS_BETWEEN_SAVES", 1e6)
+    seen = []
+    search(runs=None, callback=seen.append, checkpoint=tmp_path / "runs.npz")
+    assert len(seen) > 50 and len(copies) == 2  # for the first save and the last

@@ -215,11 +215,20 @@ def test_stop_iteration_carries_the_best_points_so_far():
     assert stop.value.result.success and 0 < stop.value.result.nfev <= 100
 
 
-def float64_warnings(fun):
+def told(fun):
+    like = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), np.float32), fun(POINTS[0]))
+    solver = jaxde.Solver(LOWER, UPPER, algorithm="de", max_evals=3000, like=like)
+    state = solver.init()
+    while not solver.done(state):
+        xs, _, state = solver.ask(state)
+        state = solver.tell(state, [fun(x) for x in np.asarray(xs)])
+
+
+def float64_warnings(fun, search):
     """Those of a search in float32, on a function that computes in float64."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        hosted(lambda x: fun(x.astype(float)))
+        search(lambda x: fun(x.astype(float)))
     assert all("float64" in str(each.message) for each in caught)
     return len(caught)
 
@@ -259,13 +268,15 @@ WITHIN_FLOAT32 = [
 
 
 @pytest.mark.parametrize("fun", BEYOND_FLOAT32)
-def test_values_that_float32_cannot_rank_give_one_warning(fun, float32):
-    assert float64_warnings(fun) == 1
+@pytest.mark.parametrize("search", [hosted, told])
+def test_values_that_float32_cannot_rank_give_one_warning(fun, search, float32):
+    assert float64_warnings(fun, search) == 1
 
 
 @pytest.mark.parametrize("fun", WITHIN_FLOAT32)
-def test_ordinary_float64_values_give_none(fun, float32):
-    assert float64_warnings(fun) == 0
+@pytest.mark.parametrize("search", [hosted, told])
+def test_ordinary_float64_values_give_none(fun, search, float32):
+    assert float64_warnings(fun, search) == 0
 
 
 def test_in_float64_the_minimum_is_found_without_a_warning():

@@ -38,6 +38,59 @@ np.testing.assert_allclose(own(jnp.arange(3))[0], alone.x[0], atol=1e-4)
     output_of(python(PRELUDE + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
 
 
+def test_a_search_takes_no_device_that_it_does_not_need():
+    code = """
+devices = jax.devices()
+def holders(runs):
+    used = set()
+    def look(_):
+        used.update(device for array in jax.live_arrays() for device in array.devices())
+        return True
+    search(runs=runs, callback=look)
+    return used
+assert holders(None) == set(devices[:1]) and holders(2) == set(devices[:2])
+
+# A host search keeps to the first CPU, and its function keeps the default device, as it would a GPU.
+import gc; gc.collect()
+jax.config.update("jax_default_device", devices[2])
+def simulate(x):
+    assert not any(devices[2] in array.devices() for array in jax.live_arrays())
+    assert jnp.zeros(()).devices() == {devices[2]}
+    return float(x @ x)
+result = jaxde.minimize(jaxde.on_host(simulate), [-1] * 3, 1, algorithm="de", max_evals=60)
+assert result.x.devices() == {devices[0]}
+"""
+    output_of(python(PRELUDE + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
+
+
+def test_a_job_that_cannot_fit_is_refused_before_compiling_and_the_default_fits_itself():
+    code = """
+        import resource, jax, jax.numpy as jnp, pytest, jaxde
+        from tests.support import compiling_nothing, sphere
+        jnp.zeros(1).block_until_ready()
+        taken = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (taken + 4 * 10**9,) * 2)
+        for name, dim, settings in [
+            ("history", 2, dict(history=1e9, max_evals=2e9)),
+            ("runs", 2, dict(runs=1e9)),
+            ("runs", 1000, dict(runs=2000, algorithm="rde", devices=jax.devices())),
+            ("population", 20_000, dict(algorithm="rde")),
+            ("batch_size", 5000, dict(batch_size=10**6)),
+        ]:
+            for fun in (sphere, jaxde.on_host(sphere))[: 2 - ("devices" in settings)]:
+                with compiling_nothing(), pytest.raises(MemoryError, match=f"needs about [0-9,.]+ GB.*lower.* {name}"):
+                    jaxde.minimize(fun, [-1] * dim, 1, **settings)
+        with pytest.raises(MemoryError, match="lower history"):
+            jaxde.Solver([-1], 1, history=1e9, max_evals=2e9)
+        with pytest.raises(MemoryError, match="chunk_size"):
+            field = lambda x: jnp.sum(jnp.sort(x[0] * jnp.arange(2e8)))
+            jaxde.minimize(field, [-1] * 3, 1, algorithm="de", max_evals=90)
+        result = jaxde.minimize(sphere, [-1] * 20_000, 1, target=1e9)
+        assert result.success and result.nfev > 0
+        """
+    output_of(python(code, cwd=ROOT, env={"JAX_NUM_CPU_DEVICES": "2"}))
+
+
 @pytest.mark.wide
 def test_two_hosts_share_the_runs_and_both_get_them_all():
     with socket.socket() as probe:

@@ -1,0 +1,56 @@
+"""Refusing a job that cannot fit in memory, before any time goes to it."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxde.core.pytree import PyTree
+
+ALWAYS_FITS = 2**27
+"""Jobs of fewer bytes than this are not checked."""
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def bytes_of(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def _host_limit() -> float:
+    """The least of the machine's memory, its container's, and what is left under `ulimit -v` or `-d`, where known."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for file in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    with contextlib.suppress(ImportError, OSError):
+        import resource
+
+        pages = Path("/proc/self/statm").read_text().split()
+        for kind, taken in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(cap - int(taken) * resource.getpagesize())
+    return min(limits)
+
+
+def limit_of(device: Any = None) -> float:
+    """The bytes that a job can have on a device, or on the host."""
+    if device is None or device.platform == "cpu":
+        return _host_limit()
+    try:
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+    except jax.errors.JaxRuntimeError:  # a device that is only compiled for
+        return math.inf
+
+
+def require(size: float, purpose: str, remedy: str, device: Any = None) -> None:
+    """Raise `MemoryError` if `size` bytes cannot be had."""
+    if size > ALWAYS_FITS and size > (limit := limit_of(device)):
+        raise MemoryError(
+            f"this job needs about {size / 1e9:,.1f} GB for {purpose}, and can have {limit / 1e9:,.1f} GB: {remedy}"
+        )
