@@ -1,42 +1,67 @@
-"""How a minimum moves with the objective's arrays and with the bounds, from the conditions that hold there (KKT).
+"""How a minimum moves with the objective's parameters and the bounds, from the optimality (KKT) conditions.
 
-Steps are in half sides and each constraint is divided by the length of its slope, so that no threshold has units.
+Steps are in the problem's `unit` and each constraint is divided by the length of its gradient, so that no threshold
+depends on the user's units.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxde.core.value import Value
-from jaxde.many_runs.cohort import Cohort
-from jaxde.many_runs.missing_tangents import undefined_if
-from jaxde.stages.descent.quadratic_program import Program, solve
-from jaxde.user_problem.objective import evaluate
+from jaxde.many_runs.active_set import find_active_set
+from jaxde.many_runs.kinks import find_kinks
+from jaxde.many_runs.local_problem import NOT_DIFFERENTIABLE, LocalProblem, Params, jacobian_of
 from jaxde_kernels.linear import length_of, or_one, product
 
-# A bound or a constraint can hold the minimum only within this share of half a side.
-_NEAR = 0.02
 
-Arrays = dict[int, Array]
+class Tangents(NamedTuple):
+    """How the problem changes. A side of the box that stays put is None."""
+
+    params: Params
+    lower: Array | None
+    upper: Array | None
+
+    @property
+    def moving_bounds(self) -> tuple[bool, bool]:
+        return self.lower is not None, self.upper is not None
 
 
-def is_given(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+class _Diagnosis(NamedTuple):
+    constraint_sides: Array
+    """As in `ActiveSet.sides`, like the next."""
+    bound_sides: Array
+    value_is_undefined: Array
+    point_is_undefined: Array
 
 
-def _jacobian(function: Callable[..., Array]) -> Callable[..., Array]:
-    def either_way(*inputs: Any) -> Array:
-        try:
-            return jax.jacrev(function)(*inputs)
-        except ValueError:  # a `while_loop`
-            return jax.jacfwd(function)(*inputs)
+@jax.jit(static_argnums=1)
+def _diagnose(problem: LocalProblem, moving_bounds: tuple[bool, bool]) -> _Diagnosis:
+    """Every yes-or-no decision about the minimum. None of them has a derivative."""
+    jacobian = problem.jacobian()
+    active = find_active_set(problem, jacobian)
+    kinks = find_kinks(problem, jacobian, active, moving_bounds)
+    # A Newton step overshoots a kink, and may reach limits that play no part.
+    sides, m = jnp.where(kinks.in_point & ~kinks.is_near, 0, active.sides), len(jacobian) - 1
+    return _Diagnosis(sides[:m], sides[m:], kinks.in_value, kinks.in_point | active.is_degenerate)
 
-    return either_way
+
+def value_tangent(problem: LocalProblem, tangents: Tangents) -> tuple[Array, Array]:
+    """The change in the least value, by the envelope theorem, and whether it is undefined."""
+    if any(tangents.moving_bounds) or problem.value(problem.x, problem.params).constraints:
+        return _Kkt(problem, tangents).value_tangent()
+    change = jax.jvp(lambda params: problem.value(problem.x, params).f, (problem.params,), (tangents.params,))[1]
+    try:
+        return change, _diagnose(lax.stop_gradient(problem.just_inside()), tangents.moving_bounds).value_is_undefined
+    except NOT_DIFFERENTIABLE:  # the theorem needs no derivative in x here, and without one no kink can be found
+        return change, jnp.array(False)
+
+
+def point_tangent(problem: LocalProblem, tangents: Tangents) -> tuple[Array, Array]:
+    """The change in the minimiser, by the implicit function theorem, and whether it is undefined."""
+    return _Kkt(problem, tangents).point_tangent()
 
 
 def _is_singular(symmetric: Array) -> Array:
@@ -44,148 +69,75 @@ def _is_singular(symmetric: Array) -> Array:
     return ~(jnp.min(sizes) > jnp.finfo(sizes.dtype).eps ** 0.75 * jnp.max(sizes))
 
 
-class Holding(NamedTuple):
-    """What holds a minimum."""
-
-    sides: Array
-    """For each constraint, 1 at its upper limit, −1 at an equality's lower one, and 0 if it is slack."""
-    bounds: Array
-    """The same for each variable."""
-    is_loose: Array
-    """Whether some limit is touched but bears no weight, so that the minimum moves one way and not the other."""
+def _solve_unless(is_singular: Array, matrix: Array, vector: Array) -> Array:
+    """A finite stand-in where the matrix is singular, so that no NaN reaches other outputs in reverse mode."""
+    return jnp.linalg.solve(jnp.where(is_singular, jnp.eye(len(matrix), dtype=matrix.dtype), matrix), vector)
 
 
-class Sensitivity:
-    def __init__(self, cohort: Cohort, change: Cohort, cause: Array, x: Array) -> None:
-        """For the minimum of one run, at `x`."""
-        self._cause, self._task, self._x = cause, cohort.engine.task, x
-        self._objective, self._layout, self._space = cohort.objective, cohort.engine.layout, cohort.engine.space
-        reals = dataclasses.replace(self._space, integer=None)
-        self._unit = or_one(
-            (reals.searched_first or reals.searched).half_width[0] * reals.stretch(lax.stop_gradient(x))
+class _Kkt:
+    """The KKT conditions at a minimum. A variable is free unless it is an integer or its bound is active."""
+
+    def __init__(self, problem: LocalProblem, tangents: Tangents) -> None:
+        self.problem, self.tangents = problem.just_inside(), tangents
+        self.diagnosis = _diagnose(lax.stop_gradient(self.problem), tangents.moving_bounds)
+        self.is_active, self.is_free = self.diagnosis.constraint_sides != 0, self.diagnosis.bound_sides == 0
+        self.jacobian = self.problem.jacobian()
+        self.lengths = lax.stop_gradient(or_one(length_of(self.jacobian[1:])))
+        # The active constraints' gradients, over the free variables.
+        self.rows = jnp.where(
+            self.is_active[:, None] & self.is_free[None], self.jacobian[1:] / self.lengths[:, None], 0
         )
-        self._arrays_change = {i: leaf for i, leaf in enumerate(jax.tree.leaves(change.objective)) if is_given(leaf)}
-        self._arrays = {i: jnp.asarray(jax.tree.leaves(cohort.objective)[i]) for i in self._arrays_change}
-        box = change.engine.space.box
-        self._bounds_move = is_given(box.lower) or is_given(box.upper)
-        self._bounds_change = [
-            side if is_given(side) else jnp.zeros(side.shape, side.dtype) for side in (box.lower, box.upper)
-        ]
+        self.weights, self.are_dependent = self._lagrangian_weights()
 
-    def _value(self, x: Array, arrays: Arrays) -> Value:
-        leaves, tree = jax.tree.flatten(self._objective)
-        objective = jax.tree.unflatten(tree, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return evaluate(objective, self._layout.unflatten(x), None).plain()
-
-    def _parts(self, x: Array, arrays: Arrays) -> Array:
-        return self._value(x, arrays).parts
-
-    def _slopes(self, x: Array) -> Array:
-        return (_jacobian(self._parts)(x, self._arrays) * self._unit[None]).astype(x.dtype)
-
-    def _along_arrays(self, function: Callable[[Arrays], Array]) -> Array:
-        return jnp.asarray(jax.jvp(function, (self._arrays,), (self._arrays_change,))[1])
-
-    def _hessian(self, x: Array, weights: Array) -> tuple[Array, Callable[[Arrays], Array]]:
-        """Of the parts' weighted sum; and that sum's gradient, as a function of the arrays."""
-        slope = _jacobian(lambda x, arrays: product(self._parts(x, arrays), weights))
-        hessian = _jacobian(slope)(x, self._arrays) * jnp.outer(self._unit, self._unit)
-        return hessian.astype(x.dtype), lambda arrays: (slope(x, arrays) * self._unit).astype(x.dtype)
-
-    def _holding(self, x: Array, slopes: Array, bends: Array) -> Holding:
-        """The search ends near a limit rather than on it. It holds if a step downhill would cross it."""
-        x, slopes, bends, value, box, unit = lax.stop_gradient(
-            (x, slopes, bends, self._value(x, self._arrays), self._space.box, self._unit)
-        )
-        slopes, eps = jnp.where(self._space.whole[None], 0, slopes), jnp.finfo(x.dtype).eps
-        lengths, count = or_one(length_of(slopes[1:])), self._task.constraints
-        below, above = (jnp.where(self._space.whole, 0, end - x) / unit for end in (box.lower, box.upper))
-        low = jnp.concatenate([jnp.full_like(value.ineq, -jnp.inf), -value.eq_tol - value.eq]) / lengths
-        high = jnp.concatenate([-value.ineq, value.eq_tol - value.eq]) / lengths
-        low, high = (jnp.clip(jnp.concatenate(ends), -4, 4).astype(x.dtype) for ends in ((low, below), (high, above)))
-        if count:
-            stiffness = or_one(jnp.maximum(jnp.max(jnp.abs(bends)), length_of(slopes[0]) / _NEAR))
-            eye = jnp.eye(len(x), dtype=x.dtype)
-            rows = jnp.concatenate([slopes[1:] / lengths[:, None], eye])
-            pulls = solve(Program(eye, slopes[0] / stiffness, rows, low, high))[1]
-        else:
-            step = -slopes[0] / or_one(jnp.maximum(bends, jnp.abs(slopes[0]) / _NEAR))
-            pulls = step - jnp.clip(step, low, high)
-        is_touched = jnp.minimum(-low, high) < 4 * eps**0.5
-        is_equality = jnp.arange(len(low), dtype=jnp.int32) - self._task.inequalities
-        is_pinned = (is_equality >= 0) & (is_equality < self._task.equalities) | (low == high)
-        is_loose = jnp.any(is_touched & ~is_pinned & (jnp.abs(pulls) < 4 * eps**0.5))
-        sides = jnp.where(is_pinned & (pulls == 0), 1, jnp.sign(pulls))
-        return Holding(sides[:count], sides[count:], is_loose)
-
-    def _rows(self, slopes: Array, holding: Holding) -> tuple[Array, Array]:
-        """The slopes of the constraints that hold, over the free variables and of length 1; and their old lengths."""
-        lengths = lax.stop_gradient(or_one(length_of(jnp.where(self._space.whole[None], 0, slopes[1:]))))
-        counts = (holding.sides != 0)[:, None] & (holding.bounds == 0)[None]
-        return jnp.where(counts, slopes[1:] / lengths[:, None], 0), lengths
-
-    def _weights(self, slopes: Array, holding: Holding) -> tuple[Array, Array]:
-        """Of the parts in the Lagrangian, and whether the constraints that hold leave them open."""
-        one = jnp.ones(1, slopes.dtype)
-        if not self._task.constraints:
+    def _lagrangian_weights(self) -> tuple[Array, Array]:
+        """1 and then the least-squares multipliers; and whether the active constraints are linearly dependent."""
+        one = jnp.ones(1, self.rows.dtype)
+        if not len(self.rows):
             return one, jnp.array(False)
-        rows, lengths = self._rows(slopes, holding)
-        gram = product(rows, rows.T) + jnp.diag(holding.sides == 0).astype(rows.dtype)
-        is_open = _is_singular(gram)
-        gram = jnp.where(is_open, jnp.eye(len(gram), dtype=gram.dtype), gram)
-        pull = product(rows, jnp.where(holding.bounds == 0, slopes[0], 0))
-        return jnp.concatenate([one, -jnp.linalg.solve(gram, pull) / lengths]), is_open
+        gram = product(self.rows, self.rows.T) + jnp.diag(~self.is_active).astype(one.dtype)
+        are_dependent, gradient = _is_singular(gram), jnp.where(self.is_free, self.jacobian[0], 0)
+        multipliers = -_solve_unless(are_dependent, gram, product(self.rows, gradient)) / self.lengths
+        return jnp.concatenate([one, multipliers]), are_dependent
 
-    def _carried(self, holding: Holding) -> Array:
-        """How the variables move that a bound holds."""
-        change = jnp.where(holding.bounds < 0, self._bounds_change[0], self._bounds_change[1])
-        return jnp.where((holding.bounds != 0) & ~self._space.whole, change, 0) / self._unit
+    def _bound_motion(self) -> Array:
+        """The change, in units, of the variables that follow an active bound."""
+        lower, upper = (0 if side is None else side for side in (self.tangents.lower, self.tangents.upper))
+        motion = jnp.where(self.diagnosis.bound_sides < 0, lower, upper)
+        return jnp.where(self.is_free | self.problem.space.whole, 0, motion) / self.problem.unit
 
-    def _parts_change(self, x: Array, slopes: Array, holding: Holding) -> Array:
-        """With the free variables still. An equality is measured from the end of its tolerance that it is at."""
+    def _partial_tangent(self, function: Callable[[Params], Array], jacobian: Array) -> Array:
+        """The change in `function` while the free variables stay put. `jacobian` is its derivative in x."""
+        change = jnp.asarray(jax.jvp(function, (self.problem.params,), (self.tangents.params,))[1])
+        return change + product(jacobian, self._bound_motion()) if any(self.tangents.moving_bounds) else change
 
-        def measured(arrays: Arrays) -> Array:
-            value = self._value(x, arrays)
-            return value._replace(eq=value.eq - holding.sides[len(value.ineq) :] * value.eq_tol).parts
+    def _parts(self, params: Params) -> Array:
+        """The objective and the constraints, with each equality measured from the active end of its tolerance."""
+        value = self.problem.value(self.problem.x, params)
+        return value._replace(eq=value.eq - self.diagnosis.constraint_sides[len(value.ineq) :] * value.eq_tol).parts
 
-        change = self._along_arrays(measured)
-        return change + product(slopes, self._carried(holding)) if self._bounds_move else change
+    def value_tangent(self) -> tuple[Array, Array]:
+        changes = jnp.where(self.weights != 0, self._partial_tangent(self._parts, self.jacobian), 0)
+        return product(changes, self.weights), self.are_dependent | self.diagnosis.value_is_undefined
 
-    def value_change(self, is_feasible: Array) -> Array:
-        x = self._x
-        if not self._task.constraints and not self._bounds_move:
-            return undefined_if(~is_feasible, self._cause, self._along_arrays(lambda arrays: self._value(x, arrays).f))
-        slopes = self._slopes(x)
-        holding = self._holding(x, slopes, jnp.zeros_like(x))
-        weights, is_open = self._weights(slopes, holding)
-        change = product(jnp.where(weights != 0, self._parts_change(x, slopes, holding), 0), weights)
-        return undefined_if(is_open | ~is_feasible, self._cause, change)
-
-    def point_change(self, is_feasible: Array) -> Array:
-        """The free variables move so that the Lagrangian's slopes stay 0, and the constraints that hold stay met."""
-        x = self._x
-        slopes, value_alone = self._slopes(x), jnp.eye(1 + self._task.constraints, dtype=x.dtype)[0]
-        hessian, gradient = self._hessian(x, value_alone)
-        holding = self._holding(x, slopes, jnp.diagonal(hessian))
-        weights, is_open = self._weights(slopes, holding)
-        hessian, gradient = self._hessian(x, weights) if self._task.constraints else (hessian, gradient)
-        is_free, carried, (rows, lengths) = holding.bounds == 0, self._carried(holding), self._rows(slopes, holding)
-
-        push = self._along_arrays(gradient) + (product(hessian, carried) if self._bounds_move else 0)
-        drift = jnp.where(holding.sides != 0, self._parts_change(x, slopes, holding)[1:] / lengths, 0).astype(x.dtype)
+    def point_tangent(self) -> tuple[Array, Array]:
+        """The free variables move so that the Lagrangian's gradient stays 0, and the active constraints stay met."""
+        problem, x, is_free = self.problem, self.problem.x, self.is_free
+        hessian = jacobian_of(problem.lagrangian_gradient)(x, problem.params, self.weights) * problem.unit[None]
+        gradient_change = self._partial_tangent(lambda p: problem.lagrangian_gradient(x, p, self.weights), hessian)
+        constraint_change = self._partial_tangent(self._parts, self.jacobian)[1:] / self.lengths
         hessian = jnp.where(is_free[:, None] & is_free[None], hessian, 0)
+
         # Scaled to a diagonal of ones where it can be, so that only true degeneracy looks singular.
-        bends = jnp.abs(lax.stop_gradient(jnp.diagonal(hessian)))
-        widths = jnp.sqrt(jnp.where(bends > 0, bends, or_one(jnp.max(jnp.abs(lax.stop_gradient(hessian))))))
-        rows = rows / widths[None]
-        heights = lax.stop_gradient(or_one(length_of(rows)))
-        hessian, rows = hessian / jnp.outer(widths, widths), rows / heights[:, None]
-        is_idle = jnp.concatenate([~is_free, holding.sides == 0])
-        system = jnp.block([[hessian, rows.T], [rows, jnp.zeros((len(rows),) * 2, x.dtype)]])
-        system += jnp.diag(is_idle).astype(x.dtype)
-        is_undefined = _is_singular(system) | is_open | holding.is_loose | ~is_feasible
-        system = jnp.where(is_undefined, jnp.eye(len(system), dtype=x.dtype), system)
-        moves = jnp.linalg.solve(system, -jnp.concatenate([jnp.where(is_free, push, 0) / widths, drift / heights]))
-        return undefined_if(
-            is_undefined, self._cause, jnp.where(is_free, moves[: len(x)] / widths, carried) * self._unit
-        )
+        sizes = jnp.abs(lax.stop_gradient(hessian))
+        scales = jnp.sqrt(jnp.where(jnp.diagonal(sizes) > 0, jnp.diagonal(sizes), or_one(jnp.max(sizes))))
+        rows = self.rows / scales[None]
+        row_scales = lax.stop_gradient(or_one(length_of(rows)))
+        hessian, rows = hessian / jnp.outer(scales, scales), rows / row_scales[:, None]
+        is_used = jnp.concatenate([is_free, self.is_active])
+        matrix = jnp.block([[hessian, rows.T], [rows, jnp.zeros((len(rows),) * 2, x.dtype)]])
+        matrix += jnp.diag(~is_used).astype(x.dtype)
+        changes = jnp.concatenate([gradient_change / scales, constraint_change.astype(x.dtype) / row_scales])
+
+        is_undefined = _is_singular(matrix) | self.are_dependent | self.diagnosis.point_is_undefined
+        motion = _solve_unless(is_undefined, matrix, -jnp.where(is_used, changes, 0))[: len(x)] / scales
+        return jnp.where(is_free, motion, self._bound_motion()) * problem.unit, is_undefined
