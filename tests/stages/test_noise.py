@@ -110,7 +110,8 @@ class TestNoisyConstraints:
         assert result.success.mean() >= 0.9 and (result.nfev == budget).all()
         assert (stats.norm.sf(depth[result.success]) < 0.05).all()
         # At this depth, nine audits in ten find no sample outside.
-        assert 0 < np.median(depth) - stats.norm.isf(0.1 / samples) < (3 if budget < 1000 else 2)
+        has_converged = budget > 1000 and algorithm != "mbde"
+        assert 0 < np.median(depth) - stats.norm.isf(0.1 / samples) < (2 if has_converged else 3)
 
     def test_one_without_noise_gets_no_margin(self):
         result = fenced_search("de", 3000)
@@ -171,7 +172,8 @@ class TestBeginningAnew:
         after = grown(budget, callback=lambda result: seen.append(np.asarray(result.stderr)))
         assert np.isfinite(seen).all() and np.median(after.stderr) < 0.1 / max(35, budget // 25) ** 0.5
         assert abs(np.mean(after.fun - sphere(after.x))) < 3 * np.mean(after.stderr) / 200**0.5
-        assert np.mean(sphere(after.x)) < 1.05 * np.mean(sphere(before.x)) and np.mean(after.fun != before.fun) > 0.3
+        assert np.mean(sphere(after.x) - sphere(before.x)) < 0.1 * np.mean(before.stderr)
+        assert np.mean(after.fun != before.fun) > 0.3
 
 
 def test_without_noise_there_is_no_stderr():

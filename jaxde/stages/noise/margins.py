@@ -20,7 +20,7 @@ _BALANCING = 32  # samples
 _FAR_TOO_WIDE = 3  # times
 # In deviations of a constraint's noise.
 _CUSHION = 0.5
-_FIRST_LUCK, _LEAST_LUCK, _MOST_LUCK = 1.5, -2, 5
+_FIRST_LUCK, _LEAST_LUCK, _MOST_LUCK = 0.5, -2, 5
 _LONGEST_STEPS = -0.75, 1.5
 _LEAST_TIGHTENING = 0.5
 _OUT_OF_REACH = 4

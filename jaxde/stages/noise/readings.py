@@ -14,9 +14,9 @@ from jaxde_kernels.lanes import select
 from jaxde_kernels.linear import or_one
 
 _TAIL = 24  # the highest samples that are kept
+_CAUTION = 1.15  # as so few give a tail's scale only to about a fifth
 _TRUSTED = 200  # samples, at which a measured tail counts as much as a normal one
-# The scale of a tail, in deviations. The normal has at most 0.6, Laplace's has 0.7, and the exponential has 1.
-_LIGHT, _HEAVY = 0.45, 0.8
+_HEAVY = 0.25  # deviations, by which the scale of a long tail exceeds that of a normal one
 
 
 class Readings(NamedTuple):
@@ -76,9 +76,10 @@ class Readings(NamedTuple):
         threshold = jnp.take_along_axis(self.highest, count[:, None], axis=1)
         is_above = jnp.arange(_TAIL, dtype=jnp.int32)[None] < count[:, None]
         scale = jnp.sum(jnp.where(is_above, self.highest - threshold, 0), axis=1) / count.astype(kind)
-        measured = threshold[:, 0] + scale * jnp.log(count.astype(kind) / (size * chance))
+        measured = threshold[:, 0] + _CAUTION * scale * jnp.log(count.astype(kind) / (size * chance))
         square = -2 * jnp.log(chance)
         normal = self.deviation * jnp.sqrt(square - jnp.log(2 * jnp.pi * square))  # the asymptotic form
-        heaviness = jnp.clip((scale / or_one(self.deviation) - _LIGHT) / (_HEAVY - _LIGHT), 0, 1)
+        normal_scale = lax.rsqrt(2 * jnp.log(jnp.maximum(size / count.astype(kind), 2)))
+        heaviness = jnp.clip((scale / or_one(self.deviation) - normal_scale) / _HEAVY, 0, 1)
         weight = jnp.where(measured > normal, heaviness, size / (_TRUSTED + size))
         return jnp.where(self.deviation > 0, normal + weight * (measured - normal), 0)
