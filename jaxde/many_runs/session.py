@@ -123,7 +123,8 @@ class Session:
                 self._unsaved[first] = record
                 if goes_on:
                     self._under_way[first] = states
-                if self._checkpoint is not None and (first in self._missed or not goes_on):
+                # An error in the next slice may take these states with it, and leave nothing to save.
+                if self._checkpoint is not None and (first in self._missed or not goes_on or runner.loses_slices):
                     self._copy_to_host(first)
         if trouble:
             raise trouble

@@ -266,5 +266,5 @@ def test_states_are_copied_to_the_host_only_to_be_saved(tmp_path, monkeypatch):
     monkeypatch.setattr(Saved, "of", lambda *parts: copies.append(parts) or of(*parts))
     monkeypatch.setattr("jaxde.many_runs.session._SECONDS_BETWEEN_SAVES", 1e6)
     seen = []
-    search(runs=None, callback=seen.append, checkpoint=tmp_path / "runs.npz")
+    quickly(sphere, callback=seen.append, checkpoint=tmp_path / "runs.npz")
     assert len(seen) > 50 and len(copies) == 2  # for the first save and the last
