@@ -47,7 +47,7 @@ def _joined(parts: list[Arrays]) -> Arrays:
 
 def _evolution(search: Arrays, record: Arrays) -> Arrays:
     search = _without_detours(search, record[".nfev"]) if ".method.main.population.slots" in search else search
-    members = search.get(".method.population.slots", search[".free"])
+    members = search[".method.population.slots" if ".method.population.slots" in search else ".free"]
     began_at = search[".clock.began_at"]
     return {name: array for name, array in search.items() if name != ".seed"} | {
         ".clock.origin": 0 * began_at,
