@@ -5,12 +5,12 @@ from typing import Any
 
 from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
+from jaxde.api.minimize import minimize
+from jaxde.api.solver import Solver
 from jaxde.core.constrained import Constrained
 from jaxde.core.on_host import on_host
 from jaxde.core.residuals import Residuals
 from jaxde.core.result import History, Interrupted, Result, Status
-from jaxde.many_runs.minimize import minimize
-from jaxde.one_run.solver import Solver
 
 __all__ = [
     "ALGORITHMS",

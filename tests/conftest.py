@@ -37,16 +37,13 @@ def lockstep(monkeypatch):
 def _release_programs():
     """Every compiled kernel maps memory, and Linux allows a process only so many mappings."""
     yield
-    from jaxde.many_runs import programs
-
-    programs._compile.cache_clear()
-    programs._compile_flat.cache_clear()
     jax.clear_caches()
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _own_cache_folder(tmp_path_factory):
-    """The commands must not fill the cache of whoever runs the tests."""
+def _own_cache_folder(tmp_path_factory, worker_id):
+    """An empty one, which all of the tests' processes share."""
+    base = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("JAXDE_CACHE", str((base if worker_id == "master" else base.parent) / "programs"))
         yield

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -50,6 +51,11 @@ def compilations():
     """A list of those that end within the context, on any thread."""
     _compiled.clear()
     yield _compiled
+
+
+def programs_among(compiled):
+    """The names of jaxde's own: start, step, evaluate and slice."""
+    return sorted(name for about in compiled for name in re.findall(r"jaxde_(\w+)", about["fun_name"]))
 
 
 @contextlib.contextmanager

@@ -17,8 +17,8 @@ from jaxde.operators.sinusoid import Sinusoid
 from jaxde.stages.detours import with_detours
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.gaussian_walk import GaussianWalk
+from jaxde.stages.spec import Job
 from jaxde.stages.stage import Recipe, Stage
-from jaxde.stages.task import Task
 from jaxde_kernels.lanes import when
 
 
@@ -41,7 +41,7 @@ class Sinusoidal(LSHADE):
     learns_schedule: ClassVar[bool] = False
 
     def init_own(self, sizes: Sizes, box: Box, worst: Fitness) -> Own:
-        return Own(Sinusoid.start(sizes, self.cells))
+        return Own(Sinusoid.start(self.cells))
 
     def update_own(self, state: State, now: Generation) -> Own:
         own: Own = state.own
@@ -57,8 +57,8 @@ class Sinusoidal(LSHADE):
 class LSHADEEpSin(Sinusoidal, Recipe):
     """Awad et al. (2016): L-SHADE with sinusoidal F, and a Gaussian walk near the end."""
 
-    def recipe(self, task: Task) -> Stage[Any]:
-        return with_detours(Evolution.of(self, task), GaussianWalk())
+    def recipe(self, job: Job) -> Stage[Any]:
+        return with_detours(Evolution.of(self, job), GaussianWalk())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -18,8 +18,8 @@ from jaxde.stages.detours import with_detours
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.local_search import LocalSearch
 from jaxde.stages.rebuilding import Rebuilding
+from jaxde.stages.spec import Job
 from jaxde.stages.stage import Recipe, Stage
-from jaxde.stages.task import Task
 from jaxde_kernels.lanes import select
 
 _WITH_ARCHIVE, _WITHOUT_ARCHIVE, _ORDERED = range(3)
@@ -82,5 +82,5 @@ class MLSHADERL(MultiOperator, Recipe):
 
     counts_stale: ClassVar[bool] = True
 
-    def recipe(self, task: Task) -> Stage[Any]:
-        return with_detours(Evolution.of(self, task), Rebuilding(), LocalSearch.of(task))
+    def recipe(self, job: Job) -> Stage[Any]:
+        return with_detours(Evolution.of(self, job), Rebuilding(), LocalSearch.of(job))

@@ -16,8 +16,8 @@ from jaxde.operators.adaptation import Memory
 from jaxde.operators.front import Front
 from jaxde.operators.tally import Tally
 from jaxde.stages.evolution import Evolution
+from jaxde.stages.spec import Job
 from jaxde.stages.stage import Recipe, Stage
-from jaxde.stages.task import Task
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import exponential_rank, linear_rank, uniform_index
 from jaxde_kernels.lanes import select
@@ -67,9 +67,9 @@ class RDEx(Algorithm[State, Notes], Recipe):
     def default_population(self, dim: int) -> int:
         return 18 * dim
 
-    def recipe(self, task: Task) -> Stage[Any]:
+    def recipe(self, job: Job) -> Stage[Any]:
         # It is greedier than RDEx-CSOP, under whose ε it would often settle on an infeasible point.
-        return dataclasses.replace(Evolution.of(self, task), epsilon=epsilon.above_the_least)
+        return dataclasses.replace(Evolution.of(self, job), epsilon=epsilon.above_the_least)
 
     def init(self, sizes: Sizes, box: Box, worst: Fitness) -> State:
         size = sizes.first

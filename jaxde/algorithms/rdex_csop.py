@@ -10,8 +10,8 @@ from jaxde.algorithms.rdex import Move, Notes, RDEx, State
 from jaxde.core.algorithm import Batch, Generation, setting
 from jaxde.operators import adaptation, epsilon, mutation, repair, selection
 from jaxde.stages.evolution import Evolution
+from jaxde.stages.spec import Job
 from jaxde.stages.stage import Stage
-from jaxde.stages.task import Task
 from jaxde_kernels.draws import truncated_cauchy, truncated_normal
 from jaxde_kernels.indices import exponential_rank, uniform_index
 
@@ -24,8 +24,8 @@ class RDExCSOP(RDEx):
 
     first_scale: ClassVar[float] = 0.3
 
-    def recipe(self, task: Task) -> Stage[Any]:
-        return dataclasses.replace(Evolution.of(self, task), epsilon=epsilon.epsilon_level, is_stuck=None)
+    def recipe(self, job: Job) -> Stage[Any]:
+        return dataclasses.replace(Evolution.of(self, job), epsilon=epsilon.epsilon_level, is_stuck=None)
 
     def default_population(self, dim: int) -> int:
         return 20 * dim

@@ -5,9 +5,10 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from jaxde.cli import bench, cache, compare, listing, run
+from jaxde.cli import bench, compare, listing, run
 from jaxde.cli.arguments import Parser
 from jaxde.cli.errors import one_line
+from jaxde.drivers import cache
 
 _COMMANDS = {"run": run, "list": listing, "bench": bench, "compare": compare}
 
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.configure(commands.add_parser(name, help=command.__doc__, description=command.__doc__))
     options = parser.parse_args(argv)
     try:
-        with cache.kept_programs() if getattr(options, "cache", False) else contextlib.nullcontext():
+        with contextlib.nullcontext() if getattr(options, "cache", True) else cache.turned_off():
             return int(_COMMANDS[options.command].execute(options))
     except KeyboardInterrupt:
         print("jaxde: interrupted", file=sys.stderr)

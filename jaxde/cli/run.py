@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxde.algorithms.recipes import named
+from jaxde.api.minimize import minimize
 from jaxde.cli import arguments, summary, user_code
 from jaxde.core.checks import whole_number
 from jaxde.core.on_host import OnHost, on_host
 from jaxde.core.result import Interrupted
-from jaxde.many_runs.minimize import minimize
 from jaxde.problems.catalogue import make_problem
+from jaxde.recipes.plan import named
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

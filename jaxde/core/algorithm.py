@@ -44,6 +44,8 @@ class Generation:
     level: Array | None
     """The ε under which a violation counts as none, if there are constraints."""
     next_level: Array | None
+    planned_generations: Array | None = None
+    """How many the budget has room for, after the first population."""
 
     def fitness(self, slots: Array) -> Fitness:
         """As this generation judges it."""

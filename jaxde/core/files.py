@@ -35,11 +35,11 @@ def decoded(raw: bytes) -> str:
     return raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig"), "replace")
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
     """Afterwards, or after a kill at any moment, `path` holds all of one writer's content or all of the old."""
     unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}.unfinished")
     try:
-        with unfinished.open("xb") as file:
+        with open(unfinished, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

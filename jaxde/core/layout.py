@@ -12,6 +12,7 @@ from jax import Array
 from jaxde.core.pytree import PyTree
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The tree, shapes and float types of a point."""

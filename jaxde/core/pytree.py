@@ -1,9 +1,11 @@
 """Frozen dataclasses that JAX sees through."""
 
 import dataclasses
+import types
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 Class = TypeVar("Class", bound=type)
 
@@ -25,3 +27,23 @@ def pytree(cls: Class) -> Class:
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be checked yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def described(value: Any, modules: set[str]) -> Any:
+    """Something whose `repr` is the same in every process, for a tree's structure or a part of that.
+
+    Classes and functions stand as their names. The `modules` that define them are added to that set.
+    """
+    if isinstance(value, int | float | str | np.dtype | None):
+        return value
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return described((value.node_data(), value.children()), modules)
+    if isinstance(value, tuple | list):
+        return [described(item, modules) for item in value]
+    if isinstance(value, jax.sharding.Mesh):
+        return value.shape_tuple, [] if value.empty else value.device_ids.tolist()
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return described([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))], modules)
+    is_named = isinstance(value, type | types.FunctionType) and "<" not in value.__qualname__
+    modules.add(value.__module__ if is_named else "unknown")
+    return f"{value.__module__}.{value.__qualname__}" if is_named else type(value).__name__

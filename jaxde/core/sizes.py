@@ -10,12 +10,23 @@ import numpy as np
 from jax import Array
 
 
-class Shrinkage(NamedTuple):
-    first: Array
-    slope: Array
+class Schedule(NamedTuple):
+    """The numbers of a `Sizes` that are traced, so that one program serves every budget."""
+
+    first: Any
+    budget: Any
+    slope: Any
     """The members that go with each evaluation."""
-    progress: Array
+    progress: Any
     """The share of the budget that one evaluation is."""
+    generations: Any
+    """After the first population."""
+
+    def adjusted(self, first: Array, last: int, budget: Array) -> "Schedule":
+        """For a run that begins with `first` members and has `budget` evaluations, which need not be as planned."""
+        span, is_planned = jnp.maximum(budget, 1).astype(jnp.float32), (first == self.first) & (budget == self.budget)
+        slope = jnp.where(is_planned, self.slope, (first - last).astype(jnp.float32) / span)
+        return Schedule(first, budget, slope, jnp.where(is_planned, self.progress, 1 / span), self.generations)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,15 +47,12 @@ class Sizes:
     def _slope(self) -> np.float32:
         return np.float32((self.first - self.last) / self.budget)
 
-    def shrinkage(self, first: Array, budget: Array) -> Shrinkage:
-        """For a run that begins with `first` members and has `budget` evaluations, which need not be as planned."""
-        span = jnp.maximum(budget, 1).astype(jnp.float32)
-        is_planned = (first == self.first) & (budget == self.budget)
-        slope = jnp.where(is_planned, self._slope, (first - self.last).astype(jnp.float32) / span)
-        return Shrinkage(first, slope, jnp.where(is_planned, 1 / np.float32(self.budget), 1 / span))
+    def schedule(self) -> "Schedule":
+        generations = max(sum(repeats for _, repeats in generation_counts(self)) - 1, 1)
+        return Schedule(self.first, self.budget, self._slope, 1 / np.float32(self.budget), generations)
 
-    def after(self, spent: Any, actual: Shrinkage | None = None) -> Any:
-        """The size once `spent` evaluations are gone: on a device by the `actual` shrinkage, or on the host as planned.
+    def after(self, spent: Any, actual: Schedule | None = None) -> Any:
+        """The size once `spent` evaluations are gone: on a device by the `actual` schedule, or on the host as planned.
 
         A lone float32 product rounds alike on both, so plans are exact.
         """

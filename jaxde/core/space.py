@@ -24,7 +24,7 @@ class Space:
     """Where to look first, if not everywhere."""
 
     @property
-    def whole(self) -> np.ndarray:
+    def is_integer(self) -> np.ndarray:
         """Which variables are integers."""
         return np.zeros(self.box.dim, bool) if self.integer is None else np.array(self.integer)
 
@@ -34,14 +34,16 @@ class Space:
         if self.integer is None:
             return self.box
         lower, upper = self.box.lower, self.box.upper
-        return Box(jnp.where(self.whole, jnp.ceil(lower), lower), jnp.where(self.whole, jnp.floor(upper), upper))
+        return Box(
+            jnp.where(self.is_integer, jnp.ceil(lower), lower), jnp.where(self.is_integer, jnp.floor(upper), upper)
+        )
 
     @property
     def searched(self) -> Box:
         """Half a step wider for an integer, so that its two ends are as likely as the rest."""
         lower, upper = self.allowed.lower, self.allowed.upper
         if self.integer is not None:
-            margin = (0.5 * self.whole).astype(lower.dtype)
+            margin = (0.5 * self.is_integer).astype(lower.dtype)
             lower, upper = lower - margin, upper + margin
         return Box(self.coordinates(lower), self.coordinates(upper))
 
@@ -73,7 +75,7 @@ class Space:
         if self.integer is None:
             return x
         nearest = self.allowed.clip(jnp.rint(x))
-        return jnp.where(self.whole[None], jnp.where(nearest == 0, 0, nearest), x)  # never −0
+        return jnp.where(self.is_integer[None], jnp.where(nearest == 0, 0, nearest), x)  # never −0
 
     def holds(self, x: Array) -> Array:
         """Which coordinates the objective may see as they are."""

@@ -1,15 +1,46 @@
 """What an evaluation yields, in a fixed form."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _LARGEST_JACOBIAN = 10**7
 
 
+class Form(NamedTuple):
+    """How many constraints and residuals come with a value."""
+
+    inequalities: int = 0
+    equalities: int = 0
+    residuals: int = 0
+
+    @property
+    def constraints(self) -> int:
+        return self.inequalities + self.equalities
+
+    @property
+    def width(self) -> int:
+        """The length of a value as one row."""
+        return 1 + self.inequalities + 2 * self.equalities + self.residuals
+
+    def usable(self, dim: int) -> "Form":
+        """Drop residuals that a descent cannot use: under constraints, or if their Jacobian would be huge."""
+        is_usable = not self.constraints and max(self.residuals, dim) * dim <= _LARGEST_JACOBIAN
+        return self if is_usable else self._replace(residuals=0)
+
+    def read(self, rows: Any) -> "Value":
+        """The inverse of `Value.as_rows`."""
+        ends = np.cumsum([1, self.inequalities, self.equalities, self.equalities]).tolist()
+        f, ineq, eq, tolerances, residuals = (rows[..., a:b] for a, b in zip([0, *ends], [*ends, None], strict=True))
+        return Value(f[..., 0], ineq, eq, tolerances, residuals if self.residuals else None)
+
+
 class Value(NamedTuple):
+    """The objective and its constraints at one point, or at several along leading axes."""
+
     f: Array
     ineq: Array
     eq: Array
@@ -19,8 +50,8 @@ class Value(NamedTuple):
     """If `f` is the sum of their squares."""
 
     @property
-    def constraints(self) -> int:
-        return self.ineq.shape[-1] + self.eq.shape[-1]
+    def form(self) -> Form:
+        return Form(self.ineq.shape[-1], self.eq.shape[-1], 0 if self.residuals is None else self.residuals.shape[-1])
 
     @property
     def excess(self) -> Array:
@@ -31,13 +62,12 @@ class Value(NamedTuple):
 
     @property
     def parts(self) -> Array:
-        """All that has a slope, along the last axis: the value, the inequalities, the equalities, the residuals."""
+        """What has a derivative, along the last axis: the value, inequalities, equalities and residuals."""
         return jnp.concatenate(jax.tree.leaves([self.f[..., None], self.ineq, self.eq, self.residuals]), axis=-1)
 
-    def structure(self, dim: int) -> int:
-        """How many residuals a descent can use: none under constraints, or if their Jacobian would be huge."""
-        count = 0 if self.residuals is None or self.constraints else self.residuals.shape[-1]
-        return count if max(count, dim) * dim <= _LARGEST_JACOBIAN else 0
+    def as_rows(self, dtype: np.dtype) -> Array:
+        """All fields side by side along the last axis, as one array is quicker to pass between programs."""
+        return jnp.concatenate([each.astype(dtype) for each in jax.tree.leaves([self.f[..., None], self[1:]])], axis=-1)
 
     def plain(self) -> "Value":
         return self._replace(residuals=None)

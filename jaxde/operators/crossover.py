@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.algorithm import Generation
+from jaxde.core.pytree import is_traced
 from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import uniform_index
 
@@ -27,9 +28,9 @@ def exponential(now: Generation, rate: Array) -> Array:
     return (ahead == 0) | (ahead * jnp.log(rate)[:, None] > jnp.log(now.random.uniform(lanes, 1)))
 
 
-def perturbed(now: Generation, x: Array, probability: float) -> Array:
+def perturbed(now: Generation, x: Array, probability: Array | float) -> Array:
     """`x`, where each point has this probability of Cauchy noise on all of its coordinates."""
-    if probability == 0:
+    if not is_traced(probability) and probability == 0:
         return x
     scale = jnp.where(now.random.uniform(len(x)) < probability, jnp.float32(_NOISE_SCALE), 0)
     noise = computed_apart(now.random.cauchy(x.size)).reshape(x.shape)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.algorithm import Generation
-from jaxde.core.sizes import Sizes, generation_counts
 from jaxde.operators import adaptation
 from jaxde.operators.adaptation import Memory
 from jaxde.operators.tally import Tally
@@ -17,7 +16,6 @@ _LEARNING_PERIOD = 20
 
 class Sinusoid(NamedTuple):
     generation: Array
-    generations: Array
     rising: Array
     """Which schedule this generation uses."""
     frequencies: Memory
@@ -25,16 +23,15 @@ class Sinusoid(NamedTuple):
     """Successes and trials of the falling and the rising schedule, in each of the last generations."""
 
     @staticmethod
-    def start(sizes: Sizes, cells: int) -> "Sinusoid":
-        generations = max(sum(repeats for _, repeats in generation_counts(sizes)) - 1, 1)
+    def start(cells: int) -> "Sinusoid":
         results = jnp.zeros((_LEARNING_PERIOD, 2, 2), jnp.float32)
-        return Sinusoid(jnp.int32(0), jnp.int32(generations), jnp.array(False), Memory.filled(cells, 0.5, 0.5), results)
+        return Sinusoid(jnp.int32(0), jnp.array(False), Memory.filled(cells, 0.5, 0.5), results)
 
     def draw(self, now: Generation, cell: Array, otherwise: Array) -> tuple[Array, Array]:
         """F, which is `otherwise` in the second half, and the frequency to record."""
         frequency = adaptation.draw_scale(now, self.frequencies.read(cell)[0])
         g = self.generation.astype(jnp.float32)
-        rising = 0.5 * (1 + g / self.generations.astype(jnp.float32) * sin_turns(frequency * g))
+        rising = 0.5 * (1 + g / jnp.asarray(now.planned_generations, jnp.float32) * sin_turns(frequency * g))
         # The falling schedule has sin(πg + π) for its wave, which is 0 at every whole g.
         return jnp.where(now.progress <= 0.5, jnp.where(self.rising, rising, 0.5), otherwise), frequency
 
@@ -52,4 +49,4 @@ class Sinusoid(NamedTuple):
         if learns:
             leads = rising_wins * falling_trials >= falling_wins * rising_trials
             rising = jnp.where(self.generation >= _LEARNING_PERIOD, leads, rising)
-        return Sinusoid(self.generation + 1, self.generations, rising, frequencies, results)
+        return Sinusoid(self.generation + 1, rising, frequencies, results)

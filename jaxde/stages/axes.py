@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxde.core.pytree import pytree
 from jaxde.stages.samples import shares
-from jaxde.stages.stage import Asked, Now, Stage, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import put
 
@@ -83,48 +84,44 @@ class Scanning(NamedTuple):
     is_finished: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class AxisSearch(Stage[Scanning]):
-    def init(self, now: Now) -> Scanning:
-        task, zero = now.task, jnp.int32(0)
-        count, columns = len(task.reals), jnp.arange(_MOST_ROUNDS + 4, dtype=jnp.int32)[None]
-        own = (0.5 + 0.5 * now.box.centred(now.best_x[None]))[0, task.reals]
+    def init(self, now: StepContext) -> Scanning:
+        spec, zero = now.spec, jnp.int32(0)
+        count, columns = len(spec.reals), jnp.arange(_MOST_ROUNDS + 4, dtype=jnp.int32)[None]
+        own = (0.5 + 0.5 * now.box.centred(now.best_x[None]))[0, spec.reals]
         places = jnp.where(columns == 1, own[:, None], jnp.minimum(columns, 1).astype(own.dtype))
-        heights = jnp.broadcast_to(jnp.where(columns == 1, 0, task.worst().f), places.shape)
-        probes = shares(now)[0, task.reals]
-        waiting = jnp.zeros(count + 1, task.value_type), zero, zero, zero, jnp.array(False)
+        heights = jnp.broadcast_to(jnp.where(columns == 1, 0, spec.worst().f), places.shape)
+        probes = shares(now)[0, spec.reals]
+        waiting = jnp.zeros(count + 1, spec.value_type), zero, zero, zero, jnp.array(False)
         return Scanning(now.best_x, now.best.f, Lines(places, heights), probes, probes, *waiting)
 
-    def begin(self, state: Scanning, now: Now) -> Scanning:
+    def begin(self, state: Scanning, now: StepContext, start: Centre) -> Scanning:
         return self.init(now)
-
-    def is_wanted(self, state: Scanning, now: Now) -> Array:
-        return ~now.best.failed
 
     def _length(self, state: Scanning) -> Array:
         return len(state.probes) + (state.rounds % _ROUNDS_PER_CHECK == 0).astype(jnp.int32)
 
-    def ask(self, state: Scanning, now: Now) -> Asked:
-        reals, numbers = now.task.reals, (state.told + now.lane_numbers)[:, None]
+    def ask(self, state: Scanning, now: StepContext) -> Proposal:
+        reals, numbers = now.spec.reals, (state.told + now.lane_numbers)[:, None]
         is_joint = numbers == len(reals)
         is_moved = is_joint | (numbers == jnp.arange(len(reals), dtype=jnp.int32)[None])
         sides = dataclasses.replace(now.box, lower=now.box.lower[reals], upper=now.box.upper[reals])
         moved = jnp.where(is_moved, sides.at(jnp.where(is_joint, state.joint, state.probes)), state.base[reals])
-        points = jnp.broadcast_to(state.base, (now.lanes, now.task.dim)).at[:, reals].set(moved, unique_indices=True)
-        return Asked(points, now.live_of(self._length(state) - state.told))
+        points = jnp.broadcast_to(state.base, (now.lanes, now.spec.dim)).at[:, reals].set(moved, unique_indices=True)
+        return Proposal(points, now.live_of(self._length(state) - state.told))
 
-    def tell(self, state: Scanning, now: Now, told: Told) -> Scanning:
+    def tell(self, state: Scanning, now: StepContext, told: EvaluatedBatch) -> Scanning:
         heights = put(state.heights, state.told + now.lane_numbers, told.fitness.f - state.base_value, told.mask)
-        return state._replace(heights=heights, told=state.told + told.live)
+        state = state._replace(heights=heights, told=state.told + told.live)
 
-    def close(self, state: Scanning, now: Now) -> Scanning:
         def next_round() -> Scanning:
             heights, rounds = state.heights[:-1], state.rounds + 1
             lines = state.lines.with_one_more(state.probes, heights)
             joint, lowest = lines.lowest
             highest = jnp.max(jnp.where(lines.heights < jnp.inf, lines.heights, 0), axis=1)
             gained_in = jnp.where(jnp.any(lowest < state.lines.lowest[1] - _MARGIN * highest), rounds, state.gained_in)
-            eps = jnp.finfo(now.task.dtype).eps
+            eps = jnp.finfo(now.spec.dtype).eps
             slack = eps**0.5 * jnp.sum(jnp.abs(heights)) + 4 * eps * len(heights) * jnp.abs(state.base_value)
             adds_up = jnp.abs(state.heights[-1] - jnp.sum(heights)) < slack
             is_over = (rounds > _MOST_ROUNDS - _ROUNDS_PER_CHECK) | (rounds - gained_in > _PATIENCE)
@@ -142,19 +139,19 @@ class AxisSearch(Stage[Scanning]):
 
         return when(state.told == self._length(state), next_round, state)
 
-    def is_finished(self, state: Scanning, now: Now) -> Array:
+    def is_finished(self, state: Scanning, now: StepContext) -> Array:
         return state.is_finished
 
     def generations(self, state: Scanning) -> Array:
         return state.rounds
 
-    def lanes(self, task: Task) -> int:
-        return min(len(task.reals) + 1, task.most_rows) if task.lockstep else 1
+    def needs(self, job: Job) -> Needs:
+        return Needs(min(len(job.reals) + 1, job.most_rows) if job.lockstep else 1)
 
-    def usual_steps(self, task: Task, lanes: int) -> int:
-        count = len(task.reals)
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        count = len(job.reals)
         steps = (_ROUNDS_PER_CHECK - 1) * -(-count // lanes) + -(-(count + 1) // lanes)
-        return -(-task.budget * steps // (_ROUNDS_PER_CHECK * count + 1))
+        return -(-job.budget * steps // (_ROUNDS_PER_CHECK * count + 1))
 
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return min(_MOST_ROUNDS, -(-task.budget // len(task.reals))) * -(-(len(task.reals) + 1) // lanes)
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return min(_MOST_ROUNDS, -(-job.budget // len(job.reals))) * -(-(len(job.reals) + 1) // lanes)

@@ -1,51 +1,71 @@
-"""Stages one after another. Legs with equal stages share that stage's arrays and its code."""
+"""Stages one after another.
+
+The phases are rows of a table, which is data: chains of the same stages share a program, whatever their limits.
+Phases that name the same stage share its arrays and its code.
+"""
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxde.stages.combinators import asked_where
-from jaxde.stages.samples import Given, Origin, at_best, where_left
-from jaxde.stages.stage import CPU_BATCHES, Asked, Centre, Now, Slopes, Stage, Told
-from jaxde.stages.task import Task
+from jaxde.core.checks import LARGEST_COUNT
+from jaxde.core.pytree import pytree, static
+from jaxde.stages.samples import Given, Start, at_best, where_left
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde.stages.turns import proposed_if, told_if
 from jaxde_kernels.lanes import once, select, when
 from jaxde_kernels.masked import take
 
-_UNLIMITED = 2**31 - 1
-
-
-class Past(NamedTuple):
-    """What a chain knows when it decides about its legs."""
-
-    has_gained: Array
-    """Whether the last leg improved on the best point."""
-    states: dict[Stage[Any], Any]
-
-
-Question = Callable[[Now, Past], Array]
+Signal = Callable[..., Array]
+"""A method of one of the chain's stages, which gets that stage's state and the context; or a function, which gets
+the count at which the last phase began and the context."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Leg:
-    """A stage's turn, with at `most` so many evaluations and `leaving` so many. With none to spend, it is passed by."""
+class Phase:
+    """A stage's turn, with at most `max_evals` and leaving `reserve` unspent. With none to spend, it is skipped."""
 
     stage: Stage[Any]
-    origin: Origin = at_best
-    most: int = _UNLIMITED
-    leaving: int = 0
+    start: Start = at_best
+    max_evals: int = LARGEST_COUNT
+    reserve: int = 0
     repeats: bool = False
     """Whether it begins again and again, until its evaluations are spent."""
-    goes_back: int = 0
-    """Afterwards the chain goes back by so many legs, as long as this one has evaluations to spend."""
-    only_if: Question | None = None
-    until: Question | None = None
-    spread: Question | None = None
-    """How far from its origin to look first, or 0 to leave that to the stage."""
+    only_if: Signal | None = None
+    until: Signal | None = None
+    spread: Signal | None = None
+    """How far from its start to look first."""
+    loop_length: int = 0
+    """Set by `loop`."""
+
+
+def loop(*phases: Phase) -> tuple[Phase, ...]:
+    """These phases again and again, each time with new allowances, for as long as the last has evaluations to spend."""
+    return *phases[:-1], dataclasses.replace(phases[-1], loop_length=len(phases))
+
+
+class _Row(NamedTuple):
+    """A phase in numbers. Stages and starts go by their places in the chain, and signals too, from 1."""
+
+    stage: Any = -1  # the end
+    start: Any = 0
+    only_if: Any = 0
+    until: Any = 0
+    spread: Any = 0
+    max_evals: Any = 0
+    reserve: Any = 0
+    repeats: Any = 0
+    loop_length: Any = 0
+
+
+_Signals = tuple[tuple[int | None, Signal], ...]
+"""Each with the place of the stage whose method it is."""
 
 
 class Turns(NamedTuple):
@@ -54,176 +74,178 @@ class Turns(NamedTuple):
     states: tuple[Any, ...]
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Chain(Stage[Turns]):
-    legs: tuple[Leg, ...]
+    stages: tuple[Stage[Any], ...]
+    table: Array
+    starts: tuple[Start, ...] = static()
+    only_if: _Signals = static()
+    until: _Signals = static()
+    spread: _Signals = static()
+    may_open: tuple[int, ...] = static()
+    """The stages that may be the first to begin. Code to begin a stage is compiled only where it can be needed."""
+    may_follow: tuple[int, ...] = static()
 
-    @functools.cached_property
-    def _stages(self) -> tuple[Stage[Any], ...]:
-        return tuple(dict.fromkeys(leg.stage for leg in self.legs))
+    def _row(self, turn: Array) -> _Row:
+        return _Row(*take(self.table, turn))
 
-    def _of_leg(self, turn: Array, field: Callable[[Leg], int]) -> Array:
-        """0 after the last leg."""
-        return take(jnp.array([*(min(field(leg), _UNLIMITED) for leg in self.legs), 0], jnp.int32), turn)
+    def _signal(self, signals: _Signals, number: Array, default: Array, state: Turns, now: StepContext) -> Array:
+        value = jnp.broadcast_to(default, number.shape)
+        for own_number, (owner, signal) in enumerate(signals, 1):
+            about = (state.began_at,) if owner is None else (self.stages[owner], state.states[owner])
+            value = jnp.where(number == own_number, signal(*about, now), value)
+        return value
 
-    def _has(self, turn: Array, field: str, value: Any) -> Array:
-        return self._of_leg(turn, lambda leg: getattr(leg, field) == value) == 1
-
-    def _has_turn(self, stage: Stage[Any], turn: Array) -> Array:
-        return self._has(turn, "stage", stage)
-
-    def _within_leg(self, state: Turns, now: Now, least_room: int = 0) -> Now:
-        """A leg that has begun always gets one evaluation."""
-        most = self._of_leg(state.turn, lambda leg: leg.most)
-        leaving = self._of_leg(state.turn, lambda leg: leg.leaving)
-        allowance = jnp.maximum(jnp.minimum(now.end - leaving - state.began_at, most), 1)
-        end = state.began_at + allowance
-        if now.task.is_timed:  # its end may have moved into the past
-            end = jnp.maximum(end, now.spent + least_room)
+    def _within_phase(self, state: Turns, now: StepContext, least_room: int = 0) -> StepContext:
+        """The context with the phase's own end. Under a time limit that may have moved into the past."""
+        row = self._row(state.turn)
+        allowance = jnp.maximum(jnp.minimum(now.end - row.reserve - state.began_at, row.max_evals), 1)
+        end = jnp.maximum(state.began_at + allowance, now.spent + least_room)
         return dataclasses.replace(now, end=jnp.minimum(end, now.end))
 
-    def init(self, now: Now) -> Turns:
-        return Turns(jnp.int32(0), now.spent, tuple(stage.init(now) for stage in self._stages))
+    def init(self, now: StepContext) -> Turns:
+        return Turns(jnp.int32(0), now.spent, tuple(stage.init(now) for stage in self.stages))
 
-    def begin(self, state: Turns, now: Now) -> Turns:
-        state, first = Turns(jnp.int32(0), now.spent, state.states), self.legs[0]
-        now = dataclasses.replace(self._within_leg(state, now), origin=first.origin(now))
-        return state._replace(states=(first.stage.begin(state.states[0], now), *state.states[1:]))
+    def begin(self, state: Turns, now: StepContext, start: Centre) -> Turns:
+        state = Turns(jnp.int32(-1), now.spent, state.states)
+        turn = self._next_turn(state, now)
+        own_start = self._start(turn, state, now, start)
+        own_start = own_start._replace(spread=own_start.spread_or(start.spread))
+        return self._begun(state._replace(turn=turn), now, own_start, self.may_open, jnp.array(True))
 
-    def ask(self, state: Turns, now: Now) -> Asked:
-        now = self._within_leg(state, now, least_room=1)
-        if len(self._stages) == 1:
-            asked = self._stages[0].ask(state.states[0], now)
-            return asked._replace(live=jnp.where(self.is_finished(state, now), 0, asked.live), notes=(asked.notes,))
-        points, notes = jnp.zeros((now.lanes, now.task.dim), now.task.dtype), []
-        asked = Asked(points, jnp.int32(0), wants_slopes=self.slopes and jnp.array(False))  # type: ignore[arg-type]
-        asked = asked._replace(episodes=now.lane_numbers if now.task.is_noisy else None)
-        for stage, own in zip(self._stages, state.states, strict=True):
-            asked = asked_where(self._has_turn(stage, state.turn), stage, own, now, asked)
-            notes.append(asked.notes)
-        return asked._replace(notes=tuple(notes))
+    def ask(self, state: Turns, now: StepContext) -> Proposal:
+        now, turn = self._within_phase(state, now, least_room=1), self._row(state.turn).stage
+        proposal, notes = Proposal(jnp.zeros((now.lanes, now.spec.dim), now.spec.dtype), jnp.int32(0)), []
+        for number, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
+            proposal = proposed_if(turn == number, partial(stage.ask, own, now), proposal, now)
+            notes.append(proposal.notes)
+        return proposal._replace(notes=tuple(notes))
 
-    def tell(self, state: Turns, now: Now, told: Told) -> Turns:
-        within, states, is_over = self._within_leg(state, now), [], jnp.array(False)
-        for stage, own, notes in zip(self._stages, state.states, told.notes, strict=True):
-            is_told = self._has_turn(stage, state.turn) & (told.live > 0)
-            learn = partial(_learnt, stage, within, told._replace(live=jnp.where(is_told, told.live, 0), notes=notes))
-            own, is_over = learn((own, is_over)) if len(self._stages) == 1 else once(is_told, learn, (own, is_over))
+    def tell(self, state: Turns, now: StepContext, told: EvaluatedBatch) -> Turns:
+        row, within, states, is_over = self._row(state.turn), self._within_phase(state, now), [], jnp.array(False)
+        for number, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
+            own_batch = told_if(row.stage == number, told, told.notes[number])
+            own, is_over = once(own_batch.live > 0, partial(_told, stage, within, own_batch), (own, is_over))
             states.append(own)
-        state, is_cut = state._replace(states=tuple(states)), now.spent >= within.end
-        for until in dict.fromkeys(leg.until for leg in self.legs if leg.until):
-            is_cut |= self._has(state.turn, "until", until) & until(now, self._past(state, now))
+        state = state._replace(states=tuple(states))
+        is_cut = (now.spent >= within.end) | self._signal(self.until, row.until, jnp.array(False), state, now)
         is_over = (is_over | (told.live > 0) & is_cut) & (now.spent < now.end)
         return once(is_over, partial(self._moved_on, is_over, now), state)
 
-    def _past(self, state: Turns, now: Now) -> Past:
-        return Past(now.improved_at > state.began_at, dict(zip(self._stages, state.states, strict=True)))
+    def _moved_on(self, is_over: Array, now: StepContext, state: Turns) -> Turns:
+        row = self._row(state.turn)
+        stays = ~is_over | (row.repeats == 1) & (now.spent < self._within_phase(state, now).end)
+        loops = (row.loop_length > 0) & (now.spent < now.end - row.reserve)
+        turn = jnp.where(loops, state.turn + 1 - row.loop_length, self._next_turn(state, now))
+        turn = jnp.where(stays, state.turn, turn)
+        left_at = self.centre(state, now) if where_left in self.starts else Centre.at(now.best_x)
+        start, began_at = self._start(turn, state, now, left_at), jnp.where(stays, state.began_at, now.spent)
+        return self._begun(Turns(turn, began_at, state.states), now, start, self.may_follow, is_over)
 
-    def _moved_on(self, is_over: Array, now: Now, state: Turns) -> Turns:
-        again = self._has(state.turn, "repeats", True) & (now.spent < self._within_leg(state, now).end)
-        turn = jnp.where(again | ~is_over, state.turn, self._next_turn(state, now))
-        if any(leg.origin is where_left for leg in self.legs):
-            left = self.centre(state, now)
-            now = dataclasses.replace(now, origin=left.x, spread=left.spread)
-        for spread in dict.fromkeys(leg.spread for leg in self.legs if leg.spread):
-            wanted, otherwise = spread(now, self._past(state, now)), 0 if now.spread is None else now.spread
-            now = dataclasses.replace(now, spread=jnp.where(self._has(turn, "spread", spread), wanted, otherwise))
-        state = Turns(turn, jnp.where(turn == state.turn, state.began_at, now.spent), state.states)
-        origin = now.origin
-        for choose in dict.fromkeys(leg.origin for leg in self.legs):
-            origin = jnp.where(self._has(turn, "origin", choose), choose(now), origin)
-        now = dataclasses.replace(self._within_leg(state, now), origin=origin)
-        goes_back = any(leg.goes_back == number for number, leg in enumerate(self.legs) if number)
-        can_begin = {leg.stage for number, leg in enumerate(self.legs) if number or leg.repeats or goes_back}
-        states = (
-            when(is_over & self._has_turn(stage, turn), partial(stage.begin, own, now), own)
-            if stage in can_begin
-            else own
-            for stage, own in zip(self._stages, state.states, strict=True)
-        )
+    def _next_turn(self, state: Turns, now: StepContext) -> Array:
+        """The first later phase that is wanted and has evaluations to spend, or else the end."""
+        rows, later = _Row(*self.table.T), jnp.arange(len(self.table), dtype=jnp.int32) > state.turn
+        is_wanted = self._signal(self.only_if, rows.only_if, jnp.array(True), state, now)
+        return lax.argmax(later & is_wanted & (now.spent < now.end - rows.reserve) | (rows.stage < 0), 0, jnp.int32)
+
+    def _start(self, turn: Array, state: Turns, now: StepContext, left_at: Centre) -> Centre:
+        row, start = self._row(turn), left_at
+        for number, choose in enumerate(self.starts):
+            start = select(row.start == number, choose(now, left_at), start)
+        return start._replace(spread=self._signal(self.spread, row.spread, start.spread, state, now))
+
+    def _begun(self, state: Turns, now: StepContext, start: Centre, among: Sequence[int], where: Array) -> Turns:
+        turn, within, states = self._row(state.turn).stage, self._within_phase(state, now), list(state.states)
+        for number in among:
+            begin = partial(self.stages[number].begin, states[number], within, start)
+            states[number] = when(where & (turn == number), begin, states[number])
         return state._replace(states=tuple(states))
 
-    def _next_turn(self, state: Turns, now: Now) -> Array:
-        past, turn = self._past(state, now), jnp.int32(len(self.legs))
-        for number, leg in reversed(list(enumerate(self.legs))[1:]):
-            is_wanted = (now.spent < now.end - min(leg.leaving, _UNLIMITED)) & leg.stage.is_wanted(
-                past.states[leg.stage], now
-            )
-            is_wanted &= leg.only_if is None or leg.only_if(now, past)
-            turn = jnp.where((number > state.turn) & is_wanted, number, turn)
-        for number, leg in enumerate(self.legs):
-            if leg.goes_back:
-                turn = jnp.where(
-                    (state.turn == number) & (now.spent < now.end - min(leg.leaving, _UNLIMITED)),
-                    number - leg.goes_back,
-                    turn,
-                )
-        return turn
-
-    def is_finished(self, state: Turns, now: Now) -> Array:
-        return state.turn == len(self.legs)
+    def is_finished(self, state: Turns, now: StepContext) -> Array:
+        return self._row(state.turn).stage < 0
 
     def generations(self, state: Turns) -> Array:
-        counts = (stage.generations(own) for stage, own in zip(self._stages, state.states, strict=True))
+        counts = (stage.generations(own) for stage, own in zip(self.stages, state.states, strict=True))
         return sum(counts, jnp.int32(0))
 
-    def centre(self, state: Turns, now: Now) -> Centre:
-        centre = super().centre(state, now)
-        for stage, own in zip(self._stages, state.states, strict=True):
-            centre = select(self._has_turn(stage, state.turn), stage.centre(own, now), centre)
+    def centre(self, state: Turns, now: StepContext) -> Centre:
+        centre, turn = Centre.at(now.best_x), self._row(state.turn).stage
+        for number, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
+            centre = select(turn == number, stage.centre(own, now), centre)
         return centre
 
-    def _widest(self, task: Task) -> int:
-        return max(stage.lanes(task) for stage in self._stages)
+    @property
+    def phases(self) -> list[_Row]:
+        return [row for row in map(_Row._make, self.table.tolist()) if row.stage >= 0]
 
-    def lanes(self, task: Task) -> int:
-        return int(self._widest(task) / self.grain(task) + 0.5) * self.grain(task)
+    def needs(self, job: Job) -> Needs:
+        return Needs.of_all([stage.needs(job) for stage in self.stages])
 
-    @functools.lru_cache(maxsize=256)  # noqa: B019
-    def grain(self, task: Task) -> int:
-        widest = self._widest(task)
-        if task.lockstep:
-            return widest
-        widths = (n for n in (widest, *CPU_BATCHES) if n <= widest)
-        return next((n for n in widths if n * (self.usual_steps(task, n) - 1) <= task.most_padding * task.budget), 1)
-
-    def usual_steps(self, task: Task, lanes: int) -> int:
-        """If each leg takes all that it may."""
-        steps, left = 0, task.budget
-        for leg in self.legs:
-            spent = max(min(leg.most, left - leg.leaving), 0)
-            steps, left = steps + leg.stage.usual_steps(task.within(spent), lanes), left - spent
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        steps, left = 0, job.budget
+        for phase in self.phases:  # as if each took all that it may
+            spent = max(min(phase.max_evals, left - phase.reserve), 0)
+            steps, left = steps + self.stages[phase.stage].usual_steps(job.within(spent), lanes), left - spent
         return steps
 
-    def most_steps(self, task: Task, lanes: int) -> int:
-        if any(leg.goes_back for leg in self.legs):
-            return task.budget
-        shares = ((leg.stage, max(min(leg.most, task.budget - leg.leaving), 1)) for leg in self.legs)
-        return min(sum(stage.most_steps(task.within(share), lanes) for stage, share in shares), task.budget)
-
-    @property
-    def kinds(self) -> int:
-        return sum(stage.kinds for stage in self._stages)
-
-    @property
-    def slopes(self) -> Slopes | None:
-        return next((stage.slopes for stage in self._stages if stage.slopes), None)
+    def most_steps(self, job: Job, lanes: int) -> int:
+        if any(phase.loop_length for phase in self.phases):
+            return job.budget
+        shares = ((phase.stage, max(min(phase.max_evals, job.budget - phase.reserve), 1)) for phase in self.phases)
+        return min(sum(self.stages[stage].most_steps(job.within(share), lanes) for stage, share in shares), job.budget)
 
 
-def _learnt(stage: Stage[Any], now: Now, told: Told, before: tuple[Any, Array]) -> tuple[Any, Array]:
-    state = stage.close(stage.tell(before[0], now, told), now)
+def _told(stage: Stage[Any], now: StepContext, told: EvaluatedBatch, before: tuple[Any, Array]) -> tuple[Any, Array]:
+    state = stage.tell(before[0], now, told)
     return state, before[1] | (told.live > 0) & stage.is_finished(state, now)
 
 
-def chain(*legs: Leg | Stage[Any] | None) -> Chain:
-    """A bare stage is a leg with no limits. None stands for a leg that is left out, as does `most=0`."""
-    present = (leg if isinstance(leg, Leg) else Leg(leg) for leg in legs if leg is not None)
-    return Chain(tuple(leg for leg in present if leg.most > 0))
+def chain(*parts: Phase | Stage[Any] | None) -> Chain:
+    """A bare stage is a phase with no limits, and None stands for a phase that is left out.
+
+    A phase with `max_evals=0` never has a turn either, but stays in the program.
+    """
+    phases = [part if isinstance(part, Phase) else Phase(part) for part in parts if part is not None]
+    stages, starts = (list(dict.fromkeys(getattr(phase, name) for phase in phases)) for name in ("stage", "start"))
+    kinds = ("only_if", "until", "spread")
+    signals = {kind: list(dict.fromkeys([None, *(getattr(phase, kind) for phase in phases)])) for kind in kinds}
+
+    def row(phase: Phase) -> _Row:
+        only_if, until, spread = (signals[kind].index(getattr(phase, kind)) for kind in kinds)
+        stage, start = stages.index(phase.stage), starts.index(phase.start)
+        max_evals, reserve = min(phase.max_evals, LARGEST_COUNT), min(phase.reserve, LARGEST_COUNT)
+        return _Row(stage, start, only_if, until, spread, max_evals, reserve, phase.repeats, phase.loop_length)
+
+    def unbound(signal: Any) -> tuple[int | None, Signal]:
+        return (stages.index(signal.__self__), signal.__func__) if hasattr(signal, "__self__") else (None, signal)
+
+    def places(some: list[Phase]) -> tuple[int, ...]:
+        return tuple(sorted({stages.index(phase.stage) for phase in some}))
+
+    rows = [row(phase) for phase in phases if phase.max_evals > 0]
+    is_certain = [phase.max_evals > 0 and not phase.reserve and not phase.only_if for phase in phases]
+    comes_back = phases[0].repeats or any(phase.loop_length == number for number, phase in enumerate(phases, 1))
+    return Chain(
+        tuple(stages),
+        np.array(rows + [_Row()] * (1 + len(phases) - len(rows)), np.int32),  # type: ignore[arg-type]
+        tuple(starts),
+        **{kind: tuple(map(unbound, signals[kind][1:])) for kind in kinds},
+        may_open=places(phases[: [*is_certain, True].index(True) + 1]),
+        may_follow=places(phases[not comes_back :]),
+    )
 
 
-def given(task: Task) -> Leg:
-    return Leg(Given(), most=task.given)
+def given_points(job: Job) -> Phase | None:
+    """The phase that evaluates `x0`, if there is one."""
+    given = Given()
+    return Phase(given, max_evals=job.given, only_if=given.is_due) if job.given else None
 
 
-def has_gained(now: Now, past: Past) -> Array:
-    return past.has_gained
+def has_gained(began_at: Array, now: StepContext) -> Array:
+    """Whether the last phase improved on the best point."""
+    return now.improved_at > began_at
+
+
+def has_succeeded(began_at: Array, now: StepContext) -> Array:
+    """Whether any evaluation has."""
+    return ~now.best.failed

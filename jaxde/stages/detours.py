@@ -12,11 +12,12 @@ from jax import Array
 from jaxde.core.algorithm import Generation
 from jaxde.core.fitness import Fitness
 from jaxde.core.pool import Pool
+from jaxde.core.pytree import pytree
 from jaxde.operators.population import Population
-from jaxde.stages.combinators import asked_where
 from jaxde.stages.evolution import Evolution, Evolving
-from jaxde.stages.stage import CLOSING, Asked, Centre, Now, Stage, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import CLOSING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde.stages.turns import proposed_if, told_if
 from jaxde_kernels.lanes import once, when
 from jaxde_kernels.masked import put
 
@@ -25,7 +26,7 @@ _DECIDING = 5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Between(Now):
+class Between(StepContext):
     """The run as a detour sees it, with the generation that comes next."""
 
     population: Population
@@ -42,18 +43,29 @@ class Newcomers(NamedTuple):
     where: Array
 
 
-class Detour(Stage[State], Generic[State]):
-    """Its `now` is always a `Between`."""
+class Detour(abc.ABC, Generic[State]):
+    """Like a stage, but it decides for itself when to begin, and what it finds joins the population."""
 
     @abc.abstractmethod
-    def newcomers(self, before: State, after: State, now: Any, told: Told) -> Newcomers:
-        """What a batch adds to the population, given the states on both sides of it."""
+    def init(self, now: Between) -> State: ...
 
-    def generations(self, state: State) -> Array:
-        return jnp.int32(0)
+    @abc.abstractmethod
+    def is_wanted(self, state: State, now: Between) -> Array: ...
 
-    def lanes(self, task: Task) -> int:
-        return 1
+    @abc.abstractmethod
+    def begin(self, state: State, now: Between) -> State: ...
+
+    @abc.abstractmethod
+    def ask(self, state: State, now: Between) -> Proposal: ...
+
+    @abc.abstractmethod
+    def tell(self, state: State, now: Between, told: EvaluatedBatch) -> tuple[State, Newcomers]: ...
+
+    @abc.abstractmethod
+    def is_finished(self, state: State, now: Between) -> Array: ...
+
+    @abc.abstractmethod
+    def most_steps(self, job: Job, lanes: int) -> int: ...
 
 
 class Touring(NamedTuple):
@@ -63,37 +75,39 @@ class Touring(NamedTuple):
     detours: tuple[Any, ...]
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class WithDetours(Stage[Touring]):
     """After each generation, the detours that are wanted take their turns. The method must have a `population`."""
 
     main: Evolution
     detours: tuple[Detour[Any], ...]
 
-    def _between(self, main: Evolving, now: Now, use: int = _DECIDING) -> Between:
+    def _between(self, main: Evolving, now: StepContext, use: int = _DECIDING) -> Between:
         upcoming, number = self.main.generation(main, now, use), main.clock.generations
         return Between(**vars(now), population=main.method.population, upcoming=upcoming, generation_number=number)
 
-    def init(self, now: Now) -> Touring:
+    def init(self, now: StepContext) -> Touring:
         main = self.main.init(now)
         return Touring(main, jnp.int32(0), tuple(detour.init(self._between(main, now)) for detour in self.detours))
 
-    def begin(self, state: Touring, now: Now) -> Touring:
-        return state._replace(main=self.main.begin(state.main, now), turn=jnp.int32(0))
+    def begin(self, state: Touring, now: StepContext, start: Centre) -> Touring:
+        return state._replace(main=self.main.begin(state.main, now, start), turn=jnp.int32(0))
 
-    def ask(self, state: Touring, now: Now) -> Asked:
+    def ask(self, state: Touring, now: StepContext) -> Proposal:
         asked = self.main.ask(state.main, now)
         notes = [asked.notes]
         for turn, (detour, own) in enumerate(zip(self.detours, state.detours, strict=True), 1):
-            asked = asked_where(state.turn == turn, detour, own, self._between(state.main, now), asked)
+            asked = proposed_if(
+                state.turn == turn, partial(detour.ask, own, self._between(state.main, now)), asked, now
+            )
             notes.append(asked.notes)
         return asked._replace(notes=tuple(notes))
 
-    def tell(self, state: Touring, now: Now, told: Told) -> Touring:
-        def for_turn(turn: int) -> Told:
-            return told._replace(live=jnp.where(state.turn == turn, told.live, 0), notes=told.notes[turn])
+    def tell(self, state: Touring, now: StepContext, told: EvaluatedBatch) -> Touring:
+        def for_turn(turn: int) -> EvaluatedBatch:
+            return told_if(state.turn == turn, told, told.notes[turn])
 
-        main = self.main.close(self.main.tell(state.main, now, for_turn(0)), now)
+        main = self.main.tell(state.main, now, for_turn(0))
         is_open = main.clock.generations > state.main.clock.generations
 
         def tour(touring: Touring) -> Touring:
@@ -113,14 +127,14 @@ class WithDetours(Stage[Touring]):
 
         return once(is_open | (for_turn(0).live < told.live), tour, state._replace(main=main))
 
-    def _told(self, detour: Detour[Any], now: Now, told: Told, states: tuple[Evolving, Any]) -> tuple[Evolving, Any]:
+    def _told(
+        self, detour: Detour[Any], now: StepContext, told: EvaluatedBatch, states: tuple[Evolving, Any]
+    ) -> tuple[Evolving, Any]:
         main, before = states
-        between = self._between(main, now)
-        after = detour.close(detour.tell(before, between, told), between)
-        newcomers = detour.newcomers(before, after, between, told)
+        after, newcomers = detour.tell(before, self._between(main, now), told)
         return _joined_by(main, newcomers._replace(where=newcomers.where & (told.live > 0))), after
 
-    def _resumed(self, main: Evolving, now: Now, where: Array) -> Evolving:
+    def _resumed(self, main: Evolving, now: StepContext, where: Array) -> Evolving:
         population: Population = main.method.population
         ranked = when(where, lambda: population.ranked(self.main.generation(main, now, CLOSING)), population)
         clock = main.clock._replace(began_at=jnp.where(where, now.spent, main.clock.began_at))
@@ -129,18 +143,18 @@ class WithDetours(Stage[Touring]):
     def generations(self, state: Touring) -> Array:
         return self.main.generations(state.main)
 
-    def centre(self, state: Touring, now: Now) -> Centre:
+    def centre(self, state: Touring, now: StepContext) -> Centre:
         return self.main.centre(state.main, now)
 
-    def lanes(self, task: Task) -> int:
-        return self.main.lanes(task)
+    def needs(self, job: Job) -> Needs:
+        return self.main.needs(job)._replace(kinds=1 + len(self.detours))
 
-    def usual_steps(self, task: Task, lanes: int) -> int:
-        return self.main.usual_steps(task, lanes)
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        return self.main.usual_steps(job, lanes)
 
-    def most_steps(self, task: Task, lanes: int) -> int:
+    def most_steps(self, job: Job, lanes: int) -> int:
         # A detour shifts the generations against the plan, which can add one of each size. It may also be as long.
-        return 4 * self.main.most_steps(task, lanes) + sum(detour.most_steps(task, lanes) for detour in self.detours)
+        return 4 * self.main.most_steps(job, lanes) + sum(detour.most_steps(job, lanes) for detour in self.detours)
 
 
 def _joined_by(main: Evolving, newcomers: Newcomers) -> Evolving:

@@ -1,7 +1,9 @@
 """The generations of a differential evolution method, as a stage."""
 
+import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,11 +14,24 @@ from jax import Array
 
 from jaxde.core.algorithm import Algorithm, Batch, Generation
 from jaxde.core.pool import Pool
-from jaxde.core.sizes import Sizes, generation_counts
+from jaxde.core.pytree import pytree, static
+from jaxde.core.sizes import Schedule, Sizes, generation_counts
 from jaxde.operators import collapse
 from jaxde.operators.epsilon import Rule, while_spread_out
-from jaxde.stages.stage import ASKING, CLOSING, CPU_BATCHES, TELLING, Asked, Centre, Now, Stage, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job, ProblemSpec
+from jaxde.stages.stage import (
+    ASKING,
+    CLOSING,
+    CPU_BATCHES,
+    MOST_PADDING,
+    TELLING,
+    Centre,
+    EvaluatedBatch,
+    Needs,
+    Proposal,
+    Stage,
+    StepContext,
+)
 from jaxde_kernels.bits import Stream
 from jaxde_kernels.fusion import in_turn
 from jaxde_kernels.lanes import either, select, when
@@ -52,46 +67,68 @@ class Evolving(NamedTuple):
     clock: Clock
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Evolution(Stage[Evolving]):
     """The population shrinks from where the stage begins to where it must end."""
 
-    algorithm: Algorithm[Any, Any]
-    sizes: Sizes
+    schedule: Schedule
     """As planned. With fewer evaluations than that, it begins with fewer members."""
-    epsilon: Rule
-    is_stuck: Callable[[Generation, Array], Array] | None = None
+    settings: dict[str, float]
+    """Those of the method's settings that are traced."""
+    method: Algorithm[Any, Any] = static()
+    sizes: Sizes = static()
+    """What the arrays have room for."""
+    epsilon: Rule = static()
+    is_stuck: Callable[[Generation, Array], Array] | None = static(default=None)
     """Under constraints, a test of the members' slots. While it holds, no violation is excused and some trials hop."""
 
     @staticmethod
-    def of(algorithm: Algorithm[Any, Any], task: Task) -> "Evolution":
+    def of(algorithm: Algorithm[Any, Any], job: Job) -> "Evolution":
         """A method alone, with the handling of constraints that suits those whose papers have none."""
-        sizes = algorithm.sizes(task.dim, task.budget)
-        if task.given > sizes.first:
+        sizes = room = algorithm.sizes(job.dim, job.budget)
+        if job.given > sizes.first:
             raise ValueError(
-                f"x0 has {task.given} points but the algorithm's population is {sizes.first}: raise it, or pass fewer"
+                f"x0 has {job.given} points but the algorithm's population is {sizes.first}: raise it, or pass fewer"
             )
-        return Evolution(algorithm, sizes, while_spread_out, collapse.has_collapsed)
+        settings = {}
+        if type(algorithm).__module__.startswith("jaxde."):  # a user's variant may use any number to shape an array
+            room = dataclasses.replace(sizes, budget=10_000 * job.dim)
+            real = [field for field in dataclasses.fields(algorithm) if "range" in field.metadata]
+            # A 0 stays compiled in, as it switches a part off.
+            settings = {field.name: value for field in real if (value := getattr(algorithm, field.name)) != 0}
+            algorithm = dataclasses.replace(
+                algorithm, **{f.name: f.metadata["range"][1] for f in real if f.name in settings}
+            )
+        return Evolution(sizes.schedule(), settings, algorithm, room, while_spread_out, collapse.has_collapsed)
+
+    @property
+    def algorithm(self) -> Algorithm[Any, Any]:
+        """The method with its traced settings in place."""
+        if not self.settings:
+            return self.method
+        algorithm = copy.copy(self.method)
+        vars(algorithm).update(self.settings)
+        return algorithm
 
     @property
     def _first_slots(self) -> Array:
         return jnp.arange(1, 1 + self.sizes.first * self.sizes.brood, dtype=jnp.int32)
 
-    def init(self, now: Now) -> Evolving:
-        method, zero = self.algorithm.init(self.sizes, now.box, now.task.worst()), jnp.int32(0)
+    def init(self, now: StepContext) -> Evolving:
+        method, zero = self.algorithm.init(self.sizes, now.box, now.spec.worst()), jnp.int32(0)
         rows = 1 + len(self._first_slots) + sum(len(slots) for slots in self.algorithm.kept(method))
         # The first population waits in the slots of the first trials, which follow the vacant one.
-        points = now.box.at(Stream(now.seed).uniform(rows, now.task.dim, dtype=now.task.dtype))
+        points = now.box.at(Stream(now.seed).uniform(rows, now.spec.dim, dtype=now.spec.dtype))
         points = now.box.clip(points.at[1 : 1 + len(now.x0)].set(now.x0))
-        level = jnp.zeros((), now.task.value_type) if now.task.constraints else None
+        level = jnp.zeros((), now.spec.value_type) if now.spec.constraints else None
         clock = Clock(zero, zero, zero, jnp.int32(self.sizes.first), zero, zero, level, zero)
-        return Evolving(Pool(points, now.task.worst(rows)), self._first_slots, method, clock)
+        return Evolving(Pool(points, now.spec.worst(rows)), self._first_slots, method, clock)
 
-    def begin(self, state: Evolving, now: Now) -> Evolving:
-        sizes, blank = self.sizes, self.init(now)
-        share = (now.end - now.spent).astype(jnp.float32) / sizes.budget
-        fewest = max(sizes.last, now.task.given) if now.task.is_timed else sizes.last
-        size = sizes.in_steps(jnp.clip(jnp.rint(sizes.first * jnp.sqrt(share)).astype(jnp.int32), fewest, sizes.first))
+    def begin(self, state: Evolving, now: StepContext, start: Centre) -> Evolving:
+        planned, blank = self.schedule, self.init(now)
+        share = (now.end - now.spent).astype(jnp.float32) / planned.budget
+        size = jnp.rint(planned.first * jnp.sqrt(share)).astype(jnp.int32)
+        size = self.sizes.in_steps(jnp.clip(size, max(self.sizes.last, now.spec.given), planned.first))
         clock = blank.clock._replace(
             origin=now.spent, first_size=size, began_at=now.spent, size=size, generations=state.clock.generations
         )
@@ -109,11 +146,11 @@ class Evolution(Stage[Evolving]):
     def _slots(self, state: Evolving, trials: Array) -> Array:
         return take(state.free, jnp.minimum(state.clock.first_free + trials, len(state.free) - 1))
 
-    def generation(self, state: Evolving, now: Now, use: int) -> Generation:
+    def generation(self, state: Evolving, now: StepContext, use: int) -> Generation:
         clock = state.clock
         span, first = now.end - clock.origin, self._is_first(clock)
-        shrinkage = self.sizes.shrinkage(clock.first_size, span)
-        next_size = jnp.minimum(self.sizes.after(now.spent - clock.origin, shrinkage), clock.size)
+        schedule = self.schedule.adjusted(clock.first_size, self.sizes.last, span)
+        next_size = jnp.minimum(self.sizes.after(now.spent - clock.origin, schedule), clock.size)
         return Generation(
             box=now.box,
             pool=state.pool,
@@ -122,25 +159,26 @@ class Evolution(Stage[Evolving]):
             trials=self._slots(state, jnp.arange(len(state.free), dtype=jnp.int32)),
             room=self.sizes.first,
             size=clock.size,
-            progress=(clock.began_at - clock.origin).astype(jnp.float32) * shrinkage.progress,
+            progress=(clock.began_at - clock.origin).astype(jnp.float32) * schedule.progress,
             first=first,
             next_size=jnp.where(first, clock.size, next_size),
-            next_progress=(now.spent - clock.origin).astype(jnp.float32) * shrinkage.progress,
+            next_progress=(now.spent - clock.origin).astype(jnp.float32) * schedule.progress,
             level=clock.level,
             next_level=clock.level,
+            planned_generations=schedule.generations,
         )
 
-    def _batch(self, state: Evolving, now: Now, live: Array) -> Batch:
+    def _batch(self, state: Evolving, now: StepContext, live: Array) -> Batch:
         index = jnp.minimum(state.clock.told + now.lane_numbers, self._length(state.clock) - 1)
         return Batch(index, self._slots(state, index), now.lane_numbers < live)
 
-    def ask(self, state: Evolving, now: Now) -> Asked:
+    def ask(self, state: Evolving, now: StepContext) -> Proposal:
         length = self._length(state.clock)
-        most = self._live_lanes(length, now.task, now.lanes, jnp)
+        most = self._live_lanes(length, now.spec, now.lanes, jnp)
         live = jnp.minimum(jnp.minimum(length - state.clock.told, now.room), most)
         generation, batch = self.generation(state, now, ASKING), self._batch(state, now, live)
         proposed, notes = self.algorithm.propose(state.method, generation, batch)
-        proposed = proposed.astype(now.task.dtype)
+        proposed = proposed.astype(now.spec.dtype)
         if self.is_stuck and generation.level is not None:
             hopping = functools.partial(collapse.with_hops, generation, proposed)
             proposed = either(generation.level == _STUCK, hopping, lambda: proposed)
@@ -153,9 +191,12 @@ class Evolution(Stage[Evolving]):
                 anywhere = jnp.where(follows, proposed, anywhere)
             return jnp.where(state.clock.generations == 0, state.pool.x(batch.slots), anywhere)
 
-        return Asked(either(generation.first | now.best.failed, sampled, lambda: proposed), live, notes)
+        return Proposal(either(generation.first | now.best.failed, sampled, lambda: proposed), live, notes)
 
-    def tell(self, state: Evolving, now: Now, told: Told) -> Evolving:
+    def tell(self, state: Evolving, now: StepContext, told: EvaluatedBatch) -> Evolving:
+        return self.close(self.observe(state, now, told), now)
+
+    def observe(self, state: Evolving, now: StepContext, told: EvaluatedBatch) -> Evolving:
         batch = self._batch(state, now, told.live)
         pool = jax.tree.map(
             lambda old, new: put(old, batch.slots, new, batch.live), state.pool, Pool(told.points, told.fitness)
@@ -164,19 +205,20 @@ class Evolution(Stage[Evolving]):
         method = self.algorithm.observe(state.method, self.generation(state, now, TELLING), batch, told.notes)
         return state._replace(method=method, clock=state.clock._replace(told=state.clock.told + told.live))
 
-    def close(self, state: Evolving, now: Now) -> Evolving:
+    def close(self, state: Evolving, now: StepContext) -> Evolving:
+        """Select, adapt and shrink, if every trial of the generation has its value."""
         complete = state.clock.told == self._length(state.clock)
-        if not now.task.lockstep:
+        if not now.spec.lockstep:
             return Evolving(state.pool, *when(complete, lambda: self._next_generation(state, now)[1:], state[1:]))
         # A branch would make the device wait for the host, and is nearly always taken.
         after = self._next_generation(state, now)
         free, method = select(complete, (after.free, after.method), (state.free, state.method))
         clocks = complete, after.clock, state.clock
-        if self.batches_per_close == 1:
+        if self.method.least_batches == 1:
             free, clocks = in_turn(free, clocks)
         return Evolving(state.pool, free, method, select(*clocks))
 
-    def _next_generation(self, state: Evolving, now: Now) -> Evolving:
+    def _next_generation(self, state: Evolving, now: StepContext) -> Evolving:
         generation = self.generation(state, now, CLOSING)
         generation = dataclasses.replace(generation, next_level=self._next_level(state, generation))
         method = self.algorithm.update(state.method, generation)
@@ -190,7 +232,7 @@ class Evolution(Stage[Evolving]):
         # On a CPU, small generations share one search for free slots.
         used = state.clock.first_free + state.clock.told
         free, first_free = either(
-            jnp.array(True) if now.task.lockstep else used + self._length(clock) > len(state.free),
+            jnp.array(True) if now.spec.lockstep else used + self._length(clock) > len(state.free),
             lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
             lambda: (state.free, used),
         )
@@ -212,38 +254,35 @@ class Evolution(Stage[Evolving]):
         slots = self.algorithm.kept(state.method)[0]
         return slots, (jnp.arange(len(slots), dtype=jnp.int32) < state.clock.size) & ~self._is_first(state.clock)
 
-    def centre(self, state: Evolving, now: Now) -> Centre:
+    def centre(self, state: Evolving, now: StepContext) -> Centre:
         slots, alive = self.members(state)
-        z, weights = now.box.centred(state.pool.x(slots)), alive.astype(now.task.dtype) / state.clock.size
+        z, weights = now.box.centred(state.pool.x(slots)), alive.astype(now.spec.dtype) / state.clock.size
         mean = product(weights, z)[None]
         spread = jnp.sqrt(jnp.mean(product(weights, (z - mean) ** 2)))
         anywhere = Centre(now.best_x, jnp.ones_like(spread))
         return select(alive[0], Centre(now.box.clip(now.box.at(0.5 + 0.5 * mean))[0], spread), anywhere)
 
-    # For planning.
-
-    @property
-    def batches_per_close(self) -> int:
-        return self.algorithm.least_batches
-
-    def _live_lanes(self, trials: Any, task: Task, lanes: int, xp: Any) -> Any:
+    def _live_lanes(self, trials: Any, spec: ProblemSpec, lanes: int, xp: Any) -> Any:
         """The most in one batch of a generation."""
-        if not task.lockstep and not task.batch:
+        if not spec.lockstep and not spec.batch:
             return lanes
         return xp.minimum(xp.maximum(-(-trials // self.algorithm.least_batches), HARMLESS_BATCH), lanes)
 
-    @functools.lru_cache(maxsize=256)  # noqa: B019
-    def lanes(self, task: Task) -> int:
+    def _steps(self, sizes: Sizes, spec: ProblemSpec, lanes: int) -> int:
+        counts = generation_counts(sizes)
+        return sum(repeats * -(-trials // int(self._live_lanes(trials, spec, lanes, np))) for trials, repeats in counts)
+
+    def needs(self, job: Job) -> Needs:
         """An accelerator takes the widest batch that the method allows; a CPU, the widest that wastes little."""
-        widest = -(-self.sizes.first * self.sizes.brood // self.algorithm.least_batches)
-        if task.lockstep:
-            return widest
-        most_points = task.most_padding * self.sizes.budget
-        return next(n for n in CPU_BATCHES if n <= widest and n * Evolution.usual_steps(self, task, n) <= most_points)
+        widest = -(-self.sizes.first * self.sizes.brood // self.method.least_batches)
+        if job.lockstep:
+            return Needs(widest)
+        most_points = math.inf if job.skips_idle else MOST_PADDING * self.sizes.budget
+        return Needs(next(n for n in CPU_BATCHES if n <= widest and n * self._steps(self.sizes, job, n) <= most_points))
 
-    def usual_steps(self, task: Task, lanes: int) -> int:
-        counts = generation_counts(self.sizes)
-        return sum(repeats * -(-trials // int(self._live_lanes(trials, task, lanes, np))) for trials, repeats in counts)
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        planned = dataclasses.replace(self.sizes, first=self.schedule.first, budget=self.schedule.budget)
+        return self._steps(planned, job, lanes)
 
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return self.usual_steps(task, lanes)
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return self.usual_steps(job, lanes)

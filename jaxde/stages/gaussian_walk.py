@@ -1,17 +1,17 @@
 """LSHADE-EpSin's local search: ten points take a Gaussian walk, once, when few members are left."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree
 from jaxde.operators import repair
 from jaxde.stages.detours import Between, Detour, Newcomers
-from jaxde.stages.stage import Asked, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import EvaluatedBatch, Proposal
 from jaxde_kernels.masked import masked_argsort, put, take
 
 _WALKERS, _STEPS, _FEW_MEMBERS = 10, 250, 20
@@ -29,17 +29,17 @@ class Walkers(NamedTuple):
     steps: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class GaussianWalk(Detour[Walkers]):
-    def init(self, now: Any) -> Walkers:
+    def init(self, now: Between) -> Walkers:
         walkers, zero = min(_WALKERS, now.upcoming.room), jnp.int32(0)
-        points = jnp.zeros((walkers, now.task.dim), now.task.dtype)
-        return Walkers(points, now.task.worst(walkers), points[0], jnp.zeros(walkers, jnp.int32), zero, zero, zero)
+        points = jnp.zeros((walkers, now.spec.dim), now.spec.dtype)
+        return Walkers(points, now.spec.worst(walkers), points[0], jnp.zeros(walkers, jnp.int32), zero, zero, zero)
 
-    def is_wanted(self, state: Walkers, now: Any) -> Array:
+    def is_wanted(self, state: Walkers, now: Between) -> Array:
         return (state.steps == 0) & (now.generation_number > 1) & (now.upcoming.size <= _FEW_MEMBERS) & ~now.best.failed
 
-    def begin(self, state: Walkers, now: Any) -> Walkers:
+    def begin(self, state: Walkers, now: Between) -> Walkers:
         generation, walkers = now.upcoming, len(state.points)
         shuffled = masked_argsort(generation.random.uniform(generation.room), generation.alive, floor=jnp.float32(0))
         return state._replace(partners=shuffled[:walkers], number=jnp.minimum(generation.size, walkers))
@@ -47,23 +47,23 @@ class GaussianWalk(Detour[Walkers]):
     def _walkers(self, state: Walkers, now: Between) -> Array:
         return jnp.minimum(state.told + now.lane_numbers, len(state.points) - 1)
 
-    def ask(self, state: Walkers, now: Any) -> Asked:
+    def ask(self, state: Walkers, now: Between) -> Proposal:
         x, random = take(state.points, self._walkers(state, now)), now.upcoming.random
         y, b = now.box.centred(x), now.box.centred(state.leader[None])
         g, pulls = jnp.maximum(now.generation_number - 1, 1).astype(y.dtype), random.normal(2, now.lanes, 1)
         moved = b + jnp.log(g) / g * jnp.abs(y - b) * random.normal(*y.shape) + pulls[0] * b - pulls[1] * y
         # The walkers begin anywhere, as NaN is redrawn like any other stray coordinate.
         points = repair.redraw(now.upcoming, jnp.where(state.steps == 0, jnp.nan, now.box.uncentred(moved)), x)
-        return Asked(points, now.live_of(state.number - state.told))
+        return Proposal(points, now.live_of(state.number - state.told))
 
-    def tell(self, state: Walkers, now: Any, told: Told) -> Walkers:
+    def tell(self, state: Walkers, now: Between, told: EvaluatedBatch) -> tuple[Walkers, Newcomers]:
         def stored(old: Array, new: Array) -> Array:
             return put(old, self._walkers(state, now), new, told.mask)
 
         points, fitness = jax.tree.map(stored, (state.points, state.fitness), (told.points, told.fitness))
         walking = jnp.arange(len(points), dtype=jnp.int32) < state.number
         complete = (told.live > 0) & (state.told + told.live == state.number)
-        return state._replace(
+        after = state._replace(
             points=points,
             fitness=fitness,
             leader=jnp.where(
@@ -72,14 +72,12 @@ class GaussianWalk(Detour[Walkers]):
             told=jnp.where(complete, 0, state.told + told.live),
             steps=state.steps + complete.astype(jnp.int32),
         )
-
-    def newcomers(self, before: Walkers, after: Walkers, now: Any, told: Told) -> Newcomers:
-        partners, generation = take(before.partners, self._walkers(before, now)), now.upcoming
+        partners, generation = take(state.partners, self._walkers(state, now)), now.upcoming
         better = told.fitness.relaxed(generation.level).beats(generation.fitness(now.population.at(partners)))
-        return Newcomers(partners, told.points, told.fitness, told.mask & better)
+        return after, Newcomers(partners, told.points, told.fitness, told.mask & better)
 
-    def is_finished(self, state: Walkers, now: Any) -> Array:
+    def is_finished(self, state: Walkers, now: Between) -> Array:
         return state.steps > _STEPS
 
-    def most_steps(self, task: Task, lanes: int) -> int:
+    def most_steps(self, job: Job, lanes: int) -> int:
         return (_STEPS + 1) * -(-_WALKERS // lanes)

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree
 from jaxde.stages.descent.differences import Descending, Descent
-from jaxde.stages.detours import Detour, Newcomers
-from jaxde.stages.stage import Asked, Now, Told
-from jaxde.stages.task import Task
+from jaxde.stages.detours import Between, Detour, Newcomers
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Proposal, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 
@@ -19,7 +20,7 @@ _OPENS_AT, _SHARE = 0.85, 0.02
 _CHANCE, _CHANCE_AFTER_SUCCESS = 0.01, 0.1
 
 
-class Search(NamedTuple):
+class Searching(NamedTuple):
     descent: Descending
     began_at: Array
     x: Array
@@ -28,51 +29,52 @@ class Search(NamedTuple):
     has_improved: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class LocalSearch(Detour[Search]):
+@pytree
+class LocalSearch(Detour[Searching]):
     """What it finds takes the worst member's place."""
 
     descent: Descent
     allowance: int
 
     @staticmethod
-    def of(task: Task) -> "LocalSearch | None":
-        allowance = math.ceil(_SHARE * task.budget)
-        if allowance <= task.dim or not len(task.reals):
+    def of(job: Job) -> "LocalSearch | None":
+        allowance = math.ceil(_SHARE * job.budget)
+        if allowance <= job.dim or not len(job.reals):
             return None
         return LocalSearch(Descent(lengths=1, reach=0.01), allowance)
 
-    def _limited(self, state: Search, now: Any) -> Now:
+    def _limited(self, state: Searching, now: Between) -> StepContext:
         return dataclasses.replace(now, end=jnp.minimum(state.began_at + self.allowance, now.end))
 
-    def init(self, now: Any) -> Search:
-        return Search(self.descent.init(now), now.spent, now.best_x, now.task.worst(), jnp.array(False))
+    def init(self, now: Between) -> Searching:
+        return Searching(self.descent.init(now), now.spent, now.best_x, now.spec.worst(), jnp.array(False))
 
-    def is_wanted(self, state: Search, now: Any) -> Array:
+    def is_wanted(self, state: Searching, now: Between) -> Array:
         chance = jnp.where(state.has_improved, _CHANCE_AFTER_SUCCESS, _CHANCE)
         return (now.upcoming.progress > _OPENS_AT) & (now.upcoming.random.uniform() < chance) & ~now.best.failed
 
-    def begin(self, state: Search, now: Any) -> Search:
+    def begin(self, state: Searching, now: Between) -> Searching:
         pool, best = now.upcoming.pool, now.population.slots[0]
-        descent = self.descent.begin(state.descent, dataclasses.replace(now, origin=pool.x(best)))
-        return Search(descent, now.spent, pool.x(best), pool.fitness(best), jnp.array(False))
+        descent = self.descent.begin(state.descent, now, Centre.at(pool.x(best)))
+        return Searching(descent, now.spent, pool.x(best), pool.fitness(best), jnp.array(False))
 
-    def ask(self, state: Search, now: Any) -> Asked:
+    def ask(self, state: Searching, now: Between) -> Proposal:
         return self.descent.ask(state.descent, self._limited(state, now))
 
-    def tell(self, state: Search, now: Any, told: Told) -> Search:
+    def tell(self, state: Searching, now: Between, told: EvaluatedBatch) -> tuple[Searching, Newcomers]:
         lane = told.best_lane
         improves = (told.live > 0) & told.fitness.at(lane).beats(state.fitness)
         found = select(improves, (take(told.points, lane), told.fitness.at(lane)), (state.x, state.fitness))
-        descent = self.descent.close(self.descent.tell(state.descent, now, told), now)
-        return Search(descent, state.began_at, *found, state.has_improved | improves)
-
-    def newcomers(self, before: Search, after: Search, now: Any, told: Told) -> Newcomers:
+        after = Searching(
+            self.descent.tell(state.descent, now, told), state.began_at, *found, state.has_improved | improves
+        )
         joins = after.has_improved & self.is_finished(after, now)
-        return Newcomers(now.upcoming.size[None] - 1, after.x[None], after.fitness.map(lambda f: f[None]), joins[None])
+        return after, Newcomers(
+            now.upcoming.size[None] - 1, after.x[None], after.fitness.map(lambda f: f[None]), joins[None]
+        )
 
-    def is_finished(self, state: Search, now: Any) -> Array:
+    def is_finished(self, state: Searching, now: Between) -> Array:
         return self.descent.is_finished(state.descent, now) | (now.spent >= self._limited(state, now).end)
 
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return math.ceil((1 - _OPENS_AT) * task.budget)
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return math.ceil((1 - _OPENS_AT) * job.budget)

@@ -1,15 +1,15 @@
 """mLSHADE-RL's restart: once the population is crowded, members that are stuck are rebuilt."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.core.pytree import pytree
 from jaxde.operators import crossover, repair
 from jaxde.stages.detours import Between, Detour, Newcomers
-from jaxde.stages.stage import Asked, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import EvaluatedBatch, Proposal
 from jaxde_kernels.indices import uniform_index
 from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import compact, take
@@ -27,7 +27,7 @@ def _stale(now: Between) -> Array:
 
 
 def _is_stuck(now: Between) -> Array:
-    return (_stale(now) > 2 * now.task.dim) & (jnp.arange(now.upcoming.room, dtype=jnp.int32) > 0)
+    return (_stale(now) > 2 * now.spec.dim) & (jnp.arange(now.upcoming.room, dtype=jnp.int32) > 0)
 
 
 def _is_crowded(now: Between) -> Array:
@@ -38,16 +38,16 @@ def _is_crowded(now: Between) -> Array:
     return jnp.sum(jnp.log(shares)) / 4 < jnp.log(0.001)
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Rebuilding(Detour[Stuck]):
-    def init(self, now: Any) -> Stuck:
+    def init(self, now: Between) -> Stuck:
         return Stuck(jnp.zeros(now.upcoming.room, jnp.int32), jnp.int32(0), jnp.int32(0))
 
-    def is_wanted(self, state: Stuck, now: Any) -> Array:
+    def is_wanted(self, state: Stuck, now: Between) -> Array:
         is_stale = jnp.any(_is_stuck(now)) & (jnp.sum(_stale(now), dtype=jnp.int32) > 2 * now.upcoming.size)
         return when(is_stale, lambda: _is_crowded(now), jnp.array(False))
 
-    def begin(self, state: Stuck, now: Any) -> Stuck:
+    def begin(self, state: Stuck, now: Between) -> Stuck:
         stuck, room = _is_stuck(now), len(state.ranks)
         return Stuck(
             compact(jnp.arange(room, dtype=jnp.int32), stuck, room), jnp.sum(stuck, dtype=jnp.int32), jnp.int32(0)
@@ -56,7 +56,7 @@ class Rebuilding(Detour[Stuck]):
     def _ranks(self, state: Stuck, now: Between) -> Array:
         return take(state.ranks, jnp.minimum(state.told + now.lane_numbers, len(state.ranks) - 1))
 
-    def ask(self, state: Stuck, now: Any) -> Asked:
+    def ask(self, state: Stuck, now: Between) -> Proposal:
         lanes, box, generation = now.lanes, now.box, now.upcoming
         pool, random = generation.pool, generation.random
         x = pool.x(now.population.at(self._ranks(state, now)))
@@ -73,16 +73,14 @@ class Rebuilding(Detour[Stuck]):
         # With a uniform rate, binomial crossover takes a uniform number of the coordinates.
         vertical = jnp.where(crossover.binomial(generation, random.uniform(lanes)), mixed, x)
         points = repair.midpoint(generation, jnp.where(random.uniform(lanes, 1) < 0.5, horizontal, vertical), x)
-        return Asked(points, now.live_of(state.number - state.told))
+        return Proposal(points, now.live_of(state.number - state.told))
 
-    def tell(self, state: Stuck, now: Any, told: Told) -> Stuck:
-        return state._replace(told=state.told + told.live)
+    def tell(self, state: Stuck, now: Between, told: EvaluatedBatch) -> tuple[Stuck, Newcomers]:
+        newcomers = Newcomers(self._ranks(state, now), told.points, told.fitness, told.mask)
+        return state._replace(told=state.told + told.live), newcomers
 
-    def newcomers(self, before: Stuck, after: Stuck, now: Any, told: Told) -> Newcomers:
-        return Newcomers(self._ranks(before, now), told.points, told.fitness, told.mask)
-
-    def is_finished(self, state: Stuck, now: Any) -> Array:
+    def is_finished(self, state: Stuck, now: Between) -> Array:
         return state.told == state.number
 
-    def most_steps(self, task: Task, lanes: int) -> int:
+    def most_steps(self, job: Job, lanes: int) -> int:
         return 0  # it is shorter than the generation before it

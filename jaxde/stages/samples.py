@@ -1,74 +1,77 @@
 """Points that depend on no other's value: where stages begin, and the user's own."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.stages.stage import BEGINNING, Asked, Now, Stage, Told
-from jaxde.stages.task import Task
+from jaxde.core.pytree import pytree
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import BEGINNING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.masked import take
 
 _MIDDLE = 0.1
 
-Origin = Callable[[Now], Array]
+Start = Callable[[StepContext, Centre], Centre]
+"""Chooses where a phase begins, given where the one before it left off."""
 
 
-def shares(now: Now) -> Array:
+def shares(now: StepContext) -> Array:
     """A random share of each side. All that begins at one moment gets the same, so it is compiled once."""
-    return now.random(BEGINNING).uniform(1, now.task.dim, dtype=now.task.dtype)
+    return now.random(BEGINNING).uniform(1, now.spec.dim, dtype=now.spec.dtype)
 
 
-def anywhere(now: Now, share: float = 0.8) -> Array:
-    """In the middle `share` of each side."""
+def _random_point(now: StepContext, share: float) -> Array:
+    """A point in the middle `share` of each side."""
     return now.box.clip(now.box.at(0.5 + share * (shares(now) - 0.5)))[0]
 
 
-def at_best(now: Now) -> Array:
-    """With no best point yet, one near the centre, which on average is nearest to the minimum."""
-    return jnp.where(now.best.is_blank, anywhere(now, _MIDDLE), now.best_x)
+def anywhere(now: StepContext, left_at: Centre) -> Centre:
+    return Centre.at(_random_point(now, 0.8))
 
 
-def where_left(now: Now) -> Array:
-    """At the centre of the stage before, and as widely spread."""
-    return now.origin
+def at_best(now: StepContext, left_at: Centre) -> Centre:
+    """The best point. With none yet, one near the centre, which on average is nearest to the minimum."""
+    return Centre.at(jnp.where(now.best.is_blank, _random_point(now, _MIDDLE), now.best_x))
 
 
-def near_best(now: Now) -> Array:
-    """A random way off, at any scale from half a side down to a thousandth of that."""
+def where_left(now: StepContext, left_at: Centre) -> Centre:
+    """The centre of the stage before, and as widely spread."""
+    return left_at
+
+
+def near_best(now: StepContext, left_at: Centre) -> Centre:
+    """A random way off the best point, at any scale from half a side down to a thousandth of that."""
     u = shares(now)
     low_digits = 1024 * u[0, 0] - jnp.floor(1024 * u[0, 0])
     offset = jnp.exp(-7 * low_digits) * (3 * u - 1.5)
     hopped = now.box.clip(now.best_x[None] + offset * now.box.half_width)[0]
-    return jnp.where(jnp.array(now.task.whole), now.best_x, hopped)
+    return Centre.at(jnp.where(jnp.array(now.spec.is_integer), now.best_x, hopped))
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Given(Stage[Array]):
-    """The points of `x0`. Its state is how many have their values."""
+    """Evaluates the points of `x0`. Its state is how many have their values."""
 
-    def init(self, now: Now) -> Array:
+    def init(self, now: StepContext) -> Array:
         return jnp.int32(0)
 
-    def begin(self, state: Array, now: Now) -> Array:
+    def begin(self, state: Array, now: StepContext, start: Centre) -> Array:
         return jnp.int32(0)
 
-    def ask(self, state: Array, now: Now) -> Asked:
+    def ask(self, state: Array, now: StepContext) -> Proposal:
         points = take(now.x0, jnp.minimum(state + now.lane_numbers, len(now.x0) - 1))
-        return Asked(points, now.live_of(len(now.x0) - state))
+        return Proposal(points, now.live_of(len(now.x0) - state))
 
-    def tell(self, state: Array, now: Now, told: Told) -> Array:
+    def tell(self, state: Array, now: StepContext, told: EvaluatedBatch) -> Array:
         return state + told.live
 
-    def is_finished(self, state: Array, now: Now) -> Array:
+    def is_finished(self, state: Array, now: StepContext) -> Array:
         return state == len(now.x0)
 
-    def generations(self, state: Array) -> Array:
-        return jnp.int32(0)
+    def is_due(self, state: Array, now: StepContext) -> Array:
+        """False for a run that is taken up again after it has evaluated them."""
+        return now.spent < now.spec.given
 
-    def lanes(self, task: Task) -> int:
-        return 1
-
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return -(-task.given // lanes)
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return -(-job.given // lanes)

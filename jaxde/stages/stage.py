@@ -12,7 +12,7 @@ from jaxde.core.algorithm import Method
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.value import Value
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job, ProblemSpec
 from jaxde_kernels.bits import Stream
 
 State = TypeVar("State")
@@ -22,13 +22,15 @@ ASKING, TELLING, CLOSING, NOISE, BEGINNING = range(5)
 FILLING = 64  # those between are for detours
 
 CPU_BATCHES = (64, 48, 32, 28, 24, 20, 16, 12, 8, 6, 5, 4, 3, 2, 1)
+MOST_PADDING = 1.15
+"""The points that a CPU may evaluate for each one that counts."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Now:
+class StepContext:
     """The run, as a stage sees it. Its counts are of evaluations."""
 
-    task: Task
+    spec: ProblemSpec
     lanes: int
     """The fixed number of points in a batch, live or idle."""
     box: Box
@@ -44,15 +46,11 @@ class Now:
     best: Fitness
     best_x: Array
     improved_at: Array
-    origin: Array
-    """Where a stage that begins now sets out from, if it needs a point."""
-    spread: Array | None = None
-    """How far from there to look, in half sides. None or 0 if that is not known."""
     target: Array | None = None
     noise: Array | None = None
     """The deviation of a value near the best point, if values are noisy. Infinite until it has been measured."""
     home: Box | None = None
-    """Where to look first, if the task roams."""
+    """Where to look first, under `spread`."""
     stderr: Array | None = None
     """Of the best value, if values are noisy. Infinite while that is a single sample."""
 
@@ -68,29 +66,33 @@ class Now:
         """How many of so many points this batch has room for."""
         return jnp.minimum(jnp.minimum(waiting, self.lanes), self.room)
 
-    def spread_or(self, usual: Array | float) -> Array | float:
-        return usual if self.spread is None else jnp.where(self.spread > 0, self.spread, usual)
-
     def random(self, use: int) -> Stream:
         return Stream(self.batch_seed + np.array([0, use], np.uint32))
 
 
-class Asked(NamedTuple):
+class Proposal(NamedTuple):
     """A batch that is waiting for its values."""
 
     points: Array
     live: Array
     """How many of its first lanes count."""
     notes: Any = None
-    wants_slopes: Array | None = None
+    wants_jacobian: Array | None = None
     """Whether the live points need their derivatives too. None if they never do."""
     episodes: Array | None = None
     """Lanes with equal numbers here get the same key for their noise. With None, each gets a fresh one."""
     seen: Array | None = None
-    """The engine's note of what the objective gets, where working that out again might give other last digits."""
+    """Set by the engine: the points in the user's units, if any variable is rounded or searched by its logarithm."""
+    keys: Array | None = None
+    """Set by the engine: the two words of each lane's key, if the objective takes one."""
+
+    @property
+    def x(self) -> Array:
+        """The points that the objective gets."""
+        return self.points if self.seen is None else self.seen
 
 
-class Told(NamedTuple):
+class EvaluatedBatch(NamedTuple):
     """A batch with its values."""
 
     points: Array
@@ -98,8 +100,8 @@ class Told(NamedTuple):
     notes: Any
     values: Value
     fitness: Fitness
-    slopes: Array | None
-    """For each of the first lanes, a row of derivatives for each of the value's parts."""
+    jacobian: Array | None
+    """At the first point, a row of derivatives for each of the value's parts."""
 
     @property
     def mask(self) -> Array:
@@ -111,118 +113,95 @@ class Told(NamedTuple):
 
 
 class Centre(NamedTuple):
-    """Where a stage is looking."""
+    """Where a stage is looking, or where it is to begin."""
 
     x: Array
     spread: Array
-    """In half sides."""
+    """In half sides, or 0 if that is not known."""
+
+    @staticmethod
+    def at(x: Array) -> "Centre":
+        return Centre(x, jnp.zeros((), x.dtype))
+
+    def spread_or(self, usual: Array | float) -> Array:
+        return jnp.where(self.spread > 0, self.spread, usual)
 
 
-class Verdict(NamedTuple):
-    """The answer so far, from a stage that knows better than the best sample."""
-
-    x: Array
-    fitness: Fitness
-    stderr: Array
-    improved_at: Array
-    has_reached_target: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class Slopes:
-    """How a stage uses derivatives."""
+class Needs(NamedTuple):
+    """What a stage asks of whatever runs it. A stage made of stages passes on the needs of all."""
 
     lanes: int
-    cost: int
-    """The evaluations that a point counts as."""
+    """The width of a batch that suits it. It depends on the job's capacity, and never on its budget."""
+    jacobian_cost: int = 0
+    """The evaluations that a point with its derivatives counts as, or 0 if it never asks for them."""
+    reserve: int = 0
+    """The evaluations that it keeps for its end, and that must not be cut short."""
+    kinds: int = 1
+    """How many different stages it is made of, each with code of its own."""
+
+    @staticmethod
+    def of_all(each: list["Needs"]) -> "Needs":
+        lanes, costs, reserves, kinds = zip(*each, strict=True)
+        return Needs(max(lanes), max(costs), sum(reserves), sum(kinds))
 
 
 class Stage(abc.ABC, Generic[State]):
-    """Hands out points, learns their values, and says when it is finished. Equal stages share a program.
+    """Hands out points, learns their values, and says when it is finished.
 
-    From `begin` until it is finished, a stage has a live point whenever there is room. With none live, `tell` and
-    `close` leave its state as it is, so that lanes of a `vmap` can idle.
+    A stage is a pytree. Its numbers are leaves, so stages that differ only in those share a compiled program.
+
+    From `begin` until it is finished, it has a live point whenever there is room. A batch with no live point leaves
+    its state as it is, so that lanes of a `vmap` can idle.
     """
 
     @abc.abstractmethod
-    def init(self, now: Now) -> State:
-        """Its arrays, before it first begins."""
+    def init(self, now: StepContext) -> State:
+        """Make its arrays, before it first begins."""
 
     @abc.abstractmethod
-    def begin(self, state: State, now: Now) -> State:
-        """Set out from here, perhaps not for the first time."""
+    def begin(self, state: State, now: StepContext, start: Centre) -> State:
+        """Set out from `start`, perhaps not for the first time."""
 
     @abc.abstractmethod
-    def ask(self, state: State, now: Now) -> Asked: ...
+    def ask(self, state: State, now: StepContext) -> Proposal: ...
 
     @abc.abstractmethod
-    def tell(self, state: State, now: Now, told: Told) -> State:
-        """`now` counts the batch already."""
+    def tell(self, state: State, now: StepContext, told: EvaluatedBatch) -> State:
+        """Take a batch, which `now` counts already, and conclude the round if that completes it."""
 
-    def close(self, state: State, now: Now) -> State:
-        """Conclude the round, if all of its points have their values."""
-        return state
-
-    def is_finished(self, state: State, now: Now) -> Array:
+    def is_finished(self, state: State, now: StepContext) -> Array:
         return jnp.array(False)
 
-    def is_wanted(self, state: State, now: Now) -> Array:
-        """Whether a chain should begin it, rather than pass it by."""
-        return jnp.array(True)
-
-    @abc.abstractmethod
     def generations(self, state: State) -> Array:
-        """Those completed, over all of its starts."""
+        """Count the generations completed, over all of its starts."""
+        return jnp.int32(0)
 
-    def centre(self, state: State, now: Now) -> Centre:
-        return Centre(now.best_x, jnp.zeros((), now.task.dtype))
+    def centre(self, state: State, now: StepContext) -> Centre:
+        return Centre.at(now.best_x)
 
-    def verdict(self, state: State) -> Verdict | None:
-        """Only the outermost stage is asked."""
-        return None
+    # For planning, on the host.
 
-    # For planning.
+    def needs(self, job: Job) -> Needs:
+        return Needs(lanes=1)
 
-    @abc.abstractmethod
-    def lanes(self, task: Task) -> int:
-        """The width of a batch that suits it."""
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        """Estimate the batches in which it spends the job's budget."""
+        return -(-job.budget // lanes)
 
-    def grain(self, task: Task) -> int:
-        """A divisor of that: how many points a CPU evaluates at a time, so that few of them are idle."""
-        return self.lanes(task)
-
-    @abc.abstractmethod
-    def most_steps(self, task: Task, lanes: int) -> int:
-        """A bound on the batches in which it spends the task's budget, however often it begins."""
-
-    def usual_steps(self, task: Task, lanes: int) -> int:
-        return -(-task.budget // lanes)
-
-    @property
-    def batches_per_close(self) -> int:
-        """In lockstep, where no loop may wait to learn the length of a round."""
-        return 1
-
-    @property
-    def kinds(self) -> int:
-        """How many different stages it is made of, each with code of its own."""
-        return 1
-
-    @property
-    def slopes(self) -> Slopes | None:
-        return None
-
-    @property
-    def finale(self) -> int:
-        """The evaluations that it keeps for its end, and that must not be cut short."""
-        return 0
+    def most_steps(self, job: Job, lanes: int) -> int:
+        """Bound the batches in which it spends the job's budget, however often it begins."""
+        return job.budget
 
 
 class Recipe(Method):
     """A method that is more than the generations of one `Algorithm`."""
 
     @abc.abstractmethod
-    def recipe(self, task: Task) -> Stage[Any]: ...
+    def recipe(self, job: Job) -> Stage[Any]: ...
+
+    def uses_derivatives(self, job: Job) -> bool:
+        """Whether its own stages would use them. If not, descents are added after it."""
+        return False
 
 
 def steps_in_rounds(budget: int, smallest: int, lanes: int) -> int:

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxde.api.minimize import minimize
+from jaxde.api.settings import AS_SAMPLED
 from jaxde.core.algorithm import Method
-from jaxde.many_runs.minimize import minimize
-from jaxde.many_runs.request import AS_SAMPLED
 
 _EVALUATIONS, _BATCH = 10_000, 25
 

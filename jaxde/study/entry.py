@@ -12,7 +12,7 @@ from jaxde.study import own
 from jaxde.study.curves import Curves
 from jaxde.study.files import MOST_UNPACKED, File, files_in, is_zip
 from jaxde.study.folder import check_whole
-from jaxde.study.layout import Layout, read_layout
+from jaxde.study.layout import TableLayout, read_layout
 from jaxde.study.manifest import MANIFEST, OWN_SUITE, parse_manifest
 from jaxde.study.naming import Named, may_hold_results, results_among
 from jaxde.study.numbers import Numbers
@@ -24,7 +24,7 @@ from jaxde.study.reading import read_numbers
 @dataclasses.dataclass
 class Entry:
     folder: Path
-    layout: Layout
+    layout: TableLayout
     files: dict[Any, File]
     """By the function's number, or by the name of a user's own problem."""
     curves: dict[File, Curves]
@@ -85,9 +85,9 @@ class Source:
         beside = [file for file in manifests if file.inner.parent == next(iter(named.files.values())).inner.parent]
         if record := parse_manifest(beside[0]) if beside else None:
             protocol = self._protocol_of(named, beside[0], record)
-            layout = Layout(self.name, "columns", "yes" if protocol.constrained else "no", "yes", "value", "cec")
+            layout = TableLayout(self.name, "columns", "yes" if protocol.constrained else "no", "yes", "value", "cec")
         else:
-            layout = Layout(
+            layout = TableLayout(
                 self.name, **{flag: (said := answer(flag)) and one_of(flag, said, CHOICES[flag]) for flag in CHOICES}
             )
         numbers = [self._numbers(file) for file in named.files.values()]
@@ -122,5 +122,11 @@ class Source:
             curves[file] = own.read_curves(self._numbers(file).table, protocol.runs, functions[name]["noisy"])
         paired = {file for file in curves if self._numbers(file).table.shape[1] > protocol.runs}
         return Entry(
-            self.folder, Layout(self.name, "columns", "no", "no", "value", "cec"), files, curves, None, manifest, paired
+            self.folder,
+            TableLayout(self.name, "columns", "no", "no", "value", "cec"),
+            files,
+            curves,
+            None,
+            manifest,
+            paired,
         )

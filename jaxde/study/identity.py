@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxde.checkpoints.digests import digest
 from jaxde.core.on_host import OnHost
-from jaxde.many_runs.hosted.simulator import Simulator
-from jaxde.many_runs.hosted.workers import hired
-from jaxde.many_runs.plan import Form
-from jaxde.many_runs.recognition import digest
-from jaxde.user_problem.objective import Objective
-from jaxde.user_problem.region import Region
+from jaxde.core.value import Form
+from jaxde.inputs.region import Region
+from jaxde.objective.host.simulator import Simulator
+from jaxde.objective.host.workers import hired
+from jaxde.objective.traced import Objective
 
 _POINTS, _PROBED, _REPEATS, _MOST_RESIDUALS = 8, 2, 3, 16
 _AGREEMENT, _NOISE_MARGIN = 1e-5, 5
@@ -99,7 +100,7 @@ class Identity(NamedTuple):
 
 
 def _residuals_start(form: Form) -> int:
-    return 1 + form.inequalities + 2 * form.equalities
+    return form.width - form.residuals
 
 
 def _in_pairs(evaluate: Callable[[Any, int], np.ndarray], points: Any) -> list[np.ndarray]:
@@ -113,11 +114,9 @@ def _sample_in_jax(problem: Any, region: Region, points: Any, is_noisy: bool) ->
     def evaluate(pair: Any, seed: int) -> np.ndarray:
         keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), _PROBED) if is_noisy else None
         value = objective.on_batch(region.layout.unflatten(pair), keys)
-        return np.hstack([np.asarray(part, float).reshape(_PROBED, -1) for part in jax.tree.leaves(value)])
+        return np.asarray(value.as_rows(jnp.result_type(float)), float)
 
-    like = objective.like
-    form = Form(like.ineq.shape[-1], like.eq.shape[-1], 0 if like.residuals is None else like.residuals.shape[-1])
-    return _summarised(form, np.vstack(_in_pairs(evaluate, points))[None], is_noisy)
+    return _summarised(objective.like.form, np.vstack(_in_pairs(evaluate, points))[None], is_noisy)
 
 
 def _sample_on_host(problem: OnHost, region: Region, points: np.ndarray, is_noisy: bool) -> Sample:

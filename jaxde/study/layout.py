@@ -15,7 +15,7 @@ _CLEAR_VIOLATION = 1e-4  # entrants may count a smaller one as feasible
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """What the user, or a folder's own record, has said. None is not said."""
 
     name: str
@@ -40,7 +40,7 @@ def _may_be_counts(row: np.ndarray) -> bool:
     return bool(np.all(np.isfinite(row) & (row == np.rint(row)) & (row >= 0)) and np.all(row[::2] > 0))
 
 
-def _runs_in(tables: dict[File, np.ndarray], layout: Layout) -> str:
+def _runs_in(tables: dict[File, np.ndarray], layout: TableLayout) -> str:
     """One program wrote the whole folder, so any file may tell for the others."""
     if layout.runs_in is not None:
         return layout.runs_in
@@ -72,7 +72,7 @@ def _refuse_labels(path: File, table: np.ndarray) -> None:
         raise ValueError(f"{path} seems to number its {what}: remove those labels, or check --runs-in")
 
 
-def _ends_in_counts(tables: dict[File, np.ndarray], layout: Layout) -> bool:
+def _ends_in_counts(tables: dict[File, np.ndarray], layout: TableLayout) -> bool:
     if layout.last_record is not None:
         return layout.last_record == "count"
     if not all(len(table) > 1 and _may_be_counts(table[-1]) for table in tables.values()):
@@ -100,7 +100,7 @@ def _nan_marks_violations(tables: list[np.ndarray]) -> bool:
     return marked > 3 * unmarked
 
 
-def _is_constrained(tables: dict[File, np.ndarray], layout: Layout) -> bool:
+def _is_constrained(tables: dict[File, np.ndarray], layout: TableLayout) -> bool:
     path, first = next(iter(tables.items()))
     if layout.constrained is not None:
         return layout.constrained == "yes"
@@ -146,7 +146,7 @@ def check_none_is_cut(curves: dict[File, Curves]) -> None:
         )
 
 
-def read_layout(files: list[Numbers], layout: Layout) -> tuple[dict[File, Curves], Layout]:
+def read_layout(files: list[Numbers], layout: TableLayout) -> tuple[dict[File, Curves], TableLayout]:
     """A folder's curves, and its layout with all that the numbers tell filled in."""
     tables = {each.file: each.table for each in files}
     if transposed := _runs_in(tables, layout) == "rows":

@@ -9,23 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxde.api.search import Search
+from jaxde.api.settings import Settings
 from jaxde.core.algorithm import Method
 from jaxde.core.checks import one_of
-from jaxde.many_runs.minimize import search_for
-from jaxde.many_runs.request import Request
-from jaxde.many_runs.search import Search
+from jaxde.inputs.region import read_region
 from jaxde.study.curves import Curves
 from jaxde.study.identity import Identity
 from jaxde.study.manifest import OWN_PROBLEMS_FORMAT
 from jaxde.study.protocol import Protocol
-from jaxde.user_problem.region import read_region
 
 RESULT_NAME = re.compile(r".*_P(\d+)\.txt", re.DOTALL)
 _RECORDS = 1000
 
 
 class OwnProblem(NamedTuple):
-    request: Request
+    fun: Any
+    settings: dict[str, Any]
+    """Its bounds and marks, as `minimize` takes them."""
     dim: int
     identity: Identity
 
@@ -53,8 +54,8 @@ def _read_problem(name: str, problem: Any) -> OwnProblem:
     except Exception as error:
         error.add_note(f"In the problem {name!r}")
         raise
-    request = Request(problem, problem.lower, problem.upper, stochastic=is_noisy, **marks)
-    return OwnProblem(request, region.layout.dim, identity)
+    settings = {"lower": problem.lower, "upper": problem.upper, "stochastic": is_noisy, **marks}
+    return OwnProblem(problem, settings, region.layout.dim, identity)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,7 @@ class OwnProtocol(Protocol):
     def search(self, problem: OwnProblem, algorithm: str | Method) -> Search:
         budget = self.max_evals or 10_000 * problem.dim
         settings: dict[str, Any] = {"key": self.key, "runs": self.runs, "algorithm": algorithm, "max_evals": budget}
-        return search_for(dataclasses.replace(problem.request, history=self.records(None), **settings))
+        return Search(problem.fun, Settings(history=self.records(None), **problem.settings, **settings))
 
     def run(self, search: Search, checkpoint: Path | None = None) -> Curves:
         history = search.run(checkpoint=checkpoint).history

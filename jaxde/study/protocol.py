@@ -8,10 +8,9 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from jaxde.api.search import Search
+from jaxde.api.settings import AS_SAMPLED, Settings
 from jaxde.core.algorithm import Method
-from jaxde.many_runs.minimize import search_for
-from jaxde.many_runs.request import AS_SAMPLED, Request
-from jaxde.many_runs.search import Search
 from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
 from jaxde.problems.data import Folder
@@ -70,8 +69,7 @@ class Protocol:
 
     def search(self, problem: Any, algorithm: str | Method) -> Search:
         budget, history = self._budget_and_history(len(problem.lower))
-        request = Request(
-            _Error(problem) if hasattr(problem, "minimum") else problem,
+        settings = Settings(
             problem.lower,
             problem.upper,
             key=self.key,
@@ -82,7 +80,7 @@ class Protocol:
             history=history,
             stochastic=problem.stochastic and AS_SAMPLED,
         )
-        return search_for(request)
+        return Search(_Error(problem) if hasattr(problem, "minimum") else problem, settings)
 
     def run(self, search: Search, checkpoint: Path | None = None) -> Curves:
         """The best so far after the first population, and after every 10·D evaluations."""

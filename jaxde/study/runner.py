@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from tqdm.auto import tqdm
 
-from jaxde.algorithms.recipes import named
+from jaxde.api.search import Search
 from jaxde.core.algorithm import Method
 from jaxde.core.checks import one_of, warn, whole_number
-from jaxde.many_runs.ahead import compiled_ahead
-from jaxde.many_runs.search import Search
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
+from jaxde.recipes.plan import named
 from jaxde.study import complexity as timing
 from jaxde.study import own
+from jaxde.study.ahead import compiled_ahead
 from jaxde.study.entries import label
 from jaxde.study.files import file_at
 from jaxde.study.folder import check_whole, write_curves
@@ -205,5 +205,5 @@ def _run_one(folder: Path, manifest: dict[str, Any], search: Search, protocol: P
     entry |= {"versions": versions, "device": jax.devices()[0].device_kind}
     write_manifest(folder, manifest)
     curves = protocol.run(search, checkpoint)
-    write_curves(folder / entry["file"], curves, constrained=search.engine.task.constraints > 0)
+    write_curves(folder / entry["file"], curves, constrained=search.engine.spec.constraints > 0)
     checkpoint.unlink(missing_ok=True)

@@ -15,7 +15,7 @@ from jaxde_kernels import draws
 from jaxde_kernels.fusion import computed_apart
 
 _GOLDEN_RATIO = 0x9E3779B9
-_SHORT_DRAWS, _DRAWS_AHEAD = range(8, 193), 14
+_SHORT_DRAWS, _DRAWS_AHEAD = range(2, 193), 14
 
 
 @jax.jit

@@ -30,13 +30,13 @@ def map_in_chunks(work: Callable[..., Tree], *stacked: Any, most: int | None) ->
 
 
 def on_first_rows(work: Callable[..., Tree], count: Array, *stacked: Any, grain: int) -> Tree:
-    """`work(*stacked)` for the first `count` rows, `grain` at a time, a divisor of all rows. The rest get 0."""
+    """`work(*stacked)` for the first `count` rows, `grain` at a time. The rest get 0, or their own result."""
     rows = len(jax.tree.leaves(stacked)[0])
-    if grain == rows:
-        return work(*stacked)
 
     def piece(first: Array) -> Tree:
-        return work(*jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, grain), stacked))
+        # A piece of all rows is the same in every pass, and XLA would do it before the loop, even for no pass at all.
+        first, tied = lax.optimization_barrier((first, stacked)) if grain == rows else (first, stacked)
+        return work(*jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, grain), tied))
 
     return _in_pieces(piece, partial(lax.dynamic_update_slice_in_dim, axis=0), count, grain, rows)
 

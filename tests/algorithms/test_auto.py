@@ -1,5 +1,6 @@
 """The default is quick where a quick method exists, and is not fooled where none does."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import ortho_group
@@ -66,3 +67,13 @@ def test_a_thousand_variables_in_float32(float32):
     weights = np.logspace(0, 2, 1000, dtype=np.float32)
     result = jaxde.minimize(lambda x: (weights * (x - 0.3) ** 2).sum(), [-1] * 1000, 1, max_evals=100_000)
     assert np.abs(result.x - 0.3).max() < 1e-2
+
+
+def test_a_tiny_fit_is_solved_by_descents_alone():
+    t = np.linspace(0, 1, 20)
+
+    def misfit(p):
+        return jaxde.Residuals(p[0] * jnp.exp(-p[1] * t) + p[2] - (2 * np.exp(-3 * t) + 1))
+
+    result = jaxde.minimize(misfit, [0.0] * 3, 5, max_evals=150)
+    assert np.allclose(result.x, [2, 3, 1], atol=1e-4) and result.nfev == 150

@@ -154,13 +154,10 @@ def test_the_sinusoids():
     method, state = prepared(Sinusoidal)
 
     def rates(rising, t):
-        sinusoid = state.own.sinusoid._replace(
-            generation=jnp.int32(30), generations=jnp.int32(100), rising=jnp.array(rising)
-        )
+        sinusoid = state.own.sinusoid._replace(generation=jnp.int32(30), rising=jnp.array(rising))
+        now = dataclasses.replace(generation(t), planned_generations=jnp.int32(100))
         return compiled(
-            lambda: method.draw_rates(
-                state._replace(own=state.own._replace(sinusoid=sinusoid)), generation(t), BATCH.slots
-            )
+            lambda: method.draw_rates(state._replace(own=state.own._replace(sinusoid=sinusoid)), now, BATCH.slots)
         )
 
     rising = rates(True, 0.4)

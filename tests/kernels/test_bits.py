@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxde.user_problem.keys import key_words, run_seed
+from jaxde.inputs.keys import key_words, run_seed
 from jaxde_kernels.bits import Stream, fold
 
 pytestmark = pytest.mark.quick

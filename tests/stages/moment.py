@@ -5,16 +5,17 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.stages.stage import Now, Recipe
-from jaxde.stages.task import Task
+from jaxde.core.value import Form
+from jaxde.stages.spec import ProblemSpec
+from jaxde.stages.stage import Recipe, StepContext
 
 
 def moment(box, lanes):
     kind = np.dtype(float)
-    task = Task((False,) * box.dim, 10_000, 0, kind, kind, 0, 0, lockstep=False)
-    counts = jnp.int32(0), jnp.int32(task.budget), jnp.array(True)
-    best = task.worst(), box.lower, counts[0]
-    return Now(task, lanes, box, jnp.zeros((0, box.dim)), *jnp.uint32([[1, 2], [3, 4]]), *counts, *best, box.lower)
+    spec = ProblemSpec((False,) * box.dim, 0, kind, kind, Form(), lockstep=False, batch=None)
+    counts = jnp.int32(0), jnp.int32(10_000), jnp.array(True)
+    best = spec.worst(), box.lower, counts[0]
+    return StepContext(spec, lanes, box, jnp.zeros((0, box.dim)), *jnp.uint32([[1, 2], [3, 4]]), *counts, *best)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,5 +24,5 @@ class Just(Recipe):
 
     stage: object
 
-    def recipe(self, task):
+    def recipe(self, job):
         return self.stage

@@ -1,12 +1,12 @@
 import numpy as np
 
 from jaxde.stages.axes import AxisSearch
-from jaxde.stages.chain import Leg, chain
+from jaxde.stages.chain import Phase, chain
 from jaxde.stages.descent.differences import Descent
 from tests.stages.moment import Just
 from tests.support import spy
 
-FROM_ONE_POINT = Just(stage=chain(Leg(Descent(lengths=1, reach=0.3), most=1), AxisSearch()))
+FROM_ONE_POINT = Just(stage=chain(Phase(Descent(lengths=1, reach=0.3), max_evals=1), AxisSearch()))
 
 
 def test_it_finds_the_least_of_each_term():

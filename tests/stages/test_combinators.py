@@ -1,34 +1,35 @@
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxde
-from jaxde.stages.chain import Leg, chain, has_gained
-from jaxde.stages.combinators import Patient
-from jaxde.stages.stage import Asked, Stage
+from jaxde.core.pytree import pytree
+from jaxde.stages.chain import Phase, chain, has_gained, loop
+from jaxde.stages.descent.gradients import GradientDescent
+from jaxde.stages.filling import SideBySide
+from jaxde.stages.scatter import Scatter
+from jaxde.stages.stage import Needs, Proposal, Stage
+from jaxde.stages.wrappers import Patient
 from tests.stages.moment import Just
-from tests.support import drive, quickly, sphere
+from tests.support import drive, quickly, solved, sphere
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Says(Stage):
-    """Hands out its own number so many times, three at once. It is wanted only after `wanted_from` evaluations."""
+    """Hands out its own number so many times, three at once."""
 
     number: int
     times: int = 10**6
-    wanted_from: int = 0
 
     def init(self, now):
         return jnp.int32(0)
 
-    def begin(self, state, now):
+    def begin(self, state, now, start):
         return jnp.int32(self.times)
 
     def ask(self, state, now):
-        return Asked(jnp.full((now.lanes, 1), self.number, float), jnp.minimum(jnp.minimum(state, now.room), now.lanes))
+        return Proposal(jnp.full((now.lanes, 1), self.number, float), now.live_of(state))
 
     def tell(self, state, now, told):
         return state - told.live
@@ -36,33 +37,33 @@ class Says(Stage):
     def is_finished(self, state, now):
         return state == 0
 
-    def is_wanted(self, state, now):
-        return now.spent >= self.wanted_from
+    def needs(self, job):
+        return Needs(lanes=3)
 
-    def generations(self, state):
-        return jnp.int32(0)
 
-    def lanes(self, task):
-        return 3
+def is_late(began_at, now):
+    return now.spent >= 3
 
-    def most_steps(self, task, lanes):
-        return task.budget
+
+ONES = Says(1, 2)
 
 
 @pytest.mark.parametrize(
     ("stage", "said"),
     [
         (chain(Says(1, 4), None, Says(2, 1), Says(3)), "111123333333"),
-        (chain(Says(1, 2), Says(2, 2, wanted_from=3), Says(3)), "113333333333"),
-        (chain(Leg(chain(Says(1, 2), Says(2, 2, wanted_from=3), Says(3, 1)), repeats=True)), "113112231122"),
-        (chain(Leg(Says(1), most=4), Leg(Says(2), leaving=2), Says(3)), "111122222233"),
-        (chain(Says(1, 11), Leg(Says(2), leaving=5), Says(3)), "111111111113"),
-        (chain(Says(1, 2), Says(2, 1), Leg(Says(1, 2), most=5, repeats=True), Says(3)), "112111113333"),
-        (chain(Says(2, 2), Says(1, 2), Leg(Says(3, 2), only_if=has_gained), Says(4)), "221133444444"),
-        (chain(Says(1, 2), Says(2, 2), Leg(Says(3, 2), only_if=has_gained), Says(4)), "112244444444"),
-        (chain(Says(1, 1), Leg(Says(2, 2), leaving=4, goes_back=1), Says(3)), "122122123333"),
+        (chain(ONES, Phase(Says(2, 2), only_if=is_late), Says(3)), "113333333333"),
+        (chain(Phase(Says(2, 2), only_if=is_late), ONES, Says(3)), "113333333333"),
+        (chain(Phase(chain(ONES, Phase(Says(2, 2), only_if=is_late), Says(3, 1)), repeats=True)), "113112231122"),
+        (chain(Phase(Says(1), max_evals=4), Phase(Says(2), reserve=2), Says(3)), "111122222233"),
+        (chain(Says(1, 11), Phase(Says(2), reserve=5), Says(3)), "111111111113"),
+        (chain(Says(1, 11), Phase(Says(2), max_evals=0), Says(3)), "111111111113"),
+        (chain(ONES, Says(2, 1), Phase(ONES, max_evals=5, repeats=True), Says(3)), "112111113333"),
+        (chain(Says(2, 2), ONES, Phase(Says(3, 2), only_if=has_gained), Says(4)), "221133444444"),
+        (chain(ONES, Says(2, 2), Phase(Says(3, 2), only_if=has_gained), Says(4)), "112244444444"),
+        (chain(*loop(Phase(Says(1, 1)), Phase(Says(2, 2), reserve=4)), Says(3)), "122122123333"),
         (chain(Patient(Says(1), 5), Says(2)), "111111222222"),
-        (chain(Says(1, 2), Says(2, 2)), "1122"),
+        (chain(ONES, Says(2, 2)), "1122"),
     ],
 )
 def test_who_hands_out_which_points(stage, said):
@@ -82,6 +83,15 @@ def test_under_vmap_each_run_has_its_own_turn():
         return jax.lax.scan(step, solver.init(), jnp.arange(7.0))[1]
 
     np.testing.assert_array_equal(jax.vmap(run)(jnp.array([0, 2.0])), [[1, 1, 2, 3, 3, 3, 3], [1, 1, 1, 1, 2, 3, 3]])
+
+
+def test_a_stage_beside_another_gets_the_derivatives_that_it_asks_for():
+    class Both(Just):
+        def uses_derivatives(self, job):
+            return True
+
+    both = SideBySide(Scatter(), chain(Phase(GradientDescent(3), repeats=True)), side_lanes=1)
+    assert solved(quickly(sphere, algorithm=Both(stage=both), refine=True, max_evals=30).x)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "mlshade-rl"])

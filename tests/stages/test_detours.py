@@ -60,8 +60,8 @@ def test_the_local_search_comes_late_and_descends_a_valley():
         def mutate(self, state, now, batch, x, notes):
             return x, super().mutate(state, now, batch, x, notes)[1]
 
-        def recipe(self, task):
-            return with_detours(Evolution.of(self, task), LocalSearch.of(task))
+        def recipe(self, job):
+            return with_detours(Evolution.of(self, job), LocalSearch.of(job))
 
     result = spy.minimize(lambda x: rosen(x.T), [-2] * 4, 2, algorithm=Sluggish(), max_evals=20_000, history=20)
     assert result.history.fun[16] > 1 and result.fun < 1e-6 and result.nfev == 20_000

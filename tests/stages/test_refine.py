@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.algorithms import recipes
-from jaxde.stages.task import Task
+from jaxde.api.settings import Settings
+from jaxde.core.value import Form
 from tests.support import host_sphere, quickly, solved, sphere, spy
 
 SEEN = []
@@ -68,9 +68,8 @@ def test_a_run_that_loses_patience_still_gets_one_descent():
 
 def test_a_search_of_integers_alone_still_counts_as_refined():
     """Checkpoints go by that, and those of format 1 say so."""
-    kind = np.dtype(float)
-    task = Task((True, True), 400, 0, kind, kind, 0, 0, lockstep=False, slopes_cost=3)
-    assert recipes.search(recipes.named("auto"), task).slopes is not None
+    settings = Settings([0, 0], 9, integer=True, max_evals=400)
+    assert settings.plan(Form(), np.dtype(float), lockstep=False, jacobian_cost=3).needs.jacobian_cost == 3
 
 
 def test_a_function_with_no_gradient_is_refused():

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde.api.search import Search
 from jaxde.cli import main
-from jaxde.many_runs import ahead, programs
-from jaxde.many_runs.traced_search import TracedSearch
+from jaxde.study import ahead
 from jaxde.study.protocol import Protocol
+from tests.support import compilations, programs_among
 
 SMALL = {"dim": 2, "instance": 0, "functions": [1, 5], "runs": 3, "max_evals": 400, "complexity": False}
 
@@ -68,7 +69,10 @@ def test_the_next_function_is_compiled_while_one_runs_and_only_once(tmp_path, mo
 
     def waits_for_the_next(protocol, search, checkpoint):
         assert ready.wait(120)
-        return run(protocol, search, checkpoint)
+        with compilations() as compiled:
+            curves = run(protocol, search, checkpoint)
+        assert not programs_among(compiled)
+        return curves
 
     def compile_(search):
         compile_now(search)
@@ -76,13 +80,12 @@ def test_the_next_function_is_compiled_while_one_runs_and_only_once(tmp_path, mo
         if len(threads) == 2:
             ready.set()
 
-    ready, compile_now = threading.Event(), TracedSearch.compile
+    ready, compile_now = threading.Event(), Search.compile
     monkeypatch.setattr(ahead, "core_count", lambda: 2)
-    monkeypatch.setattr(TracedSearch, "compile", compile_)
+    monkeypatch.setattr(Search, "compile", compile_)
     monkeypatch.setattr(Protocol, "run", waits_for_the_next)
-    before = programs._compile.cache_info().misses
     jaxde.study.bench("de", tmp_path, **SMALL | {"max_evals": 420})
-    assert threading.main_thread() not in threads and programs._compile.cache_info().misses == before + 2
+    assert len(threads) == 2 and threading.main_thread() not in threads
 
 
 def test_a_folder_of_other_files_is_left_alone(tmp_path):

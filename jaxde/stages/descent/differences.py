@@ -1,6 +1,5 @@
 """A descent on values alone: one round of probes for the slopes, and one of step lengths."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -8,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.core.pytree import pytree, static
 from jaxde.stages.descent.pace import Pace
 from jaxde.stages.descent.walker import Place, Walk, Walker
-from jaxde.stages.stage import ASKING, Asked, Now, Stage, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.linear import length_of
 from jaxde_kernels.masked import put, take
@@ -37,36 +37,43 @@ class Descending(NamedTuple):
     """Its own, in a search that may know the scale of `x0`."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Descent(Stage[Descending]):
-    lengths: int
+    lengths: int = static()
     """The most that it tries at once."""
-    reach: float
-    hopeless: float = math.inf
+    reach: float = static()
+    """The length of the first step, in half sides."""
+    hopeless: float = static(default=math.inf)
     """It gives up if it trails the best point by this many times what it has gained lately."""
+    creeping: float = 0.0
+    """It `creeps` once its latest steps add up to less than this, in half sides."""
+    creeps_after: int = 0
 
-    def _walker(self, state: Descending, now: Now) -> Walker:
+    def _walker(self, state: Descending, now: StepContext) -> Walker:
         return Walker(now, self.reach if state.reach is None else state.reach)
 
-    def _lengths(self, now: Now) -> Array:
-        return jnp.asarray(np.resize(_LENGTHS, now.lanes), now.task.dtype)
+    def _lengths(self, now: StepContext) -> Array:
+        return jnp.asarray(np.resize(_LENGTHS, now.lanes), now.spec.dtype)
 
-    def init(self, now: Now) -> Descending:
-        task, zero, no = now.task, jnp.int32(0), jnp.array(False)
-        probed = jnp.zeros((2 * len(task.reals), task.parts), task.value_type)
-        walk = Walker(now, self.reach).at(now.origin)
-        reach = jnp.asarray(now.spread_or(self.reach), task.dtype) if task.given else None
-        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, now.origin, Pace.at_start(now), reach)
+    def init(self, now: StepContext) -> Descending:
+        return self._at(Centre.at(now.best_x), now)
 
-    def begin(self, state: Descending, now: Now) -> Descending:
+    def _at(self, start: Centre, now: StepContext) -> Descending:
+        spec, zero, no = now.spec, jnp.int32(0), jnp.array(False)
+        probed = jnp.zeros((2 * len(spec.reals), spec.parts), spec.value_type)
+        walk = Walker(now, self.reach).at(start.x)
+        reach = jnp.asarray(start.spread_or(self.reach), spec.dtype) if spec.given else None
+        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, start.x, Pace.at_start(now), reach)
+
+    def begin(self, state: Descending, now: StepContext, start: Centre) -> Descending:
         """One that was cut short at this very point goes on with all that it has learnt."""
         here = state.walk.here
-        goes_on = ~state.is_finished & ~here.fitness.failed & jnp.all(here.x == now.origin)
-        return select(goes_on, state, self.init(now)._replace(probed=state.probed, steps=state.steps))
+        goes_on = ~state.is_finished & ~here.fitness.failed & jnp.all(here.x == start.x)
+        return select(goes_on, state, self._at(start, now)._replace(probed=state.probed, steps=state.steps))
 
-    def _nudged(self, state: Descending, now: Now) -> Array:
+    def _nudged(self, state: Descending, now: StepContext) -> Array:
         """Where each probe takes its variable: all of them one way, and then all the other."""
-        x, box, eps = state.walk.here.x[None], now.box, float(jnp.finfo(now.task.dtype).eps)
+        x, box, eps = state.walk.here.x[None], now.box, float(jnp.finfo(now.spec.dtype).eps)
         unit = jnp.where(box.half_width > 0, box.half_width, 1)
         # Rounding grows with the size of a coordinate. One that is near 0 goes by the others.
         size = jnp.minimum(jnp.abs(x) / unit, 1)
@@ -77,13 +84,13 @@ class Descent(Stage[Descending]):
         nudge = jnp.minimum(jnp.maximum(nudge, 4 * eps * jnp.abs(x)), box.half_width / 2)
         nudge = jnp.where(box.holds(x + nudge), nudge, -nudge)
         other = jnp.where(box.holds(x - nudge), x - nudge, x + 2 * nudge)
-        return box.clip(jnp.concatenate([x + nudge, other]))[:, now.task.reals].ravel()
+        return box.clip(jnp.concatenate([x + nudge, other]))[:, now.spec.reals].ravel()
 
-    def ask(self, state: Descending, now: Now) -> Asked:
-        reals = now.task.reals
+    def ask(self, state: Descending, now: StepContext) -> Proposal:
+        reals = now.spec.reals
         probes = jnp.minimum(state.told + now.lane_numbers, 2 * len(reals) - 1)
         is_moved = (
-            take(jnp.asarray(np.tile(reals, 2)), probes)[:, None] == jnp.arange(now.task.dim, dtype=jnp.int32)[None]
+            take(jnp.asarray(np.tile(reals, 2)), probes)[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
         )
         nudged = jnp.where(is_moved, take(self._nudged(state, now), probes)[:, None], state.walk.here.x[None])
         # Where nothing is to be learnt nearby, the probes may as well look everywhere.
@@ -92,40 +99,43 @@ class Descent(Stage[Descending]):
         points = jnp.where(state.is_probing, nudged, self._walker(state, now).along(state.walk, self._lengths(now)))
         tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(_LENGTHS)))
         wanted = jnp.where(state.is_probing, state.sides * len(reals) - state.told, tries)
-        return Asked(points, now.live_of(wanted))
+        return Proposal(points, now.live_of(wanted))
 
-    def tell(self, state: Descending, now: Now, told: Told) -> Descending:
-        parts, tolerances = (each.astype(now.task.value_type) for each in (told.values.parts, told.values.eq_tol))
+    def tell(self, state: Descending, now: StepContext, told: EvaluatedBatch) -> Descending:
+        parts, tolerances = (each.astype(now.spec.value_type) for each in (told.values.parts, told.values.eq_tol))
         places = Place(told.points, parts, tolerances, told.fitness)
         walk, moves = self._walker(state, now).tried(state.walk, places, self._lengths(now), told.mask)
         tried = self._checked(state._replace(walk=walk, is_probing=moves | walk.here.fitness.failed), now)
-        if self.hopeless < math.inf and not now.task.constraints:
+        if self.hopeless < math.inf and not now.spec.constraints:
             pace = state.pace.after(state.walk, walk, moves)
             tried = tried._replace(pace=pace, is_finished=tried.is_finished | pace.trails(walk, now, self.hopeless))
         # A probe that fails gives no slope.
         changes = jnp.nan_to_num(parts - state.walk.here.parts[None], nan=0, posinf=0, neginf=0)
         probed = put(state.probed, state.told + now.lane_numbers, changes, told.mask & state.is_probing)
         probing = state._replace(told=state.told + told.live)
-        return select(state.is_probing | (told.live == 0), probing, tried)._replace(probed=probed)
+        state = select(state.is_probing | (told.live == 0), probing, tried)._replace(probed=probed)
 
-    def close(self, state: Descending, now: Now) -> Descending:
         def aimed() -> Descending:
-            walk = self._walker(state, now).aimed(state.walk, self._slopes(state, now))
+            walk = self._walker(state, now).aimed(state.walk, self._jacobian(state, now))
             done = state._replace(walk=walk, is_probing=jnp.array(False), told=jnp.int32(0), steps=state.steps + 1)
             return self._checked(done, now)
 
-        return when(state.told == state.sides * len(now.task.reals), aimed, state)
+        return when(state.told == state.sides * len(now.spec.reals), aimed, state)
 
-    def _slopes(self, state: Descending, now: Now) -> Array:
-        """Of the line through one probe, or of the parabola through two."""
-        reals = now.task.reals
+    def _jacobian(self, state: Descending, now: StepContext) -> Array:
+        """The slopes of the line through one probe, or of the parabola through two."""
+        reals = now.spec.reals
         x, unit = state.walk.here.x[reals], now.box.half_width[0, reals]
         runs = ((self._nudged(state, now).reshape(2, -1) - x[None]) / unit[None])[:, :, None].astype(state.probed.dtype)
         (near, far), (run, other) = state.probed.reshape(2, len(reals), -1) / runs, runs
-        slopes = jnp.where(state.sides == 1, near, near + (near - far) * (run / (other - run)))
-        return jnp.zeros((slopes.shape[1], now.task.dim), slopes.dtype).at[:, reals].set(slopes.T, unique_indices=True)
+        jacobian = jnp.where(state.sides == 1, near, near + (near - far) * (run / (other - run)))
+        return (
+            jnp.zeros((jacobian.shape[1], now.spec.dim), jacobian.dtype)
+            .at[:, reals]
+            .set(jacobian.T, unique_indices=True)
+        )
 
-    def _checked(self, state: Descending, now: Now) -> Descending:
+    def _checked(self, state: Descending, now: StepContext) -> Descending:
         """When it gets no further, it takes better slopes once, and is finished the next time."""
         walk = state.walk
         is_stuck = (walk.misses >= _MOST_MISSES + (self.lengths == 1)) | (
@@ -137,10 +147,13 @@ class Descent(Stage[Descending]):
         )
         return select(is_stuck & ~gives_up, sharper, state._replace(is_finished=is_stuck))
 
-    def is_finished(self, state: Descending, now: Now) -> Array:
+    def is_finished(self, state: Descending, now: StepContext) -> Array:
         return state.is_finished
 
-    def has_come_back(self, state: Descending, now: Now) -> Array:
+    def creeps(self, state: Descending, now: StepContext) -> Array:
+        return (state.pace.travel < self.creeping) & (now.spent > self.creeps_after)
+
+    def has_come_back(self, state: Descending, now: StepContext) -> Array:
         """Whether it ended far nearer to the best point that was known than it began."""
         before, after = length_of(
             now.box.centred(jnp.stack([state.origin, state.walk.here.x])) - now.box.centred(state.pace.rival[None])
@@ -150,14 +163,14 @@ class Descent(Stage[Descending]):
     def generations(self, state: Descending) -> Array:
         return state.steps
 
-    def lanes(self, task: Task) -> int:
-        return min(len(task.reals), task.most_rows) if task.lockstep else 1
+    def needs(self, job: Job) -> Needs:
+        return Needs(min(len(job.reals), job.most_rows) if job.lockstep else 1)
 
-    def usual_steps(self, task: Task, lanes: int) -> int:
-        probes = len(task.reals)
-        return -(-task.budget * (-(-probes // lanes) + 1) // (probes + min(self.lengths, lanes)))
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        probes = len(job.reals)
+        return -(-job.budget * (-(-probes // lanes) + 1) // (probes + min(self.lengths, lanes)))
 
-    def most_steps(self, task: Task, lanes: int) -> int:
+    def most_steps(self, job: Job, lanes: int) -> int:
         # No more batches than these come between two rounds of probes.
-        probes, others = len(task.reals), _MOST_MISSES + 2
-        return -(-task.budget * (-(-probes // lanes) + others) // (probes + others)) + others
+        probes, others = len(job.reals), _MOST_MISSES + 2
+        return -(-job.budget * (-(-probes // lanes) + others) // (probes + others)) + others

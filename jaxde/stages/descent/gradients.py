@@ -1,6 +1,5 @@
 """A descent on exact derivatives, which come with each point that it tries."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,13 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.box import Box
+from jaxde.core.pytree import pytree, static
 from jaxde.stages.descent.pace import Pace
 from jaxde.stages.descent.walker import Place, Walk, Walker
-from jaxde.stages.stage import Asked, Now, Slopes, Stage, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select
 
 _MOST_MISSES, _HOPELESS, _MOST_GROWTH = 10, 10, 4
+
+
+def usual_length(dim: int) -> int:
+    """The steps that one descent is allowed."""
+    return 100 + 20 * dim
 
 
 class Following(NamedTuple):
@@ -39,69 +44,60 @@ def _is_on_bound(x: Array, box: Box) -> Array:
     return (x <= inner.lower) | (x >= inner.upper)
 
 
-def _without_singular(slopes: Array, x: Array, box: Box) -> Array:
+def _without_singular(jacobian: Array, x: Array, box: Box) -> Array:
     """NaN, which holds it, for a variable on a bound whose slope dwarfs all else."""
-    is_on_bound, sizes = _is_on_bound(x, box)[None], jnp.abs(slopes)
+    is_on_bound, sizes = _is_on_bound(x, box)[None], jnp.abs(jacobian)
     rest = jnp.sum(jnp.where(is_on_bound, 0, sizes), axis=1, keepdims=True)
     is_singular = is_on_bound & (rest > 0) & (sizes * jnp.finfo(x.dtype).eps ** 0.4 > rest)
-    return jnp.where(is_singular, jnp.nan, slopes)
+    return jnp.where(is_singular, jnp.nan, jacobian)
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class GradientDescent(Stage[Following]):
-    cost: int
+    cost: int = static()
     """The evaluations that a point with its derivatives counts as."""
-    reach: float = 0.1
+    reach: float = static(default=0.1)
 
-    @property
-    def slopes(self) -> Slopes:
-        return Slopes(1, self.cost)
-
-    def init(self, now: Now) -> Following:
+    def init(self, now: StepContext) -> Following:
         no = jnp.array(False)
-        return Following(Walker(now, self.reach).at(now.origin), no, Pace.at_start(now), no, no, now.origin)
+        return Following(Walker(now, self.reach).at(now.best_x), no, Pace.at_start(now), no, no, now.best_x)
 
-    def begin(self, state: Following, now: Now) -> Following:
-        return self.init(now)._replace(keeps_off_bounds=state.keeps_off_bounds)
+    def begin(self, state: Following, now: StepContext, start: Centre) -> Following:
+        walk = Walker(now, self.reach).at(start.x)
+        return self.init(now)._replace(walk=walk, keeps_off_bounds=state.keeps_off_bounds)
 
-    def ask(self, state: Following, now: Now) -> Asked:
-        points = Walker(now, self.reach).along(state.walk, jnp.ones(now.lanes, now.task.dtype))
+    def ask(self, state: Following, now: StepContext) -> Proposal:
+        points = Walker(now, self.reach).along(state.walk, jnp.ones(now.lanes, now.spec.dtype))
         points = jnp.where(state.is_correcting, state.corrected[None], points)
         points = jnp.where(state.keeps_off_bounds, _a_hair_inside(now.box).clip(points), points)
-        return Asked(points, jnp.minimum(now.room, 1), wants_slopes=now.room >= self.cost)
+        return Proposal(points, jnp.minimum(now.room, 1), wants_jacobian=now.room >= self.cost)
 
-    def tell(self, state: Following, now: Now, told: Told) -> Following:
-        assert told.slopes is not None
-        walker, kind, one = Walker(now, self.reach), now.task.value_type, jnp.ones(1, now.task.dtype)
+    def tell(self, state: Following, now: StepContext, told: EvaluatedBatch) -> Following:
+        assert told.jacobian is not None
+        walker, kind, one = Walker(now, self.reach), now.spec.value_type, jnp.ones(1, now.spec.dtype)
         values, fitness = told.values, told.fitness.map(lambda column: column[:1])
         places = Place(told.points[:1], values.parts[:1].astype(kind), values.eq_tol[:1].astype(kind), fitness)
         walk, moves = walker.tried(state.walk, places, one, told.mask[:1])
-        tried, slopes = jax.tree.map(lambda rows: rows[0], places), told.slopes[0].astype(kind) * now.box.half_width
-        is_spoilt = ~state.keeps_off_bounds & ~tried.fitness.failed & ~jnp.all(jnp.isfinite(slopes))
+        tried, jacobian = jax.tree.map(lambda rows: rows[0], places), told.jacobian.astype(kind) * now.box.half_width
+        is_spoilt = ~state.keeps_off_bounds & ~tried.fitness.failed & ~jnp.all(jnp.isfinite(jacobian))
         is_spoilt &= jnp.any(_is_on_bound(tried.x, now.box))
-        slopes = jnp.where(state.keeps_off_bounds, _without_singular(slopes, tried.x, now.box), slopes)
-        if now.task.constraints:
+        jacobian = jnp.where(state.keeps_off_bounds, _without_singular(jacobian, tried.x, now.box), jacobian)
+        if now.spec.constraints:
             corrects = ~moves & ~state.is_correcting & ~tried.fitness.failed & (tried.fitness.violation > 0)
-            aimed = walker.aimed(walk._replace(here=tried), slopes.at[0].set(jnp.where(moves, slopes[0], 0)))
+            aimed = walker.aimed(walk._replace(here=tried), jacobian.at[0].set(jnp.where(moves, jacobian[0], 0)))
             after = state._replace(is_correcting=corrects, corrected=walker.along(aimed, one)[0])
             aimed = aimed._replace(length=jnp.minimum(_MOST_GROWTH * state.walk.length, 1))
             walk = select(moves, aimed, select(corrects, state.walk, walk))
         else:
             pace = state.pace.after(state.walk, walk, moves)
             after = state._replace(pace=pace, is_finished=pace.trails(walk, now, _HOPELESS))
-            walk = select(moves, walker.aimed(walk, slopes), walk)
+            walk = select(moves, walker.aimed(walk, jacobian), walk)
         is_finished = after.is_finished | (walk.misses >= _MOST_MISSES) | walker.is_flat(walk)
         after = after._replace(walk=walk, is_finished=is_finished)
         return select(told.live > 0, select(is_spoilt, state._replace(keeps_off_bounds=is_spoilt), after), state)
 
-    def is_finished(self, state: Following, now: Now) -> Array:
+    def is_finished(self, state: Following, now: StepContext) -> Array:
         return state.is_finished
 
-    def generations(self, state: Following) -> Array:
-        return jnp.int32(0)
-
-    def lanes(self, task: Task) -> int:
-        return 1
-
-    def most_steps(self, task: Task, lanes: int) -> int:
-        return task.budget
+    def needs(self, job: Job) -> Needs:
+        return Needs(1, jacobian_cost=self.cost)

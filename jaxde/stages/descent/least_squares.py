@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxde.stages.descent.model import Aim, Model, Site
 from jaxde.stages.descent.quadratic_program import Program, solve
-from jaxde.stages.task import Task
+from jaxde.stages.spec import ProblemSpec
 from jaxde_kernels.limits import finite
 from jaxde_kernels.linear import length_of, or_one, product
 
 
-class Memory(NamedTuple):
+class Damping(NamedTuple):
     unit: Array
     """The sum of squares at the last site."""
     damping: Array
@@ -23,7 +23,7 @@ class Memory(NamedTuple):
     """The share of that sum which the model expected to lose along it."""
 
 
-def _adapted(memory: Memory, site: Site) -> Array:
+def _adapted(memory: Damping, site: Site) -> Array:
     """The damping grows if the last step had to be cut or fell short of its promise, and shrinks if it kept it."""
     taken = length_of(site.move) / or_one(length_of(memory.direction))
     kept = (1 - site.parts[0] / memory.unit).astype(taken.dtype) / or_one(memory.promised)
@@ -35,15 +35,15 @@ def _adapted(memory: Memory, site: Site) -> Array:
 class LeastSquares(Model):
     """Its parts are the sum of squares, and then the residuals."""
 
-    def init(self, task: Task) -> Memory:
-        zero = jnp.zeros((), task.dtype)
-        return Memory(jnp.ones((), task.value_type), zero, jnp.zeros(task.dim, task.dtype), zero)
+    def init(self, spec: ProblemSpec) -> Damping:
+        zero = jnp.zeros((), spec.dtype)
+        return Damping(jnp.ones((), spec.value_type), zero, jnp.zeros(spec.dim, spec.dtype), zero)
 
-    def aim(self, memory: Memory, site: Site, reach: Array | float) -> Aim:
+    def aim(self, memory: Damping, site: Site, reach: Array | float) -> Aim:
         kind, unit = site.move.dtype, or_one(site.parts[0])
         eps, eye = jnp.finfo(kind).eps, jnp.eye(len(site.move), dtype=kind)
         residuals = (site.parts[1:] / jnp.sqrt(unit)).astype(kind)
-        jacobian = finite((site.slopes[1:] / jnp.sqrt(unit)).astype(kind)) * site.scale[None]
+        jacobian = finite((site.jacobian[1:] / jnp.sqrt(unit)).astype(kind)) * site.scale[None]
         first = length_of(product(residuals, jacobian)) / 10
         damping = jnp.maximum(jnp.where(memory.damping > 0, _adapted(memory, site), first), eps**2)
 
@@ -58,10 +58,10 @@ class LeastSquares(Model):
 
         slope = 2 * product(gradient, step)
         promised = -slope - jnp.sum(product(jacobian, step) ** 2)
-        return Aim(Memory(unit, damping, step * per_step, promised), step * per_step, slope)
+        return Aim(Damping(unit, damping, step * per_step, promised), step * per_step, slope)
 
-    def rise(self, memory: Memory, parts: Array, start: Array, tolerances: Array) -> Array:
+    def rise(self, memory: Damping, parts: Array, start: Array, tolerances: Array) -> Array:
         return (parts[:, 0] - start[0]) / memory.unit
 
-    def rounding(self, memory: Memory, parts: Array) -> Array:
+    def rounding(self, memory: Damping, parts: Array) -> Array:
         return jnp.finfo(parts.dtype).eps * parts[0] / memory.unit

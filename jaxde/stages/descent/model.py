@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxde.stages.task import Task
+from jaxde.stages.spec import ProblemSpec
 
 
 class Site(NamedTuple):
@@ -13,7 +13,7 @@ class Site(NamedTuple):
 
     parts: Array
     """As in `Value.parts`."""
-    slopes: Array
+    jacobian: Array
     """A row for each part, which is 0 where it is not known."""
     tolerances: Array
     move: Array
@@ -36,7 +36,7 @@ class Aim(NamedTuple):
 
 class Model(abc.ABC):
     @abc.abstractmethod
-    def init(self, task: Task) -> Any: ...
+    def init(self, spec: ProblemSpec) -> Any: ...
 
     @abc.abstractmethod
     def aim(self, memory: Any, site: Site, reach: Array | float) -> Aim:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.stages.descent.walker import Walk
-from jaxde.stages.stage import Now
+from jaxde.stages.stage import StepContext
 
 _MEMORY = 0.7
 
@@ -20,14 +20,14 @@ class Pace(NamedTuple):
     """Their length, in half sides."""
 
     @staticmethod
-    def at_start(now: Now) -> "Pace":
-        return Pace(now.best_x, jnp.full((), jnp.inf, now.task.value_type), jnp.ones((), now.task.dtype))
+    def at_start(now: StepContext) -> "Pace":
+        return Pace(now.best_x, jnp.full((), jnp.inf, now.spec.value_type), jnp.ones((), now.spec.dtype))
 
     def after(self, before: Walk, walk: Walk, moves: Array) -> "Pace":
         gain = before.here.fitness.f - walk.here.fitness.f + jnp.where(self.gain < jnp.inf, _MEMORY * self.gain, 0)
         travel = _MEMORY * self.travel + jnp.max(jnp.abs(walk.move))
         return Pace(self.rival, jnp.where(moves, gain, self.gain), jnp.where(moves, travel, self.travel))
 
-    def trails(self, walk: Walk, now: Now, times: float) -> Array:
+    def trails(self, walk: Walk, now: StepContext, times: float) -> Array:
         """Whether it is behind the best point by so many times its recent gain."""
         return (walk.here.fitness.f - now.best.f > times * self.gain) & jnp.all(now.best_x == self.rival)

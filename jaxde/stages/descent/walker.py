@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
+from jaxde.stages.descent.bfgs import BFGS, LBFGS
 from jaxde.stages.descent.least_squares import LeastSquares
 from jaxde.stages.descent.model import Model, Site
-from jaxde.stages.descent.secant import LimitedSecant, Secant
 from jaxde.stages.descent.sqp import SQP
-from jaxde.stages.stage import Now
-from jaxde.stages.task import Task
+from jaxde.stages.spec import ProblemSpec
+from jaxde.stages.stage import StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.limits import finite
 from jaxde_kernels.masked import take
@@ -21,12 +21,12 @@ from jaxde_kernels.masked import take
 _MOST_DENSE_ROWS = 600
 
 
-def model_for(task: Task) -> Model:
-    if task.residuals:
+def model_for(spec: ProblemSpec) -> Model:
+    if spec.form.residuals:
         return LeastSquares()
-    if task.constraints and task.constraints + task.dim <= _MOST_DENSE_ROWS:
+    if spec.constraints and spec.constraints + spec.dim <= _MOST_DENSE_ROWS:
         return SQP()
-    return Secant() if task.dim <= _MOST_DENSE_ROWS else LimitedSecant()
+    return BFGS() if spec.dim <= _MOST_DENSE_ROWS else LBFGS()
 
 
 class Place(NamedTuple):
@@ -51,13 +51,13 @@ class Walk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Walker:
-    now: Now
+    now: StepContext
     reach: Array | float
     """The length of the first step, in half sides."""
 
     @property
     def _model(self) -> Model:
-        return model_for(self.now.task)
+        return model_for(self.now.spec)
 
     @property
     def _unit(self) -> Array:
@@ -65,27 +65,27 @@ class Walker:
         return jnp.where(self.now.box.half_width[0] > 0, self.now.box.half_width[0], 1)
 
     def at(self, x: Array) -> Walk:
-        task, zeros = self.now.task, jnp.zeros_like(x)
-        parts, tolerances = (jnp.zeros(n, task.value_type) for n in (task.parts, task.equalities))
+        spec, zeros = self.now.spec, jnp.zeros_like(x)
+        parts, tolerances = (jnp.zeros(n, spec.value_type) for n in (spec.parts, spec.form.equalities))
         line = zeros, zeros, jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
-        return Walk(Place(x, parts, tolerances, task.worst()), self._model.init(task), *line, jnp.int32(0))
+        return Walk(Place(x, parts, tolerances, spec.worst()), self._model.init(spec), *line, jnp.int32(0))
 
     def along(self, walk: Walk, lengths: Array) -> Array:
         """Points at these multiples of the length that is due."""
         steps = (walk.length * lengths)[:, None] * walk.direction[None]
         return self.now.box.clip(walk.here.x[None] + steps * self.now.box.half_width)
 
-    def aimed(self, walk: Walk, slopes: Array) -> Walk:
-        """`slopes` has a row for each part, per half side."""
+    def aimed(self, walk: Walk, jacobian: Array) -> Walk:
+        """`jacobian` has a row for each part, per half side."""
         box, x = self.now.box, walk.here.x
-        is_free = ~jnp.array(self.now.task.whole) & ~jnp.any(jnp.isnan(slopes), axis=0)
+        is_free = ~jnp.array(self.now.spec.is_integer) & ~jnp.any(jnp.isnan(jacobian), axis=0)
         below, above = (jnp.where(is_free, (0.5 * end - 0.5 * x) / self._unit * 2, 0) for end in (box.lower, box.upper))
         grain = jnp.finfo(x.dtype).eps * jnp.abs(x) / self._unit
-        slopes = jnp.where(jnp.isfinite(slopes) & is_free[None], slopes, 0)
+        jacobian = jnp.where(jnp.isfinite(jacobian) & is_free[None], jacobian, 0)
         # One that cannot change its sign changes by ratios.
         has_sign = (jnp.sign(box.lower) * jnp.sign(box.upper) >= 0) & (x != 0)
         scale = jnp.where(has_sign, jnp.clip(jnp.abs(x) / self._unit, jnp.finfo(x.dtype).eps, 1), 1)
-        site = Site(walk.here.parts, slopes, walk.here.tolerances, walk.move, below, above, grain, scale)
+        site = Site(walk.here.parts, jacobian, walk.here.tolerances, walk.move, below, above, grain, scale)
         memory, direction, slope = jax.tree.map(finite, self._model.aim(walk.memory, site, self.reach))
         return walk._replace(
             memory=memory, move=jnp.zeros_like(x), direction=direction, slope=slope, length=jnp.ones_like(walk.length)

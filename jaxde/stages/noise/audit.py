@@ -10,8 +10,8 @@ from jaxde.core.fitness import Fitness
 from jaxde.stages.noise.margins import Margins
 from jaxde.stages.noise.readings import Readings
 from jaxde.stages.noise.statistics import Estimate, clearly_beats
-from jaxde.stages.stage import Asked, Now, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import ProblemSpec
+from jaxde.stages.stage import EvaluatedBatch, Proposal, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import put, take
 
@@ -34,8 +34,8 @@ class Constraints(NamedTuple):
     winner: Readings
 
     @staticmethod
-    def none(task: Task) -> "Constraints":
-        return Constraints(jax.vmap(lambda: Readings.none(task), axis_size=ENTRANTS)(), Readings.none(task))
+    def none(spec: ProblemSpec) -> "Constraints":
+        return Constraints(jax.vmap(lambda: Readings.none(spec), axis_size=ENTRANTS)(), Readings.none(spec))
 
     @property
     def centre(self) -> Readings:
@@ -56,11 +56,11 @@ class Audit(NamedTuple):
     constraints: Constraints | None
 
     @staticmethod
-    def of(now: Now, entrants: Array, heats: Array, length: Array, most_heats: int) -> "Audit":
-        task = now.task
-        unraced = Outcome(jnp.int32(_LUCKIEST), jnp.array(True), task.worst())
-        nothing = Estimate.of(task.worst(1), jnp.zeros(1, bool))
-        raced, constraints = task.worst(ENTRANTS * most_heats), Constraints.none(task) if task.constraints else None
+    def of(now: StepContext, entrants: Array, heats: Array, length: Array, most_heats: int) -> "Audit":
+        spec = now.spec
+        unraced = Outcome(jnp.int32(_LUCKIEST), jnp.array(True), spec.worst())
+        nothing = Estimate.of(spec.worst(1), jnp.zeros(1, bool))
+        raced, constraints = spec.worst(ENTRANTS * most_heats), Constraints.none(spec) if spec.constraints else None
         return Audit(entrants, heats, length, jnp.int32(0), raced, unraced, nothing, constraints)
 
     @property
@@ -75,15 +75,15 @@ class Audit(NamedTuple):
     def winner(self) -> Array:
         return take(self.entrants, self.outcome.winner)
 
-    def ask(self, now: Now) -> Asked:
+    def ask(self, now: StepContext) -> Proposal:
         turns = self.told + now.lane_numbers
         places = jnp.where(self.is_racing, turns % ENTRANTS, self.outcome.winner)
         left = jnp.where(self.is_racing, ENTRANTS * self.heats, self.length) - self.told
         # Negative, so that the search has met none of them.
         episodes = -1 - (now.spent + now.lane_numbers - jnp.where(self.is_racing, places, 0))
-        return Asked(take(self.entrants, places), now.live_of(left), episodes=episodes)
+        return Proposal(take(self.entrants, places), now.live_of(left), episodes=episodes)
 
-    def tell(self, now: Now, told: Told) -> "Audit":
+    def tell(self, now: StepContext, told: EvaluatedBatch) -> "Audit":
         def stored(old: Array, new: Array) -> Array:
             return put(old, self.told + now.lane_numbers, new, told.mask & self.is_racing)
 
@@ -92,7 +92,7 @@ class Audit(NamedTuple):
         constraints = self.constraints and self._read(self.constraints, now, told)
         return self._replace(told=self.told + told.live, raced=raced, estimate=estimate, constraints=constraints)
 
-    def _read(self, constraints: Constraints, now: Now, told: Told) -> Constraints:
+    def _read(self, constraints: Constraints, now: StepContext, told: EvaluatedBatch) -> Constraints:
         sound, places = told.mask & ~told.fitness.failed, (self.told + now.lane_numbers) % ENTRANTS
         owned = (sound & self.is_racing)[None] & (places[None] == jnp.arange(ENTRANTS, dtype=jnp.int32)[:, None])
         raced = jax.vmap(Readings.added, (0, None, 0))(constraints.raced, told.values, owned)

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree
 from jaxde.stages.cma.gaussian import Gaussian
-from jaxde.stages.cma.strategy import Progress, Sampling, Strategy
-from jaxde.stages.combinators import Around, Nested
+from jaxde.stages.cma.strategy import CMAStage, Progress, Sampling
 from jaxde.stages.noise.statistics import Estimate
-from jaxde.stages.stage import Asked, Now
+from jaxde.stages.stage import Centre, EvaluatedBatch, Proposal, StepContext
+from jaxde.stages.wrappers import Nested, StageWrapper
 from jaxde_kernels.bits import fold
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.linear import length_of, or_one
@@ -27,16 +28,16 @@ _WANTED_BLUR, _BEARABLE_BLUR = 0.3, 0.6
 _LEARNING_RATE = 0.3
 
 
-@dataclasses.dataclass(frozen=True)
-class Tireless(Strategy):
+@pytree
+class NoisyCMAStage(CMAStage):
     """It never gives up, as generations meet different episodes and their values say nothing about progress."""
 
-    def begin(self, state: Sampling, now: Now) -> Sampling:
-        spread = self.spread if now.spread is None else jnp.clip(now.spread, _LEAST_SPREAD, self.spread)
-        gaussian, rates, progress = self._set_out(now, now.origin, jnp.int32(self.population), spread)
+    def begin(self, state: Sampling, now: StepContext, start: Centre) -> Sampling:
+        spread = jnp.clip(start.spread, _LEAST_SPREAD, self.spread)
+        gaussian, rates, progress = self._set_out(now, start.x, jnp.int32(self.population), spread)
         return state._replace(gaussian=gaussian, rates=rates, progress=progress, told=jnp.int32(0))
 
-    def _progress(self, state: Sampling, gaussian: Gaussian, marks: Fitness, now: Now) -> Progress:
+    def _progress(self, state: Sampling, gaussian: Gaussian, marks: Fitness, now: StepContext) -> Progress:
         return state.progress._replace(best=marks.at(jnp.int32(0)))
 
 
@@ -79,23 +80,24 @@ class Repeating(NamedTuple):
     blur: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Averaging(Around):
-    stage: Tireless
+@pytree
+class Averaging(StageWrapper):
+    stage: NoisyCMAStage
     most_episodes: int
 
-    def own_at_start(self, own: Any, now: Now) -> Repeating:
-        like = jax.eval_shape(lambda: self.stage.init(now).fitness)
-        return Repeating(Episodes.none(like), jnp.float32(_FEWEST_EPISODES), jnp.float32(_WANTED_BLUR))
+    def own_at_start(self, own: Any, now: StepContext) -> Repeating:
+        return Repeating(
+            Episodes.none(now.spec.worst(self.stage.room)), jnp.float32(_FEWEST_EPISODES), jnp.float32(_WANTED_BLUR)
+        )
 
-    def ask(self, state: Nested, now: Now) -> Asked:
+    def ask(self, state: Nested, now: StepContext) -> Proposal:
         sampling = state.inner
         same_each_episode = fold(fold(~now.seed, sampling.generations), sampling.told)
         asked = self.stage.ask(sampling, dataclasses.replace(now, batch_seed=same_each_episode))
         return asked._replace(episodes=jnp.full(now.lanes, now.spent - sampling.told))
 
-    def close(self, state: Nested, now: Now) -> Nested:
-        sampling, own = state
+    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
+        sampling, own = self.stage.observe(state.inner, now, told), state.own
 
         def after_episode() -> Nested:
             alive = jnp.arange(len(sampling.draws), dtype=jnp.int32) < sampling.rates.size
@@ -103,9 +105,9 @@ class Averaging(Around):
             again = Nested(sampling._replace(told=jnp.int32(0)), more)
             return when(more.episodes.size >= jnp.rint(own.wanted), lambda: self._concluded(sampling, more, now), again)
 
-        return when(sampling.told == sampling.rates.size, after_episode, state)
+        return when(sampling.told == sampling.rates.size, after_episode, Nested(sampling, own))
 
-    def _concluded(self, sampling: Sampling, own: Repeating, now: Now) -> Nested:
+    def _concluded(self, sampling: Sampling, own: Repeating, now: StepContext) -> Nested:
         fitness = select(own.episodes.has_succeeded, own.episodes.sums, sampling.fitness)
         sampling = self.stage.close(sampling._replace(fitness=fitness), now)
         wanted = own.wanted * jnp.exp(own.episodes.blur - _WANTED_BLUR) ** _LEARNING_RATE
@@ -113,5 +115,5 @@ class Averaging(Around):
         # Ranked by noise, the distribution would collapse wherever it is. Wider, it sees the landscape again.
         wider = step * jnp.exp(_LEARNING_RATE * (blur - _BEARABLE_BLUR)).astype(step.dtype)
         gaussian = sampling.gaussian._replace(step=jnp.maximum(step, jnp.minimum(wider, self.stage.spread)))
-        wanted = jnp.clip(wanted, _FEWEST_EPISODES, max(self.most_episodes, _FEWEST_EPISODES))
+        wanted = jnp.clip(wanted, _FEWEST_EPISODES, jnp.maximum(self.most_episodes, _FEWEST_EPISODES))
         return Nested(sampling._replace(gaussian=gaussian), Repeating(Episodes.none(fitness), wanted, blur))

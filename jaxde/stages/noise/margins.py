@@ -10,8 +10,8 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.pool import Pool
 from jaxde.operators.balance import Balance
 from jaxde.stages.noise.readings import Readings
-from jaxde.stages.stage import Asked, Now, Told
-from jaxde.stages.task import Task
+from jaxde.stages.spec import ProblemSpec
+from jaxde.stages.stage import EvaluatedBatch, Proposal, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.linear import or_one
 
@@ -42,25 +42,25 @@ class Margins(NamedTuple):
     balance: Balance
 
     @staticmethod
-    def none(task: Task) -> "Margins":
-        zeros, balance = jnp.zeros(task.constraints, task.value_type), Balance.empty(task.constraints, task.value_type)
-        return Margins(Readings.none(task), zeros, zeros, zeros + _FIRST_LUCK, jnp.array(False), balance)
+    def none(spec: ProblemSpec) -> "Margins":
+        zeros, balance = jnp.zeros(spec.constraints, spec.value_type), Balance.empty(spec.constraints, spec.value_type)
+        return Margins(Readings.none(spec), zeros, zeros, zeros + _FIRST_LUCK, jnp.array(False), balance)
 
-    def balanced(self, told: Told) -> "Margins":
+    def balanced(self, told: EvaluatedBatch) -> "Margins":
         """The search's first samples weigh the constraints, so that their units drop out."""
         sizes = jnp.concatenate([told.values.ineq, told.values.eq], axis=1).astype(self.held.dtype)
         return self._replace(
             balance=self.balance.added(sizes, told.mask & (jnp.max(self.balance.samples) < _BALANCING))
         )
 
-    def unshared(self, asked: Asked, now: Now) -> Asked:
+    def unshared(self, asked: Proposal, now: StepContext) -> Proposal:
         """With a key for each point while a margin binds.
 
         A shared key would put a whole generation inside the constraint or outside it, and throw the search to and fro.
         """
         return select(self.is_binding, asked._replace(episodes=now.spent + now.lane_numbers), asked)
 
-    def tightened(self, told: Told) -> Told:
+    def tightened(self, told: EvaluatedBatch) -> EvaluatedBatch:
         """A batch as the search is to see it."""
         values, kind = told.values, self.held.dtype
         ineq, eq = jnp.split(self.held[None], [values.ineq.shape[1]], axis=1)

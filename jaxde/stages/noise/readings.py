@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxde.core.fitness import Fitness
 from jaxde.core.value import Value
 from jaxde.stages.noise.statistics import Estimate
-from jaxde.stages.task import Task
+from jaxde.stages.spec import ProblemSpec
 from jaxde_kernels.lanes import select
 from jaxde_kernels.linear import or_one
 
@@ -27,9 +27,9 @@ class Readings(NamedTuple):
     """In falling order, and −inf where there are too few."""
 
     @staticmethod
-    def none(task: Task) -> "Readings":
-        zeros = jnp.zeros(task.constraints, task.value_type)
-        highest = jnp.full((task.constraints, _TAIL), -jnp.inf, task.value_type)
+    def none(spec: ProblemSpec) -> "Readings":
+        zeros = jnp.zeros(spec.constraints, spec.value_type)
+        highest = jnp.full((spec.constraints, _TAIL), -jnp.inf, spec.value_type)
         return Readings(Estimate(zeros.astype(jnp.int32), Fitness(zeros), zeros), highest)
 
     def added(self, values: Value, mask: Array) -> "Readings":

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.stages.noise.audit import ENTRANTS
-from jaxde.stages.task import Task
+from jaxde.stages.spec import Job
 
 TELLING_SAMPLES = 30
 """With fewer, a standard error says too little."""
@@ -27,20 +27,22 @@ class Schedule(NamedTuple):
     audits: int
     last: int
     """For the last audit."""
+    last_heats: int
     pilot: int
     """Of one point before the search, to measure the noise of the constraints."""
 
     @staticmethod
-    def of(task: Task) -> "Schedule":
-        last = min(max(task.budget // _LAST_SHARE, _SHORTEST_LAST), task.budget // 2, task.budget - task.given)
-        period = max(min(task.budget // 12, (task.patience or task.budget) // 2), 100)
+    def of(job: Job) -> "Schedule":
+        last = min(max(job.budget // _LAST_SHARE, _SHORTEST_LAST), job.budget // 2, job.budget - job.given)
+        period = max(min(job.budget // 12, (job.patience or job.budget) // 2), 100)
         heats = min(max(period // 60, 4), _MOST_HEATS)
         samples, pilot = heats, 0
-        if task.constraints:
+        if job.constraints:
             samples = max(heats, _FOR_MARGINS)
-            pilot = min(samples, task.budget // 8, task.budget - task.given - last)
-        left = task.budget - last - pilot - max(task.given, period // 2)
-        return Schedule(period, heats, samples, max(left, 0) // (period + ENTRANTS * heats + samples), last, pilot)
+            pilot = min(samples, job.budget // 8, job.budget - job.given - last)
+        left = job.budget - last - pilot - max(job.given, period // 2)
+        audits = max(left, 0) // (period + ENTRANTS * heats + samples)
+        return Schedule(period, heats, samples, audits, last, min(last // (3 * ENTRANTS), _MOST_HEATS), pilot)
 
     @property
     def length(self) -> int:
@@ -49,10 +51,6 @@ class Schedule(NamedTuple):
     @property
     def reserve(self) -> int:
         return self.pilot + self.audits * self.length + self.last
-
-    @property
-    def last_heats(self) -> int:
-        return min(self.last // (3 * ENTRANTS), _MOST_HEATS)
 
     @property
     def last_samples(self) -> int:

@@ -5,6 +5,7 @@ With that commit on the path, `python write.py OUT` writes them into OUT.
 
 import contextlib
 import functools
+import importlib
 import sys
 from unittest import mock
 
@@ -46,7 +47,7 @@ def own_suite():
 @contextlib.contextmanager
 def stopping_in(checkpoint_name, evaluations):
     """As Ctrl-C would, once that function's runs have each spent so many evaluations."""
-    from jaxde.many_runs.search import Search
+    Search = importlib.import_module(jaxde.minimize.__module__).Search  # noqa: N806 (each release has it elsewhere)
 
     def interrupt(result):
         if result.nfev.min() >= evaluations:

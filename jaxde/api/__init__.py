@@ -1,0 +1,1 @@
+"""The public calls, `minimize` and `Solver`, with their one set of checked settings."""

@@ -1,0 +1,92 @@
+"""The one call that most users need."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxde.api.keywords import OTHER_LIBRARIES, explaining_keywords
+from jaxde.api.search import Search
+from jaxde.api.settings import Settings
+from jaxde.core.algorithm import Method
+from jaxde.core.context import inside_transformation
+from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.result import Result
+from jaxde.inputs.bounds import MISSING
+
+_FOR_THE_LOOP = ("progress", "callback", "checkpoint")
+
+
+@explaining_keywords("minimize", OTHER_LIBRARIES)
+def minimize(
+    fun: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree = MISSING,
+    *,
+    args: Sequence[Any] = (),
+    key: Any = 0,
+    runs: int | None = None,
+    algorithm: str | Method = "auto",
+    max_evals: float | None = None,
+    x0: PyTree = None,
+    target: Any = None,
+    patience: float | None = None,
+    history: int = 0,
+    integer: PyTree = None,
+    refine: bool = False,
+    stochastic: bool = False,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_time: float | None = None,
+    batch_size: int | None = None,
+    log: PyTree = None,
+    spread: PyTree = None,
+    has_aux: bool = False,
+) -> Result:
+    """Find the least value of `fun(x, *args)` between `lower` and `upper`.
+
+    It also works inside `jax.jit` and `jax.vmap`, with `key`, `args`, `x0`, `target` and the bounds traced.
+    The result's `fun` and `x` have derivatives with respect to `args`, closed-over values and the bounds.
+
+    Args:
+        fun: A JAX function of one point that returns a number, `Residuals` or a `Constrained`. NaN or ±inf fails.
+            Wrap any other function in `on_host`.
+        lower: An array, a list of numbers or a pytree of them. Points have its structure and float type.
+        upper: Shaped like `lower`. Either may be a scalar.
+        args: Passed on to `fun`. New arrays and floats compile nothing; other values are compiled in.
+        key: An integer or a JAX key. Run i's random numbers depend on `key` and i alone.
+        runs: How many independent runs. Every field of the result then has a leading axis.
+        algorithm: "auto", a name in `ALGORITHMS`, or what one of its constructors returns.
+        max_evals: The budget of each run. By default, 10,000 for each variable.
+        x0: A point, or several, to join the first population. The result is never worse.
+        target: A run stops once it has a feasible value at or under this.
+        patience: A run stops after this many evaluations without improving.
+        history: Record the best so far at this many evenly spaced evaluation counts.
+        integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
+        refine: Use the derivatives of `fun` too. A value with its gradient counts as three evaluations, or more.
+        stochastic: Call `fun(x, key, *args)`, and return an unbiased `fun` with its `stderr`.
+        chunk_size: Evaluate at most this many points at once on a device, to cap memory.
+        devices: The devices to spread the runs over. By default the local ones, or none under `jit`.
+        progress: Show a progress bar. Outside `jit` only, like the next three.
+        callback: Sees the result so far about a hundred times, and returns True to stop.
+        checkpoint: A file to save to as the runs go, and to resume from if it exists. The budget may grow.
+        max_time: Plan to end after this many seconds, compiling aside, or at `max_evals` if given and sooner.
+        batch_size: Each run evaluates this many points at a time.
+        log: Booleans shaped like `lower`. Those variables are searched by their logarithms.
+        spread: How far from `x0` to look first. With it, bounds may be infinite.
+        has_aux: `fun` returns `(value, aux)`, and the result has the best point's `aux`.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the best points so far as its `result`. Any other error that ends a
+            search outside `jit` has a `result` too.
+    """
+    given, traced = locals().copy(), inside_transformation()
+    for name in (*_FOR_THE_LOOP, "max_time"):
+        if traced and (is_traced(given[name]) or given[name] not in (None, False)):
+            raise ValueError(f"{name} needs the host: call minimize outside jit, vmap and grad, or leave it out")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback={callback!r} is not callable: pass a function of the result so far")
+    search = Search(fun, Settings(**{name: given[name] for name in given if name not in ("fun", *_FOR_THE_LOOP)}))
+    return search.in_callers_program() if traced else search.run(progress, callback, checkpoint)

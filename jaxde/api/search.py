@@ -1,0 +1,177 @@
+"""From a function and its settings to the result, whatever kind of function it is."""
+
+import dataclasses
+import functools
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.api.functions import HostFunction, JaxFunction
+from jaxde.api.settings import Settings
+from jaxde.checkpoints.checkpoint import Checkpoint, Forecast, read_path, stored_forecast
+from jaxde.checkpoints.digests import digest, digest_of_args
+from jaxde.checkpoints.saved import Rows, Saved
+from jaxde.core.context import inside_transformation, off_mesh, unguarded, with_these_settings
+from jaxde.core.on_host import OnHost
+from jaxde.core.result import Result, Status, carrying
+from jaxde.drivers.cohort import Cohort
+from jaxde.drivers.driver import Replan
+from jaxde.drivers.ledger import Ledger
+from jaxde.drivers.loop import Loop
+from jaxde.drivers.timer import Timer
+from jaxde.engine import footprint
+from jaxde.engine.record import Record
+from jaxde.inputs.keys import key_words
+from jaxde.recipes.auto import Auto
+
+# To the default device or the caller's mesh, committed to neither. Several times quicker than `device_put`.
+_to_device = jax.jit(lambda tree: tree)
+
+
+class Search:
+    """A call of `minimize` that has been checked and planned."""
+
+    def __init__(self, fun: Callable[..., Any], settings: Settings) -> None:
+        self._setting_up_since, self.settings = time.perf_counter(), settings
+        is_on_host = isinstance(fun, OnHost) and not inside_transformation()
+        self._function = HostFunction(fun, settings) if is_on_host else JaxFunction(fun, settings)  # type: ignore[arg-type]
+        size, threads, _, mesh = self._function.where
+        with unguarded(), self._function.own_device():
+            self._key = key_words(settings.key)
+            self._plan_for(Forecast())
+            device = self._function.device
+            memories = mesh.size if mesh and device and device.platform != "cpu" else 1
+            footprint.check_states(self.engine, settings.method.population, size * threads // memories, device)
+        if self._cohort.spans_hosts and settings.max_time is not None:
+            raise ValueError(
+                "max_time does not span hosts, whose clocks differ: give each host its own key and devices"
+            )
+
+    def _plan_for(self, forecast: Forecast) -> None:
+        self._forecast, self.plan = forecast, self._function.plan(forecast)
+        self.engine, (size, _, _, mesh) = self.settings.engine(self.plan), self._function.where
+        self._cohort = Cohort(self.engine, self._key, np.int32(self.settings.runs), size, mesh)
+
+    def in_callers_program(self) -> Result:
+        assert isinstance(self._function, JaxFunction)
+        with unguarded():
+            records = self._function.optimum(self._cohort, self.plan)
+            return self._with_aux(self._result(records), records)
+
+    def compile(self) -> None:
+        """Do ahead what `run` would wait for. A host function's workers are not started for it."""
+        if isinstance(self._function, JaxFunction):
+            with self._function.running(), unguarded(), off_mesh():
+                self._function.driver(self._cohort, self.plan).prepare()
+
+    def run(
+        self,
+        progress: bool = False,
+        callback: Callable[[Result], object] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> Result:
+        path, max_time = None if checkpoint is None else read_path(checkpoint), self.settings.max_time
+        if path and self._cohort.spans_hosts:
+            raise ValueError("checkpoint does not span hosts: give each host its own key, devices and file")
+        forecast, seconds = stored_forecast(path) if path else (Forecast(), 0.0)
+        timer = None if max_time is None else Timer(max_time, seconds, self.plan.job.budget)
+        if forecast != Forecast():
+            with unguarded():
+                self._plan_for(forecast if timer else forecast._replace(budget=None))
+        self._ledger = Ledger(self.engine, self.settings.runs)
+        should_stop = callback and with_these_settings(lambda: bool(callback(self._so_far(Status.RUNNING))))
+        try:
+            with self._function.running(), unguarded(), off_mesh(), self._function.own_device():
+                begun = None
+                while True:
+                    try:
+                        self._loop(begun, path, timer).run(progress, should_stop)
+                        break
+                    except Replan as replan:
+                        begun = self._replanned(self._forecast._replace(**replan.changes))
+            return self._so_far(Status.CALLBACK)
+        except BaseException as error:
+            carrier = carrying(error, self._salvaged())
+            if carrier is error:
+                raise
+            raise carrier from (None if isinstance(error, KeyboardInterrupt) else error)
+
+    def _loop(self, begun: Rows | None, path: Path | None, timer: Timer | None) -> Loop:
+        """A loop that takes up from the records `begun` under an earlier plan, or else from the file."""
+        driver, file = self._function.driver(self._cohort, self.plan), None if path is None else self._checkpoint(path)
+        saved = None if begun is None else Saved(begun, Rows.none(driver.shapes))
+        if file and not saved:
+            saved = file.load(driver.shapes)
+            self._ledger.write(saved.all_records)
+        loop = Loop(driver, self._ledger, saved, file, timer)
+        if timer:
+            timer.charge_setting_up(time.perf_counter() - self._setting_up_since)
+        return loop
+
+    def _replanned(self, forecast: Forecast) -> Rows:
+        """The records to begin anew from. Values change their form only while every evaluation has failed."""
+        self._setting_up_since, runs = time.perf_counter(), self.settings.runs
+        begun, constraints = self._ledger.begun(), self.engine.spec.constraints
+        self._plan_for(forecast)
+        if self.engine.spec.constraints != constraints:
+            self._ledger = Ledger(self.engine, runs)
+            blank = Rows(np.arange(runs), self._ledger.read()).at(begun.numbers).tree
+            begun = begun._replace(tree=begun.tree._replace(best=blank.best, history=blank.history, first=blank.first))
+            self._ledger.write(begun)
+        return begun
+
+    @functools.cached_property
+    def _args_digest(self) -> str:
+        """Taken once, as `fun` may change its `args`."""
+        return digest_of_args(self.settings.args)
+
+    def _checkpoint(self, path: Path) -> Checkpoint:
+        settings, job, (layout, space, nearest, x0) = self.settings, self.plan.job, self.settings.region
+        for inner, near in zip(jax.tree.leaves(space.box), jax.tree.leaves(nearest), strict=True):
+            x0 = np.where((x0 == inner) & (inner != near), near, x0)  # type: ignore[assignment]  # as format 1 knows it
+        method = None if settings.method == Auto() else settings.method
+        same = self._function.stored_settings | {
+            "args": self._args_digest,
+            "bounds": digest(nearest),
+            "float type": f"{layout.dtype} {job.value_type}",
+            "integer": digest(space.is_integer),
+            "log": space.log and digest(space.log),
+            "spread": space.home and digest(space.home),
+            "algorithm": "auto" if method is None else repr(method),
+            "max_evals": settings.budget,
+            "refine": self.engine.jacobian_cost > 0,
+            "runs": settings.runs,
+            "key": digest(self._key),
+            "x0": digest(x0),
+            "target": digest(self.engine.recorder.target),
+            "patience": settings.patience,
+            "history": settings.history,
+            "stochastic": settings.has_keys,
+            "number of constraints": job.constraints,
+        }
+        plan = {"budget": job.budget, "batch": job.batch, "form": self._forecast.form, "max_time": settings.max_time}
+        return Checkpoint(path, self.engine, same, method, self._function.fingerprint(self.engine), plan)
+
+    def _so_far(self, unfinished: Status, has_aux: bool = True) -> Result:
+        with unguarded(), self._function.own_device():
+            records = self._ledger.read(unfinished)
+            result = _to_device(self._result(records))
+            return self._with_aux(result, records) if has_aux else result
+
+    def _salvaged(self) -> Result:
+        try:
+            return self._so_far(Status.INTERRUPTED)
+        except Exception:  # `fun` may well fail again
+            return self._so_far(Status.INTERRUPTED, has_aux=False)
+
+    def _result(self, records: Record) -> Result:
+        records = records if self.settings.has_runs else jax.tree.map(lambda leaf: leaf[0, ...], records)
+        return self.engine.recorder.result(records, self.settings.region.layout, self.settings.has_runs)
+
+    def _with_aux(self, result: Result, records: Record) -> Result:
+        return dataclasses.replace(result, aux=self._function.aux(records)) if self.settings.has_aux else result

@@ -1,0 +1,137 @@
+"""The one set of checked settings behind `minimize` and `Solver`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxde.core.algorithm import Method
+from jaxde.core.checks import LARGEST_COUNT, number_within, whole_number
+from jaxde.core.context import unguarded
+from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.result import Status
+from jaxde.core.value import Form, Value
+from jaxde.engine import footprint
+from jaxde.engine.engine import Engine
+from jaxde.engine.record import EstimateRecorder, Recorder, history_marks
+from jaxde.inputs.bounds import is_scalar
+from jaxde.inputs.region import read_region
+from jaxde.objective.values import describe, is_real
+from jaxde.recipes.plan import Plan, named, plan_for
+from jaxde.stages.spec import Job, capacity_for
+
+AS_SAMPLED: Any = object()
+"""For `stochastic`, in studies: `fun` gets its keys, but the least sample is the result, as the papers have it."""
+_UNLIMITED = LARGEST_COUNT - 2**24  # leaves room for a batch beyond it
+
+
+def _optional(name: str, value: Any, **limits: int) -> int | None:
+    return None if value is None else whole_number(name, value, **limits)
+
+
+class Settings:
+    """The arguments of `minimize` that shape a search, each checked. `Solver` takes some of them."""
+
+    @unguarded()
+    def __init__(
+        self,
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        args: Sequence[Any] = (),
+        key: Any = 0,
+        runs: int | None = None,
+        algorithm: str | Method = "auto",
+        max_evals: float | None = None,
+        x0: PyTree = None,
+        target: Any = None,
+        patience: float | None = None,
+        history: int = 0,
+        integer: PyTree = None,
+        refine: bool = False,
+        stochastic: bool = False,
+        chunk_size: int | None = None,
+        devices: Sequence[Any] | None = None,
+        max_time: float | None = None,
+        batch_size: int | None = None,
+        log: PyTree = None,
+        spread: PyTree = None,
+        has_aux: bool = False,
+    ) -> None:
+        if refine and stochastic:
+            raise ValueError("refine=True compares values exactly, which stochastic=True defeats: leave one out")
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args is a {type(args).__name__}: pass a tuple, such as args=(data,)")
+        self.args, self.key, self.devices, self.refine, self.has_aux = args, key, devices, refine, has_aux
+        self.has_keys, self.is_noisy = bool(stochastic), bool(stochastic) and stochastic is not AS_SAMPLED
+        self.has_runs, self.runs = runs is not None, _optional("runs", runs) or 1
+        self.chunk_size, self.patience = _optional("chunk_size", chunk_size), _optional("patience", patience)
+        self.batch_size = _optional("batch_size", batch_size, most=2**20)
+        self.max_time = None if max_time is None else number_within("max_time", max_time, 0.001, 1e9)
+        self.as_given = {"lower": lower, "upper": upper, "x0": x0}
+        self.region = read_region(lower, upper, integer, log, x0, spread)
+        self.method, self.target = named(algorithm), _checked_target(target)
+        self.usual_budget = _optional("max_evals", max_evals) or min(10_000 * self.region.layout.dim, _UNLIMITED)
+        is_open = max_time is not None and max_evals is None
+        self.budget = _UNLIMITED if is_open else self.usual_budget
+        self.history = whole_number("history", history, least=0, most=self.budget)
+        if self.history and is_open:
+            raise ValueError("history is taken at shares of max_evals, which max_time alone leaves open: pass both")
+        if len(self.region.x0) > self.budget:
+            raise ValueError(
+                f"x0 has {len(self.region.x0)} points but max_evals is {self.budget}: raise it, or pass fewer"
+            )
+
+    def value_type(self, like: Value) -> np.dtype:
+        """The points' float type, unless the objective answers in a wider one."""
+        is_wide = any(part.dtype == np.float64 and not part.weak_type for part in (like.f, like.ineq, like.eq))
+        return np.dtype(np.float64) if is_wide else self.region.layout.dtype
+
+    def plan(self, form: Form, value_type: np.dtype, lockstep: bool, expected: int | None = None, **more: Any) -> Plan:
+        """Plan for values of this form, and under a time limit for the evaluations that are `expected`.
+
+        `more` are fields of the job that depend on the kind of function.
+        """
+        layout, space, _, x0 = self.region
+        budget = max(min(expected or self.usual_budget, self.usual_budget), len(x0))
+        job = Job(
+            is_integer=tuple(space.is_integer.tolist()),
+            given=len(x0),
+            dtype=layout.dtype,
+            value_type=value_type,
+            form=form.usable(layout.dim),
+            lockstep=lockstep,
+            batch=self.batch_size,
+            budget=budget,
+            capacity=capacity_for(budget, layout.dim),
+            patience=self.patience,
+            is_noisy=self.is_noisy,
+            has_spread=space.home is not None,
+        )
+        return plan_for(self.method, dataclasses.replace(job, **more))
+
+    def engine(self, plan: Plan) -> Engine:
+        job, cost, (_, space, _, x0) = plan.job, plan.needs.jacobian_cost, self.region
+        footprint.check_results(job, self.runs, self.history)
+        with np.errstate(over="ignore"):
+            target = None if self.target is None else self.target.astype(job.value_type)
+        early_status = Status.MAX_TIME if self.max_time is not None and self.patience is None else Status.PATIENCE
+        marks, marks_per_batch = None, 1
+        if self.history:
+            marks = history_marks(self.history, self.budget)
+            while marks_per_batch * (self.budget // self.history) <= plan.lanes * max(cost, 1):
+                marks_per_batch *= 4  # so that few budgets differ in it
+        counts = map(np.int32, (self.budget, self.budget, early_status))
+        recorder = (EstimateRecorder if self.is_noisy else Recorder)(target, *counts, marks, marks_per_batch)  # type: ignore[call-arg,arg-type]
+        return Engine(space, x0 if len(x0) else None, recorder, plan.stage, job.spec, plan.lanes, cost, self.has_keys)
+
+
+def _checked_target(target: Any) -> Any:
+    if target is None:
+        return None
+    if isinstance(target, bool) or not is_scalar(target) or not is_real(target):
+        raise TypeError(f"target is {describe(target)}: pass one real number")
+    if not is_traced(target) and np.isnan(target):
+        raise ValueError("target is NaN: pass a number, or None for no target")
+    return target if is_traced(target) else np.asarray(target, float)

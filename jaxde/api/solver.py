@@ -1,0 +1,197 @@
+"""The pure functions that pipelines embed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.api.keywords import OF_MINIMIZE_ALONE, OTHER_LIBRARIES, explaining_keywords
+from jaxde.api.settings import Settings
+from jaxde.core.algorithm import Method
+from jaxde.core.context import inside_transformation, unguarded, with_auto_axes
+from jaxde.core.fitness import Fitness
+from jaxde.core.layout import Layout
+from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.result import Result
+from jaxde.core.value import Value
+from jaxde.drivers.placement import default_device, wants_lockstep
+from jaxde.engine import footprint
+from jaxde.engine.engine import Engine, State
+from jaxde.inputs.bounds import MISSING
+from jaxde.inputs.keys import key_words, run_seed
+from jaxde.inputs.precision import warn_if_narrowed
+from jaxde.objective.traced import Objective
+from jaxde.objective.values import RoundingCheck, read_told, read_value
+from jaxde.stages.stage import Proposal
+from jaxde_kernels.lanes import or_zeros, select, varying_like, zeros_of
+
+
+class _Finite(NamedTuple):
+    """A fitness with its infinities as a mask, so that a state does not trip a caller's `jax_debug_infs`."""
+
+    values: Fitness
+    infinite: Fitness
+
+    @staticmethod
+    def of(fitness: Fitness) -> "_Finite":
+        infinite = fitness.map(lambda leaf: leaf == jnp.inf)
+        return _Finite(jax.tree.map(lambda leaf, mask: jnp.where(mask, 0, leaf), fitness, infinite), infinite)
+
+    def restored(self) -> Fitness:
+        return jax.tree.map(lambda leaf, mask: jnp.where(mask, jnp.inf, leaf), *self)
+
+
+def _swapped(tree: PyTree, kind: type, change: Callable[[Any], Any]) -> Any:
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node, tree, is_leaf=lambda node: isinstance(node, kind)
+    )
+
+
+class SolverState(NamedTuple):
+    """An immutable pytree of fixed-size arrays. Its fields are not public."""
+
+    run: State
+    asked: Proposal
+
+
+def _stored(run: State, asked: Proposal) -> SolverState:
+    return SolverState(_swapped(run, Fitness, lambda each: _Finite.of(each) if each.f.size else each), asked)
+
+
+def _restored(tree: PyTree) -> Any:
+    return _swapped(tree, _Finite, _Finite.restored)
+
+
+class Solver:
+    """One run, a batch at a time. Every method is pure, and works under `jit`, `vmap` and `lax.scan`.
+
+    The arguments are those of `minimize`, and `like`: an example of the objective's value, such as
+    `fun(lower)`. A `Constrained` needs one, to tell how many constraints there are.
+    """
+
+    @explaining_keywords("Solver", OTHER_LIBRARIES | OF_MINIMIZE_ALONE)
+    @unguarded()
+    def __init__(
+        self,
+        lower: PyTree,
+        upper: PyTree = MISSING,
+        *,
+        algorithm: str | Method = "auto",
+        max_evals: float | None = None,
+        x0: PyTree = None,
+        integer: PyTree = None,
+        target: Any = None,
+        patience: float | None = None,
+        history: int = 0,
+        like: Any = None,
+        log: PyTree = None,
+        spread: PyTree = None,
+        batch_size: int | None = None,
+    ) -> None:
+        settings = Settings(**{name: value for name, value in locals().items() if name not in ("self", "like")})
+        warn_if_narrowed(**settings.as_given)
+        example, device = jax.eval_shape(read_value, 0.0 if like is None else like), default_device()
+        self._plan = settings.plan(example.form, settings.value_type(example), wants_lockstep(device.platform))
+        self._engine, self._region, self._like = settings.engine(self._plan), settings.region, like
+        footprint.check_states(self._engine, settings.method.population, 1, device)
+        self._rounding = RoundingCheck(self._region.space, self._engine.spec.value_type)
+
+    @property
+    def max_steps(self) -> int:
+        """A number of steps after which any run is done: a length for `lax.scan`."""
+        return self._plan.most_steps
+
+    @unguarded()
+    def init(self, key: Any = 0) -> SolverState:
+        """The state before any evaluation. `key` is an integer or a JAX key."""
+        return _init(self._engine, key_words(key))
+
+    @unguarded()
+    def ask(self, state: SolverState) -> tuple[PyTree, Array, SolverState]:
+        """A fixed number of points along a first axis, a mask of those that count, and the state to tell."""
+        return _ask(self._engine, state, self._region.layout)
+
+    @unguarded()
+    def tell(self, state: SolverState, values: Any) -> SolverState:
+        """Take a value for each point asked. Those outside the mask are ignored."""
+        waiting, record = state.asked.live, state.run.record
+        if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
+            raise ValueError("tell has no points to take values for: pass it the state that ask returned")
+        is_checked = self._rounding.is_needed and not is_traced(state.asked)
+        observe = functools.partial(self._check_rounding, state.asked) if is_checked else None
+        return _tell(self._engine, state, read_told(values, self._like, self._engine.lanes, observe))
+
+    def _check_rounding(self, asked: Proposal, values: Value) -> None:
+        live, points = int(asked.live), np.asarray(asked.x)
+        self._rounding.observe(points[:live], jax.tree.map(lambda part: part[:live], values))
+
+    def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
+        """Ask, evaluate `fun(x, *args)` at each point, and tell."""
+        nfev, traced = state.run.record.nfev, inside_transformation()
+        with unguarded():
+            is_first = traced or not np.any(np.asarray(nfev))
+        objective = Objective.of(fun, args, self._region, (state, self._engine), traces_twice=is_first)
+        with unguarded():
+            if traced:
+                return _step(self._engine, state, objective, self._region.layout)
+            with objective.running() as relayed:
+                state = _step(self._engine, state, relayed, self._region.layout)
+                return jax.block_until_ready(state) if objective.calls_host else state
+
+    @unguarded()
+    def done(self, state: SolverState) -> Array:
+        """Whether the run has stopped. Further steps then change nothing."""
+        return ~state.run.record.running
+
+    @unguarded()
+    def result(self, state: SolverState) -> Result:
+        """The best point so far."""
+        return self._engine.recorder.result(_restored(state.run.record), self._region.layout, has_runs=False)
+
+
+def _compiled(work: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(functools.wraps(work)(functools.partial(with_auto_axes, work)))
+
+
+def _told(engine: Engine, run: State, asked: Proposal, values: Value) -> SolverState:
+    form, expected = values.form.usable(engine.spec.dim), engine.spec.form
+    if form.constraints != expected.constraints:
+        raise ValueError(
+            f"the values have {form.constraints} constraints but the solver expects {expected.constraints}: "
+            "give Solver an example of the objective's value, as in like=fun(lower)"
+        )
+    if expected.residuals not in (0, form.residuals):
+        raise ValueError(
+            f"the values have {form.residuals} residuals but like has {expected.residuals}: make them agree"
+        )
+    run = engine.tell(run, asked, values if expected.residuals else values.plain())
+    return _stored(run, varying_like(lambda: run.record.running, zeros_of(asked)))
+
+
+@_compiled
+def _init(engine: Engine, words: Array) -> SolverState:
+    run = engine.start(run_seed(words, 0))
+    return _stored(run, engine.no_proposal(run))
+
+
+@_compiled
+def _ask(engine: Engine, state: SolverState, layout: Layout) -> tuple[PyTree, Array, SolverState]:
+    asked = engine.ask(_restored(state.run))
+    mask = jnp.arange(engine.lanes, dtype=jnp.int32) < asked.live
+    return layout.unflatten(asked.x), mask, state._replace(asked=select(asked.live > 0, asked, state.asked))
+
+
+@_compiled
+def _tell(engine: Engine, state: SolverState, values: Value) -> SolverState:
+    return _told(engine, _restored(state.run), state.asked, values)
+
+
+@_compiled
+def _step(engine: Engine, state: SolverState, objective: Objective, layout: Layout) -> SolverState:
+    run = _restored(state.run)
+    asked = engine.ask(run)
+    return _told(engine, run, asked, or_zeros(asked.live > 0, lambda: objective.on_batch(layout.unflatten(asked.x))))

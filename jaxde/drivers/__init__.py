@@ -1,0 +1,1 @@
+"""Taking runs forward: compiling, caching, placing on devices, and the loop above the stepped and fused drivers."""

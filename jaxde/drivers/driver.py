@@ -1,0 +1,111 @@
+"""What takes a cohort's runs forward, a slice at a time."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxde.drivers.cohort import Cohort
+from jaxde.drivers.placement import default_device
+from jaxde.drivers.programs import Program, program_for
+from jaxde.engine.engine import State
+from jaxde.engine.record import Record
+from jaxde.recipes.plan import Plan
+from jaxde.stages.stage import Proposal
+
+# Under this many coordinates in all, compiling takes far longer than running. A search with many stages has more code.
+_SMALL_JOB, _SMALL_JOB_OF_MANY_STAGES = 10**6, 10**7
+
+
+class Replan(Exception):
+    """The runs keep their records, and begin anew under a forecast with these changes."""
+
+    def __init__(self, **changes: Any) -> None:
+        super().__init__()
+        self.changes = changes
+
+
+class Slice(NamedTuple):
+    states: State
+    record: Record
+    trouble: BaseException | None = None
+    """What cut the slice short. The states are those of its last finished batch."""
+
+
+@dataclasses.dataclass
+class Usage:
+    """What earlier calls have learnt of one optimiser with one function."""
+
+    stepped: int = 0
+    """The batches that have gone through Python."""
+    is_fused: bool = False
+    first_slice: int = 1
+    """How many steps were found to be quick."""
+
+
+def _start(cohort: Cohort, first_run: Array, records: Record | None) -> tuple[State, Proposal]:
+    states = cohort.start(first_run, records)
+    return states, jax.vmap(cohort.engine.no_proposal)(states)
+
+
+class Driver(abc.ABC):
+    """A cohort goes by the number of its first run. `end` is where timed runs should stop, and otherwise None."""
+
+    loses_slices = False
+    """Whether an error in `fun` takes all of a slice's work with it."""
+
+    def __init__(self, cohort: Cohort, plan: Plan, threads: int, usage: Usage) -> None:
+        """So many `threads` may each advance a cohort. With 0, only the caller's own may."""
+        self.cohort, self.plan, self.threads, self.usage = cohort, plan, threads, usage
+        self.cohort = self.on_device(cohort)
+
+    def on_device(self, tree: Any) -> Any:
+        """Move large inputs once rather than with each step, and fetch those that lie on other devices."""
+        home = self.cohort.replicated or default_device()
+        is_large = lambda leaf: isinstance(leaf, jax.Array) or np.size(leaf) > 4096  # noqa: E731
+        return jax.tree.map(lambda leaf: jax.device_put(leaf, home) if is_large(leaf) else leaf, tree)
+
+    def program(self, work: Any, *inputs: Any, **options: Any) -> Program:
+        """All of a job's programs are compiled with the same options, as those change the last bits."""
+        job, kinds = self.plan.job, self.plan.needs.kinds
+        size, small = (job.budget, _SMALL_JOB) if kinds <= 2 else (job.capacity, _SMALL_JOB_OF_MANY_STAGES)
+        options = {"out_shardings": self.cohort.split, "hurry": not job.lockstep and size * job.dim < small} | options
+        return program_for(work, inputs, mesh=self.cohort.mesh, **options)
+
+    @functools.cached_property
+    def _start(self) -> Program:
+        return self.program(_start, self.cohort, np.int32(0), None)
+
+    @functools.cached_property
+    def _restart(self) -> Program:
+        return self.program(_start, self.cohort, np.int32(0), self.shapes.record)
+
+    @property
+    def shapes(self) -> State:
+        """Of a cohort's arrays, without waiting for the compiler."""
+        return self._start.out_types[0]
+
+    @abc.abstractmethod
+    def programs(self) -> list[Program]:
+        """Those that advance a cohort."""
+
+    def prepare(self, restarts: bool = False) -> None:
+        """Compile all programs side by side. `restarts` is whether any run will take up from its record."""
+        for program in [self._start, *self.programs(), *([self._restart] if restarts else [])]:
+            program.wait()
+
+    def ending_at(self, end: int | None) -> Cohort:
+        return dataclasses.replace(self.cohort, engine=self.cohort.engine.ending_at(end))
+
+    def start(self, first: int, end: int | None, records: Record | None = None) -> State:
+        """Given their `records`, the runs take up from there."""
+        program = self._start if records is None else self._restart
+        return program(self.ending_at(end), np.int32(first), records)[0]
+
+    @abc.abstractmethod
+    def advance(self, states: State, steps: int, end: int | None) -> Slice:
+        """Go on for so many batches, or to the end."""

@@ -1,0 +1,78 @@
+"""Which devices and cores a call uses, and which of the two plans: CPUs and accelerators want opposite things."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh
+
+from jaxde.core.checks import one_of
+from jaxde.core.cores import core_count
+
+_RUNS_AXIS = "jaxde_runs"
+
+
+class Placement(NamedTuple):
+    cohort_size: int
+    threads: int
+    """How many may each take one cohort at a time."""
+    chunk_size: int | None
+    """For each thread."""
+    mesh: Mesh | AbstractMesh | None
+
+
+def default_device() -> Any:
+    """Where JAX puts new arrays."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def wants_lockstep(platform: str) -> bool:
+    """Whether all runs should advance together, in few wide kernels."""
+    if chosen := os.environ.get("JAXDE_PLAN", "").strip().lower():
+        return one_of("JAXDE_PLAN", chosen, ["cpu", "accelerator"]) == "accelerator"
+    return platform != "cpu"
+
+
+def read_devices(devices: Any, traced: bool) -> Sequence[Any]:
+    """The devices to shard over. None of them means wherever JAX would compute anyway."""
+    if devices is None and not traced and not jax.sharding.get_abstract_mesh().empty:
+        return list(jax.sharding.get_mesh().devices.flat)
+    if devices is None:
+        chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+        return [] if traced or chosen or jax.local_device_count() == 1 else jax.local_devices()
+    listed = list(devices) if isinstance(devices, list | tuple | np.ndarray) else [devices]
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices={devices!r} is not a list of devices: pass some of jax.devices()")
+    if len(set(listed)) < len(listed) or len({device.platform for device in listed}) > 1:
+        raise ValueError(f"devices={devices!r}: pass devices of one kind, each once")
+    return listed
+
+
+def place(runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk_size: int | None) -> Placement:
+    """Shard the runs over `devices`; or, on a lone CPU, hand them to its cores one at a time."""
+    if not traced and all(device.process_index == jax.process_index() for device in devices):
+        runs_each = math.ceil(runs / max(len(devices), 1))
+        devices = devices[: math.ceil(runs / runs_each)]  # no device that would have nothing to do
+    if not traced and list(devices) == [default_device()]:
+        devices = []
+    if devices:
+        size = math.ceil(runs / len(devices)) * len(devices)
+        return Placement(size, 1, chunk_size, _mesh_of(devices, traced))
+    if traced or lockstep:
+        return Placement(runs, 1, chunk_size, None)
+    threads = min(core_count(), runs, chunk_size or runs)
+    return Placement(1, threads, chunk_size and chunk_size // threads, None)
+
+
+def _mesh_of(devices: Sequence[Any], traced: bool) -> Mesh | AbstractMesh:
+    """A program has one mesh, so inside one that has set its own, that is it."""
+    callers = jax.sharding.get_abstract_mesh()
+    if not traced or callers.empty:
+        return Mesh(np.array(devices), (_RUNS_AXIS,))
+    if callers.size != len(devices) or callers.manual_axes:
+        raise ValueError(f"devices names {len(devices)}, inside a program on {callers}: leave it out, or name them all")
+    return AbstractMesh(callers.axis_sizes, callers.axis_names)

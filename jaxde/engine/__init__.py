@@ -1,0 +1,1 @@
+"""One run as a state machine, and what it records."""

@@ -1,0 +1,40 @@
+"""How much memory a search needs, worked out before it is compiled."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.core import memory
+from jaxde.engine.engine import Engine
+from jaxde.stages.spec import ProblemSpec
+
+# As measured: the result is copied on its way out, and a step has temporary arrays beside the state.
+_COPIES_OF_RESULTS, _COPIES_OF_STATES, _COPIES_OF_BATCHES = 6, 2.5, 6
+
+
+def check_results(spec: ProblemSpec, runs: int, history: int) -> None:
+    """Refuse a job whose results would not fit on the host."""
+    each = _COPIES_OF_RESULTS * spec.value_type.itemsize * (spec.dim + 8 + 2 * history)
+    names = {"runs": runs > 1, "history": 2 * history > spec.dim + 8}
+    remedy = "lower " + " or ".join(name for name, is_large in names.items() if is_large)
+    memory.require(runs * each, f"the results of runs={runs:,} with history={history:,}", remedy)
+
+
+def check_states(engine: Engine, population: int | None, runs: int, device: Any) -> None:
+    """Refuse a job if so many runs at once would not fit on the device. `population` is the user's setting."""
+    spec = engine.spec
+    row = spec.dim * spec.dtype.itemsize
+    # Tracing takes a moment, so first by a bound on the rows of any method.
+    if runs * row * (1000 * spec.dim + 200 * (population or 0) + 10 * engine.lanes) < memory.ALWAYS_FITS:
+        return
+    state = _COPIES_OF_STATES * memory.bytes_of(jax.eval_shape(Engine.start, engine, np.zeros(2, np.uint32)))
+    batch = _COPIES_OF_BATCHES * engine.lanes * row
+    if runs > 1 and state + batch < memory.limit_of(device):
+        remedy = "lower runs, and make several calls with different keys"
+    elif spec.batch and batch > state / 10:
+        remedy = "lower batch_size"
+    else:
+        remedy = 'lower the population, as in algorithm=jaxde.ALGORITHMS["rde"](population=200), or use "auto"'
+    purpose = f"the populations of {runs:,} run{'s' * (runs > 1)} in {spec.dim:,} variables"
+    memory.require(runs * (state + batch), purpose, remedy, device)

@@ -1,0 +1,168 @@
+"""A run's best point, its history and its reason to stop: all that a result is made from."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.layout import Layout
+from jaxde.core.pytree import pytree, static
+from jaxde.core.result import History, Result, Status
+from jaxde.stages.noise.reevaluated import Verdict
+from jaxde_kernels.lanes import select
+from jaxde_kernels.masked import put, take
+
+
+class Record(NamedTuple):
+    x: Array
+    best: Fitness
+    nfev: Array
+    generations: Array
+    """Those completed, counting the first population."""
+    improved_at: Array
+    status: Array
+    history: Fitness
+    first: Fitness | None
+    """The best of the first population, if there is a history."""
+    stderr: Array | None
+    """Of the best value, if that is an estimate."""
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
+    def stopped(self, has_no_more: Array, reason: Any) -> "Record":
+        """End the run where `has_no_more`, if it is still running."""
+        status = jnp.where(self.best.failed, _code(Status.ALL_FAILED), reason)
+        return self._replace(status=jnp.where(has_no_more & self.running, status, self.status))
+
+
+def history_marks(history: int, budget: int) -> np.ndarray:
+    """The evaluation counts at which the history is taken."""
+    return (np.arange(1, history + 1) * int(budget) // max(history, 1)).astype(np.int32)
+
+
+@pytree
+class Recorder:
+    """Keeps a `Record` of the best point that has been evaluated."""
+
+    target: Array | None
+    budget: Any
+    end: Any
+    """The budget, or the evaluations that a timed run is expected to have time for."""
+    early_status: Any
+    """Why a run has stopped, if its stage finishes before the end."""
+    marks: Any
+    """Those of the history, or None."""
+    marks_per_batch: int = static()
+    """The most of them that one batch can pass."""
+
+    @property
+    def history(self) -> int:
+        return 0 if self.marks is None else len(self.marks)
+
+    def start(self, x: Array, worst: Fitness, status: Array) -> Record:
+        xp: Any = np if isinstance(x, np.ndarray) else jnp
+        history, zero = worst.map(lambda leaf: xp.full(self.history, leaf)), xp.zeros((), np.int32)
+        return Record(x, worst, zero, zero, zero, status, history, worst if self.history else None, None)
+
+    def counted(self, record: Record, x: Array, fitness: Fitness, live: Array, cost: Array | int) -> Record:
+        """Take in a batch before the stage does. Its first `live` points count as `cost` evaluations each."""
+        lane = fitness.argbest(jnp.arange(len(fitness.f), dtype=jnp.int32) < live)
+        contender = fitness.at(lane)
+        improved = (live > 0) & contender.beats(record.best)
+        x, best = select(improved, (take(x, lane), contender), (record.x, record.best))
+        improved_at = jnp.where(improved, record.nfev + (lane + 1) * cost, record.improved_at)
+        after = record._replace(x=x, best=best, nfev=record.nfev + live * cost, improved_at=improved_at)
+        after = self._with_history(record, after, fitness, cost)
+        return self._with_status(after, self.target is not None and best.reaches(self.target))
+
+    def concluded(
+        self, before: Record, record: Record, stage: Any, seen: Callable[[Array], Array], lanes: int
+    ) -> Record:
+        """Take in the stage's state after that batch. `seen` gives one of the stage's points in the user's units."""
+        return record
+
+    def _with_history(self, before: Record, after: Record, fitness: Fitness, cost: Array | int) -> Record:
+        if not self.history:
+            return after
+        # The float quotient finds the next mark to within `slack` places; the comparisons below are exact.
+        slack = 1 + self.history // 2**20
+        nearest = (before.nfev.astype(jnp.float32) / self.budget * self.history).astype(jnp.int32)
+        places = nearest + jnp.arange(-slack, self.marks_per_batch + slack, dtype=jnp.int32)
+        exists = (places >= 0) & (places < self.history)
+        taken = take(self.marks, jnp.where(exists, places, 0)) - before.nfev
+        within = jnp.arange(1, len(fitness.f) + 1, dtype=jnp.int32)[None] * cost <= taken[:, None]
+        best = jax.vmap(fitness.best)(within)
+        best = select(best.beats(before.best), best, before.best)
+        due = exists & (taken > 0) & (taken <= after.nfev - before.nfev)
+        history = jax.tree.map(lambda old, new: put(old, places, new, due), before.history, best)
+        return after._replace(history=history, first=select(before.generations == 0, after.best, before.first))
+
+    def _with_status(self, record: Record, has_reached_target: Array | bool) -> Record:
+        status = jnp.where(record.nfev >= self.end, _code(Status.MAX_TIME), _code(Status.RUNNING))
+        status = jnp.where(record.nfev >= self.budget, _code(Status.MAX_EVALS), status)
+        status = jnp.where(has_reached_target, _code(Status.TARGET), status)
+        return record.stopped(status != Status.RUNNING.value, status)
+
+    def result(self, record: Record, layout: Layout, has_runs: bool) -> Result:
+        """For one record or stacked ones. It keeps to NumPy if they do, which compiles nothing."""
+        xp = np if isinstance(record.x, np.ndarray) else jnp
+        marks = xp.broadcast_to(self.marks if self.history else np.zeros(0, np.int32), record.history.f.shape)
+        recorded = marks <= record.nfev[..., None]
+        past = jax.tree.map(lambda seen, last: xp.where(recorded, seen, last[..., None]), record.history, record.best)
+
+        def violation(fitness: Fitness) -> Array:
+            if fitness.violation is not None:
+                return fitness.violation
+            return xp.where(fitness.failed, fitness.f, xp.zeros_like(fitness.f))
+
+        def value(fitness: Fitness) -> Array:
+            return fitness.f if fitness.violation is None else xp.where(fitness.failed, fitness.violation, fitness.f)
+
+        first = () if record.first is None else (value(record.first), violation(record.first))
+        feasible = violation(record.best) == 0
+        return Result(
+            x=layout.unflatten(record.x),
+            fun=value(record.best),
+            violation=violation(record.best),
+            feasible=feasible,
+            nfev=record.nfev,
+            nit=xp.maximum(record.generations - 1, 0),
+            status=record.status,
+            success=feasible,
+            history=History(marks, value(past), violation(past), *first),
+            _has_runs=has_runs,
+            stderr=record.stderr,
+        )
+
+
+@pytree
+class EstimateRecorder(Recorder):
+    """Under noise the best sample is only the luckiest, so this records the verdict of the latest audit."""
+
+    def start(self, x: Array, worst: Fitness, status: Array) -> Record:
+        return Recorder.start(self, x, worst, status)._replace(stderr=worst.f)
+
+    def counted(self, record: Record, x: Array, fitness: Fitness, live: Array, cost: Array | int) -> Record:
+        return record._replace(nfev=record.nfev + live)
+
+    def concluded(
+        self, before: Record, record: Record, stage: Any, seen: Callable[[Array], Array], lanes: int
+    ) -> Record:
+        nodes = jax.tree.leaves(stage, is_leaf=lambda node: isinstance(node, Verdict))
+        (verdict,) = (node for node in nodes if isinstance(node, Verdict))
+        after = record._replace(
+            x=seen(verdict.x), best=verdict.fitness, stderr=verdict.stderr, improved_at=verdict.improved_at
+        )
+        batch = verdict.fitness.map(lambda leaf: jnp.broadcast_to(leaf, lanes))
+        after = self._with_history(before._replace(best=after.best), after, batch, cost=1)
+        return select(record.nfev > before.nfev, self._with_status(after, verdict.has_reached_target), before)
+
+
+def _code(status: Status) -> np.int32:
+    return np.int32(status.value)

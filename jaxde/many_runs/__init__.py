@@ -1,1 +1,0 @@
-"""`minimize`: many runs, over cores and devices, with checkpoints and derivatives."""

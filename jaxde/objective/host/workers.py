@@ -1,0 +1,129 @@
+"""Who calls a host function: this process, processes of our own, or the user's pool."""
+
+import contextlib
+import functools
+import multiprocessing
+import os
+import pickle
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from jaxde.core.context import with_these_settings
+from jaxde.core.cores import core_count
+from jaxde.core.on_host import OnHost
+from jaxde.objective.host import job, watchdog
+
+_TASKS_PER_WORKER = 4
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+
+
+class Workers(NamedTuple):
+    map: Callable[[list[tuple[Any, ...]]], list[Any]]
+    """From the first arguments of some calls to what they return."""
+    await_ready: Callable[[], None] = lambda: None
+
+
+class _CalledInWorker:
+    """It unpickles as `function(*args)`."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self._call = function, args
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call
+
+
+# What `job.take_up` left there. A function of ours would be sent whole with each task.
+_WORKERS_JOB = _CalledInWorker(getattr, _CalledInWorker(multiprocessing.current_process), "job")
+
+
+def count_of(workers: Any) -> int:
+    """A pool has no public word for its size, so one of an unknown kind is taken to have a worker for each core."""
+    sizes = (workers, getattr(workers, "_max_workers", None), getattr(workers, "_processes", None))
+    return next((size for size in sizes if isinstance(size, int)), core_count())
+
+
+@contextlib.contextmanager
+def hired(fun: OnHost, args: Any) -> Iterator[Workers]:
+    attempt = functools.partial(job.attempt, fun.fun, fun.failures, tuple(args))
+    if isinstance(fun.workers, int) and fun.workers > 1:
+        with _processes(fun.workers, attempt) as workers:
+            yield workers
+    else:
+        each = map if isinstance(fun.workers, int) else fun.workers.map
+        yield Workers(with_these_settings(lambda calls: _gathered(each, attempt, calls)))
+
+
+def _gathered(each: Callable[..., Any], attempt: Any, calls: list[tuple[Any, ...]], **options: Any) -> list[Any]:
+    """What the calls return. A `StopIteration`, which `job.attempt` has wrapped to pass `each`, is raised as itself."""
+    try:
+        return list(each(attempt, calls, **options))
+    except RuntimeError as wrapper:
+        if not (len(wrapper.args) == 2 and isinstance(wrapper.args[0], str) and wrapper.args[0] == job.STOPPED):
+            raise
+        error = wrapper.args[1]
+        if error is not wrapper.__cause__:  # which is then the traceback from another process
+            error.__cause__ = wrapper.__cause__
+    raise error
+
+
+class _ProcessGroup:
+    """The workers of one pool and their programs. Loky would need psutil or pgrep to find the programs."""
+
+    def __init__(self) -> None:
+        self._watchdog, self._lock = watchdog.start(), threading.Lock()
+        self.joining = _CalledInWorker(job.join_group, self._watchdog.pid, os.getpid())
+
+    def take_over(self, pool: Any) -> None:
+        """Replace how a started pool kills its workers, on shutdown or when one dies. Loky has no public hook."""
+        if manager := getattr(pool, "_executor_manager_thread", None):
+            processes = manager.processes
+            manager.kill_workers = lambda *_, **__: self.kill(processes)
+
+    def kill(self, processes: dict[int, Any]) -> None:
+        with self._lock:
+            workers = [processes.popitem()[1] for _ in range(len(processes))]
+            if self._watchdog.returncode is None:  # once it has been waited for, its id may be another's
+                watchdog.kill_group(self._watchdog.pid, [worker.pid for worker in workers if worker.is_alive()])
+                self._watchdog.wait()
+            for worker in workers:
+                worker.join()
+
+
+@contextlib.contextmanager
+def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
+    import cloudpickle
+    import loky
+
+    def each(calls: list[tuple[Any, ...]]) -> list[Any]:
+        return _gathered(pool.map, _WORKERS_JOB, calls, chunksize=max(len(calls) // (_TASKS_PER_WORKER * count), 1))
+
+    def await_ready() -> None:
+        while len(started) < count:
+            started.update(task.result() for task in [pool.submit(os.getpid) for _ in range(count)])
+            time.sleep(0.01)
+
+    cloudpickle.register_pickle_by_value(job)
+    # By default, each process that loads JAX reserves three quarters of a GPU's memory.
+    environment = {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")}
+    started = set[int]()
+    with contextlib.ExitStack() as ending:
+        group = None if sys.platform == "win32" else _ProcessGroup()  # there, loky has taskkill
+        if group:
+            ending.callback(group.kill, {})
+        # A worker joins the group while it unpickles these, and so before it imports the function's module.
+        initargs = group and group.joining, attempt
+        pool = loky.ProcessPoolExecutor(count, initializer=job.take_up, initargs=initargs, env=environment)
+        ending.callback(pool.shutdown, kill_workers=True)
+        try:
+            pool.submit(os.getpid)  # they start while the search compiles
+        except (TypeError, pickle.PicklingError) as error:
+            raise TypeError(
+                f"workers={count} must send fun and args to other processes, and cannot: {error}"
+            ) from error
+        if group:
+            group.take_over(pool)
+        yield Workers(each, await_ready)

@@ -1,1 +1,0 @@
-"""One run: the engine, its plan and its record, and `Solver`, their public face."""

@@ -1,0 +1,1 @@
+"""From an algorithm and a job to the stages that carry it out."""

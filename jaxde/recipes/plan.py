@@ -1,0 +1,107 @@
+"""From an algorithm and a job to the one stage that carries it out, with all that the host needs to know of that."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.algorithms import ALGORITHMS
+from jaxde.core.algorithm import Algorithm, Method
+from jaxde.core.checks import LARGEST_COUNT, one_of
+from jaxde.recipes.auto import Auto
+from jaxde.stages.chain import Phase, chain
+from jaxde.stages.descent.gradients import GradientDescent, usual_length
+from jaxde.stages.evolution import Evolution
+from jaxde.stages.moving_box import MovingBox
+from jaxde.stages.noise.reevaluated import Reevaluated
+from jaxde.stages.noise.schedule import Schedule
+from jaxde.stages.samples import near_best
+from jaxde.stages.scatter import many_starts
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import CPU_BATCHES, MOST_PADDING, Recipe, Stage
+from jaxde.stages.wrappers import Patient
+
+
+def named(algorithm: Any) -> Method:
+    if isinstance(algorithm, Method):
+        return algorithm
+    if not isinstance(algorithm, str):
+        raise TypeError(
+            f"algorithm={algorithm!r} is neither a name nor an algorithm: "
+            "pass a name such as 'rdex', or call its constructor, as in jaxde.ALGORITHMS['rdex']()"
+        )
+    return {"auto": Auto, **ALGORITHMS}[one_of("algorithm", algorithm, ["auto", *ALGORITHMS])]()
+
+
+class Plan:
+    """How a job will be done."""
+
+    def __init__(self, method: Method, job: Job) -> None:
+        self.job, self._stage = job, _whole_search(method, job)
+        self.needs = self._stage.needs(job)
+        self.lanes = job.batch or self.needs.lanes
+        self.stage: Stage[Any] = jax.tree.map(_in_32_bits, self._stage)
+        """With its numbers as a program takes them."""
+
+    @functools.cached_property
+    def usual_steps(self) -> int:
+        return self._stage.usual_steps(self.job, self.lanes)
+
+    @functools.cached_property
+    def most_steps(self) -> int:
+        return min(self._stage.most_steps(self.job, self.lanes), self.job.budget)
+
+    @functools.cached_property
+    def grain(self) -> int:
+        """How many points a CPU should evaluate at a time, so that few of them are idle."""
+        job, widths = self.job, (n for n in (self.lanes, *CPU_BATCHES) if n <= self.lanes)
+        fitting = (n for n in widths if n * (self._stage.usual_steps(job, n) - 1) <= MOST_PADDING * job.budget)
+        return job.batch or next(fitting, 1)
+
+
+plan_for = functools.lru_cache(maxsize=256)(Plan)
+
+
+def _in_32_bits(number: Any) -> Any:
+    if isinstance(number, int):
+        return np.int32(min(number, LARGEST_COUNT))
+    return np.float32(number) if isinstance(number, float) else number
+
+
+def _whole_search(method: Method, job: Job) -> Stage[Any]:
+    if job.is_noisy:
+        stage = _method_alone(method, job.within(job.budget - Schedule.of(job).reserve))
+    elif job.jacobian_cost and not (isinstance(method, Recipe) and method.uses_derivatives(job)):
+        stage = _then_descents(method, job)
+    else:
+        stage = _with_patience(method, job)
+    stage = MovingBox(stage, job.budget, job.is_noisy) if job.has_spread else stage
+    return Reevaluated.of(stage, job) if job.is_noisy else stage
+
+
+def _method_alone(method: Method, job: Job) -> Stage[Any]:
+    if isinstance(method, Recipe):
+        return method.recipe(job)
+    assert isinstance(method, Algorithm)
+    return Evolution.of(method, job)
+
+
+def _with_patience(method: Method, job: Job) -> Stage[Any]:
+    return _method_alone(method, job) if job.patience is None else Patient(_method_alone(method, job), job.patience)
+
+
+def _then_descents(method: Method, job: Job) -> Stage[Any]:
+    """The method, and then descents on derivatives with at most a quarter of the budget."""
+    descent, cost, steps = GradientDescent(job.jacobian_cost), job.jacobian_cost, usual_length(job.dim)
+    left = cost * min(min(job.budget // 4, job.budget - job.given) // cost, 4 * steps)
+    first = _with_patience(method, dataclasses.replace(job, budget=job.budget - left, jacobian_cost=0))
+    if not left:
+        return first
+    more = (
+        *many_starts(descent, 2 * cost, cost * steps, left // 3),
+        Phase(descent),
+        Phase(descent, near_best, repeats=True),
+    )
+    return chain(Phase(first, reserve=left), Phase(descent, max_evals=left), *(more if job.patience is None else ()))

@@ -1,0 +1,32 @@
+"""The tuned numbers of "auto". D is the number of variables, and a share is of the budget."""
+
+# Budgets, in evaluations for each variable, at which the recipe changes. Each is a rung of the ladder of capacities.
+TINY, LONG = 50, 3000
+# Numbers of variables at which it does.
+LOCAL_CMA_FROM, LARGE_FROM, EIGEN_CROSSOVER = 8, 16, range(4, 101)
+
+# Descents.
+STEP_LENGTHS, WIDE_STEP_LENGTHS, FIRST_STEP, HOPELESS = 3, 8, 0.5, 100
+OPENING, OPENING_PER_D_SQUARED, OPENING_SHARE = 100, 11, 1 / 3
+FINISH, FINISH_SHARE = 40, 1 / 3
+CREEPING, MOST_CREEPING, CREEPS_AFTER_SHARE = 0.1, 0.02, 1 / 20
+SECOND_START_SHARE, MORE_STARTS_SHARE, CONSTRAINED_STARTS_SHARE, RESTARTS_SHARE = 1 / 20, 1 / 40, 1 / 10, 1 / 3
+
+# Descents with derivatives or residuals, in steps.
+FIRST_TRY, SURVEY, SURVEY_SHARE, KEPT_FROM_SURVEY, SAMPLES_PER_START = 10, 50, 0.7, 30, 8
+MANY_STARTS_SHARE, FIT_STARTS_SHARE, POLISH_SHARE = 0.3, 0.8, 1 / 10
+
+# Other local stages. Their limits are in evaluations for each variable.
+AXIS_SEARCH, LOCAL_CMA, LOCAL_CMA_SPREAD = 130, 1000, 0.02
+HOPS, HOPS_PER_D, HOPS_SHARE, NEAR_START_SHARE = 40, 2, 1 / 10, 1 / 3
+
+# The evolution's first population: the least, and three limits on what is added. Then factors, and its last size.
+LEAST_MEMBERS, PER_ROOT_OF_D_TIMES_BUDGET, MEMBERS_SHARE, MEMBERS_PER_D = 10, 0.2, 1 / 25, 60
+RDE_MEMBERS, RDE26_MEMBERS = 1.05, 0.7
+LAST_MEMBERS, LAST_MEMBERS_IF_HARD = 4, 8
+
+# Wide batches, in rounds: a constant, and as many again for each variable.
+WIDE_OPENING, WIDE_FINISH, WIDE_SPREAD = (150, 15), (10, 0.5), 0.4
+
+# Under noise.
+NOISY_EVOLUTION_SHARE, NOISY_SPREAD, NOISY_GROWS_FROM, NOISY_GENERATIONS = 0.4, 0.2, 300, 60

@@ -1,0 +1,236 @@
+"""A search under noise, whose answers come from audits and not from its luckiest sample."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.checks import LARGEST_COUNT
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree, static
+from jaxde.stages.noise.audit import ENTRANTS, Audit
+from jaxde.stages.noise.margins import Margins, outdated
+from jaxde.stages.noise.schedule import TELLING_SAMPLES, Schedule
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde.stages.turns import proposed_if, told_if
+from jaxde.stages.wrappers import Nested, StageWrapper
+from jaxde_kernels.lanes import select, when
+from jaxde_kernels.limits import finite, largest
+from jaxde_kernels.masked import take
+
+
+class Verdict(NamedTuple):
+    """The answer so far, which the engine records in the place of the best sample."""
+
+    x: Array
+    fitness: Fitness
+    stderr: Array
+    improved_at: Array
+    has_reached_target: Array
+
+
+class Luckiest(NamedTuple):
+    """The best sample, which is what the search knows as its best."""
+
+    best: Fitness
+    best_x: Array
+    improved_at: Array
+
+
+class Auditing(NamedTuple):
+    luckiest: Luckiest
+    spent: Array
+    """On audits. The search's clock stands still for them."""
+    due_at: Array
+    audit: Audit
+    is_last: Array
+    verdict: Verdict
+    noise: Array
+    """The deviation of the samples behind the verdict. Infinite until an audit of this search has given one."""
+    margins: Margins | None
+
+    @property
+    def is_inherited(self) -> Array:
+        """Whether the verdict is the estimate that the run had when it began anew."""
+        return (self.noise == jnp.inf) & (self.verdict.stderr < jnp.inf)
+
+    @property
+    def is_piloting(self) -> Array:
+        """Whether the latest audit has no race, and serves only to measure the noise of the constraints."""
+        return (self.audit.heats == 0) & ~self.is_last
+
+
+@pytree
+class Reevaluated(StageWrapper):
+    """Pauses its stage now and then for an audit, which chooses a point and estimates its value."""
+
+    schedule: Schedule
+    patience: int
+    most_heats: int = static()
+
+    @staticmethod
+    def of(stage: Stage[Any], job: Job) -> "Reevaluated":
+        longest = Schedule.of(dataclasses.replace(job.at_capacity, patience=None))
+        return Reevaluated(
+            stage, Schedule.of(job), job.patience or LARGEST_COUNT, max(longest.heats, longest.last_heats)
+        )
+
+    def _inside(self, own: Auditing, now: StepContext) -> StepContext:
+        spent, end = now.spent - own.spent, now.end - self.schedule.reserve
+        is_active = now.is_active & ~own.audit.is_on & ~own.is_last & (spent < end)
+        noise = jnp.where(own.is_inherited, own.audit.estimate.deviation, own.noise)
+        return dataclasses.replace(
+            now, spent=spent, end=end, is_active=is_active, noise=noise, **own.luckiest._asdict()
+        )
+
+    def _audit(self, now: StepContext, entrants: list[Array], heats: Array, length: Array) -> Audit:
+        return Audit.of(now, jnp.stack(entrants), heats, length, self.most_heats)
+
+    def own_at_start(self, own: Any, now: StepContext) -> Auditing:
+        zero, no, unknown = jnp.int32(0), jnp.array(False), now.spec.worst().f
+        audit = self._audit(now, [now.best_x] * ENTRANTS, zero, zero)
+        verdict = Verdict(now.best_x, now.best, unknown if now.stderr is None else now.stderr, now.spent, no)
+        luckiest = Luckiest(now.best, now.best_x, now.improved_at)
+        margins = Margins.none(now.spec) if now.spec.constraints else None
+        return Auditing(luckiest, zero, now.spent + self.schedule.period // 3, audit, no, verdict, unknown, margins)
+
+    def init(self, now: StepContext) -> Nested:
+        own = self.own_at_start(None, now)
+        return Nested(self.stage.init(self._inside(own, now)), own)
+
+    def begin(self, state: Nested, now: StepContext, start: Centre) -> Nested:
+        own = self.own_at_start(None, now)
+        inside = self._inside(own, now)
+        inner = self.stage.begin(state.inner, inside, start)
+        if own.margins:
+            length = jnp.where(inside.is_active, jnp.int32(self.schedule.pilot), 0)
+            own = own._replace(audit=own.audit._replace(length=length))
+        return self._audited_if_due(Nested(inner, own), now)
+
+    def ask(self, state: Nested, now: StepContext) -> Proposal:
+        own, inside = state.own, self._inside(state.own, now)
+        asked = proposed_if(~own.audit.is_on, lambda: self.stage.ask(state.inner, inside), own.audit.ask(now), inside)
+        return select(own.audit.is_on, asked, own.margins.unshared(asked, inside)) if own.margins else asked
+
+    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
+        own, is_audit = state.own, state.own.audit.is_on & (told.live > 0)
+        searched = told_if(~is_audit, told, told.notes)
+        if own.margins:
+            own = own._replace(margins=own.margins.balanced(searched))
+            searched = own.margins.tightened(searched)
+        own = when(is_audit, lambda: self._audit_told(own, now, told), self._search_told(own, now, searched, told))
+        state = Nested(self.stage.tell(state.inner, self._inside(own, now), searched), own)
+        state = self._with_new_margins(state, now, is_audit & ~own.audit.is_on) if own.margins else state
+        return self._audited_if_due(state, now)
+
+    def _search_told(self, own: Auditing, now: StepContext, searched: EvaluatedBatch, told: EvaluatedBatch) -> Auditing:
+        """The search sees the batch with its margins, and the verdict reports it as it was `told`."""
+        lane = searched.best_lane
+        is_luckier = (searched.live > 0) & searched.fitness.at(lane).beats(own.luckiest.best)
+        luckiest = Luckiest(searched.fitness.at(lane), take(told.points, lane), now.spent - own.spent)
+        own = own._replace(luckiest=select(is_luckier, luckiest, own.luckiest))
+        return _with_stopgap(own, now, told, lane, is_luckier)
+
+    def _audit_told(self, own: Auditing, now: StepContext, told: EvaluatedBatch) -> Auditing:
+        audit = own.audit.tell(now, told)
+        own = own._replace(audit=audit, spent=own.spent + told.live)
+        own = when(audit.told == ENTRANTS * audit.heats, lambda: self._after_race(own, now), own)
+        estimate = audit.estimate
+        has_reached = self._is_promising(audit, now) & (now.target is None or estimate.fitness.reaches(now.target))
+        verdict = Verdict(audit.winner, estimate.fitness, estimate.stderr, own.verdict.improved_at, has_reached)
+        counts = ~audit.is_on & ~own.is_piloting & (estimate.size >= self._fewest_samples(own, now))
+        own = select(counts, own._replace(verdict=verdict, noise=estimate.deviation), own)
+        return _with_stopgap(own, now, told, told.best_lane, own.is_piloting) if own.margins else own
+
+    def _fewest_samples(self, own: Auditing, now: StepContext) -> Array:
+        """For an audit's estimate to take the verdict's place: about as many as an inherited one has.
+
+        The race's samples tell how many those are. To compare the two estimates instead would favour the luckier.
+        """
+        most = jnp.minimum(self.schedule.last_samples, Schedule.last_samples_after(now.spent))
+        equal = finite((own.audit.incumbents_deviation / own.verdict.stderr) ** 2, nan=jnp.inf)
+        fewest = jnp.minimum(jnp.maximum(equal, TELLING_SAMPLES), most).astype(jnp.int32)
+        return jnp.where(own.is_inherited, jnp.maximum(fewest, 2), 1)
+
+    def _with_new_margins(self, state: Nested, now: StepContext, where: Array) -> Nested:
+        """From the audit that has just ended."""
+        own, read, best = state.own, state.own.audit.constraints, state.own.luckiest.best
+
+        def renewed() -> tuple[Margins, Array]:
+            margins = own.margins.measured(read.winner, read.centre, self.schedule.last)
+            return margins.steered(read.centre, has_room=best.violation == 0).applied()
+
+        margins, is_tighter = when(where, renewed, (own.margins, jnp.array(False)))
+        # Not a failure, which would send the search all over the box.
+        last_rank = jnp.maximum(best.violation, largest(best.f.dtype))
+        luckiest = own.luckiest._replace(best=select(is_tighter, Fitness(best.f, last_rank), best))
+        # The pilot's point may be far noisier than the answer, and the search may have converged deep inside by now.
+        is_misled = where & (own.spent <= self.schedule.pilot + self.schedule.length)
+        is_misled &= own.margins.were_far_too_wide(margins, read.centre)
+        inner, own = outdated(state.inner, is_tighter), own._replace(margins=margins, luckiest=luckiest)
+        inside = self._inside(own, now)
+        return Nested(
+            when(is_misled & inside.is_active, lambda: self.stage.begin(inner, inside, Centre.at(now.best_x)), inner),
+            own,
+        )
+
+    def _is_promising(self, audit: Audit, now: StepContext) -> Array:
+        """The race decides this, so that stopping does not favour lucky estimates."""
+        return jnp.array(False) if now.target is None else audit.outcome.at_worst.reaches(now.target)
+
+    def _after_race(self, own: Auditing, now: StepContext) -> Auditing:
+        """An audit that may end the run takes as many samples as the last would.
+
+        One whose winner beats an inherited point takes as many as it needs to replace that point's estimate.
+        """
+        # The centre of a search that began anew is not favoured until it has had as many evaluations as the old one.
+        is_young = own.is_inherited & (now.spent - own.verdict.improved_at < own.verdict.improved_at)
+        audit = own.audit.decided(own.margins, is_young)
+        improved_at = jnp.where(audit.outcome.is_progress, now.spent, own.verdict.improved_at)
+        is_last = own.is_last | (now.spent - improved_at >= self.patience)
+        spare = self.schedule.reserve - jnp.where(is_last, 0, self.schedule.last) - own.spent
+        wanted = jnp.where(own.is_inherited & audit.outcome.is_progress, self._fewest_samples(own, now), 0)
+        wanted = jnp.where(is_last | self._is_promising(audit, now), self.schedule.last_samples, wanted)
+        length = jnp.maximum(audit.length, audit.told + jnp.minimum(wanted, jnp.minimum(spare, now.end - now.spent)))
+        verdict = own.verdict._replace(improved_at=improved_at)
+        return own._replace(audit=audit._replace(length=length), is_last=is_last, verdict=verdict)
+
+    def _audited_if_due(self, state: Nested, now: StepContext) -> Nested:
+        own, plan, inside = state.own, self.schedule, self._inside(state.own, now)
+        is_last = (inside.spent >= inside.end) | self.stage.is_finished(state.inner, inside)
+        is_due = (inside.spent >= own.due_at) & (own.spent + plan.length <= plan.reserve - plan.last)
+
+        def begun() -> Auditing:
+            entrants = [self.stage.centre(state.inner, inside).x, own.verdict.x, own.luckiest.best_x]
+            length = jnp.where(is_last, jnp.minimum(now.end - now.spent, plan.reserve - own.spent), plan.length)
+            heats = jnp.where(is_last, jnp.minimum(length // (3 * ENTRANTS), plan.last_heats), plan.heats)
+            audit = self._audit(now, entrants, heats, length)
+            return own._replace(audit=audit, due_at=own.due_at + plan.period, is_last=is_last)
+
+        return state._replace(
+            own=when(now.is_active & ~own.audit.is_on & ~own.is_last & (is_last | is_due), begun, own)
+        )
+
+    def is_finished(self, state: Nested, now: StepContext) -> Array:
+        return state.own.is_last & ~state.own.audit.is_on
+
+    def _searching(self, job: Job) -> Job:
+        return job.within(job.budget - self.schedule.reserve)
+
+    def needs(self, job: Job) -> Needs:
+        needs = self.stage.needs(job)
+        return needs._replace(reserve=needs.reserve + self.schedule.reserve)
+
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        return self.stage.usual_steps(self._searching(job), lanes) + -(-self.schedule.reserve // lanes)
+
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return self.stage.most_steps(self._searching(job), lanes) + self.schedule.reserve
+
+
+def _with_stopgap(own: Auditing, now: StepContext, told: EvaluatedBatch, lane: Array, where: Array) -> Auditing:
+    """Until an audit has an estimate, there is nothing better to report than a sample."""
+    stopgap = own.verdict._replace(x=take(told.points, lane), fitness=told.fitness.at(lane), improved_at=now.spent)
+    return own._replace(verdict=select(where & (own.verdict.stderr == jnp.inf), stopgap, own.verdict))

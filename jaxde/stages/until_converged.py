@@ -1,0 +1,59 @@
+"""Evolutions for real problems, which are one stage of several."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.algorithm import Generation
+from jaxde.core.pool import Pool
+from jaxde.core.pytree import pytree
+from jaxde.stages.evolution import HARMLESS_BATCH, Evolution, Evolving
+from jaxde.stages.noise.statistics import Estimate
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, StepContext, steps_in_rounds
+from jaxde_kernels.lanes import when
+from jaxde_kernels.masked import put
+
+
+@pytree
+class UntilConverged(Evolution):
+    """An evolution that is finished once its members agree."""
+
+    def generation(self, state: Evolving, now: StepContext, use: int) -> Generation:
+        # Sorting is sharpest near the best, which must therefore be its own.
+        own_best = dataclasses.replace(now.best, f=jnp.min(state.pool.scores.f))
+        return dataclasses.replace(super().generation(state, now, use), best=own_best)
+
+    def is_finished(self, state: Evolving, now: StepContext) -> Array:
+        def agree() -> Array:
+            members, alive = self.members(state)
+            columns = jax.tree.leaves(state.pool.fitness(jnp.where(alive, members, members[0])))
+            alike = [jnp.ptp(each) == 0 for each in columns]
+            return functools.reduce(jnp.logical_and, alike)
+
+        return when((state.clock.told == 0) & ~self._is_first(state.clock), agree, jnp.array(False))
+
+    def is_within_noise(self, state: Evolving, now: StepContext) -> Array:
+        """Whether its members' values differ by less than the noise that has been measured."""
+        assert now.noise is not None
+        slots, alive = self.members(state)
+        return (Estimate.of(state.pool.fitness(slots), alive).deviation < now.noise) & (now.noise < jnp.inf)
+
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        return super().usual_steps(job, lanes) * job.budget // self.schedule.budget
+
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return steps_in_rounds(job.budget, self.sizes.last, min(lanes, HARMLESS_BATCH) if job.lockstep else lanes)
+
+
+@pytree
+class Seeded(UntilConverged):
+    """The same, and its very first population includes the point that it sets out from."""
+
+    def begin(self, state: Evolving, now: StepContext, start: Centre) -> Evolving:
+        state = super().begin(state, now, start)
+        points = put(state.pool.points, state.clock.size[None], start.x[None], state.clock.generations[None] == 0)
+        return state._replace(pool=Pool(points, state.pool.scores))

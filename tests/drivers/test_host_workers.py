@@ -1,0 +1,109 @@
+"""Workers, and the programs that they start, end with the search, however that ends."""
+
+import contextlib
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import jaxde
+from jaxde.objective.host.workers import hired
+from tests.support import python
+
+needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="reads the state of processes from /proc")
+
+# As in a slim container, loky finds neither psutil nor pgrep.
+PARENT = """
+    import ctypes, os, pathlib, subprocess, sys
+    folder, ending = sys.argv[1:]
+    os.environ["PATH"] = folder
+    import jaxde
+    from jaxde.objective.host.workers import hired
+    assert "loky" not in sys.modules
+    sys.modules["psutil"] = None
+
+    def simulate(_):
+        assert "jax" not in sys.modules
+        nap = [sys.executable, "-S", "-c", "import time; time.sleep(120)"]
+        child = subprocess.Popen(nap)
+        apart = subprocess.Popen(nap, start_new_session=ending != "crash")
+        launch = f"import subprocess as s; print(s.Popen({nap}, stdout=s.DEVNULL).pid)"
+        orphan = int(subprocess.check_output([sys.executable, "-S", "-c", launch]))
+        for pid in (os.getpid(), child.pid, apart.pid, orphan):
+            pathlib.Path(folder, f"{pid}.pid").touch()
+        if ending == "crash":
+            os._exit(1)
+        if ending.startswith("SIG"):
+            ctypes.PyDLL(None).sleep(120)  # holds the interpreter's lock, as a compiled simulator may
+        return 1 / (ending != "error")
+
+    try:
+        with hired(jaxde.on_host(simulate, workers=2), ()) as workers:
+            workers.map([(0,), (1,)])
+    except Exception as error:
+        print(type(error).__name__)
+"""
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 60
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return condition()
+
+
+@contextlib.contextmanager
+def parent_of_workers(folder, ending):
+    """The process, and a function that lists the workers and programs that it has started so far."""
+
+    def started():
+        return [int(path.stem) for path in folder.glob("*.pid")]
+
+    with python(PARENT, folder, ending) as process:
+        try:
+            yield process, started
+        finally:
+            process.kill()
+            for pid in filter(is_running, started()):
+                os.kill(pid, signal.SIGKILL)
+
+
+@needs_proc
+@pytest.mark.parametrize(
+    ("ending", "printed"), [("return", ""), ("error", "ZeroDivisionError"), ("crash", "TerminatedWorkerError")]
+)
+def test_they_end_cleanly_without_psutil_or_pgrep(ending, printed, tmp_path):
+    with parent_of_workers(tmp_path, ending) as (process, started):
+        out, err = process.communicate(timeout=60)
+        assert (process.returncode, out.strip(), err) == (0, printed, "")
+        assert len(started()) >= 4 and eventually(lambda: not any(map(is_running, started())))
+
+
+@needs_proc
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_they_end_when_the_parent_is_killed(name, tmp_path):
+    with parent_of_workers(tmp_path, name) as (process, started):
+        assert eventually(lambda: len(started()) == 8) and all(map(is_running, started()))
+        process.send_signal(getattr(signal, name))
+        assert eventually(lambda: not any(map(is_running, started())))
+
+
+@pytest.mark.parametrize(("users", "expected"), [(None, "false"), ("true", "true")])
+def test_workers_reserve_no_gpu_memory_unless_the_user_says_so(users, expected, monkeypatch):
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    monkeypatch.delenv(name, raising=False)
+    if users:
+        monkeypatch.setenv(name, users)
+    with hired(jaxde.on_host(lambda key: os.environ.get(key), workers=2), ()) as workers:
+        assert workers.map([(name,), ("JAX_PLATFORMS",)]) == [expected, os.environ.get("JAX_PLATFORMS")]
+    assert os.environ.get(name) == users
