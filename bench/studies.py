@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxde
 from bench.tables import RESULTS
-from jaxde.many_runs.request import AS_SAMPLED
+from jaxde.api.settings import AS_SAMPLED
 from jaxde.study.complexity import one_of_many
 from jaxde.study.curves import Curves
 from jaxde.study.entries import read_entries

@@ -1,4 +1,4 @@
-"""What each leg of the default is worth, on generated problems: none of those that it is reported on.
+"""What each phase of the default is worth, on generated problems: none of those that it is reported on.
 
 Usage: python -m bench.quality.tune_auto DIM EVALUATIONS_PER_VARIABLE
 """
@@ -16,21 +16,23 @@ import jaxde
 from bench.quality import landscapes
 from bench.quality.cec import FUNCTIONS, SOLVED, pairs_won
 from bench.studies import final_values
-from jaxde.algorithms.auto import Auto
+from jaxde.api.settings import Settings
+from jaxde.core.value import Form
 from jaxde.problems import formulas
-from jaxde.stages.chain import chain
+from jaxde.recipes.auto import Auto
+from jaxde.stages.spec import Job
 from jaxde.stages.stage import Stage
-from jaxde.stages.task import Task
 
 TARGETS, INSTANCES, RUNS = np.logspace(2, -8, 51), 5, 40
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Without(Auto):
-    leg: int
+    phase: int
 
-    def recipe(self, task: Task) -> Stage:
-        return chain(*(leg for number, leg in enumerate(super().recipe(task).legs) if number != self.leg))
+    def recipe(self, job: Job) -> Stage:
+        whole = super().recipe(job)
+        return dataclasses.replace(whole, table=np.vstack([np.delete(whole.table, self.phase, 0), whole.table[-1:]]))
 
 
 def in_blocks(k: int, dim: int) -> Any:
@@ -60,18 +62,16 @@ def share_of_targets(method: Auto, dim: int, budget: int) -> float:
 
 
 def main(dim: int = 10, per_variable: int = 1000) -> None:
-    budget, kind = dim * per_variable, np.dtype(float)
-    legs = Auto().recipe(Task((False,) * dim, budget, 0, kind, kind, 0, 0, lockstep=False)).legs
+    budget = dim * per_variable
+    chain = Settings([0.0] * dim, 1, max_evals=budget).plan(Form(), np.dtype(float), lockstep=False).stage
     problems = [in_blocks(k, dim) for k in FUNCTIONS]
     whole = final_values(problems, max_evals=budget, runs=RUNS, target=SOLVED, key=1)
     print(f"whole: {share_of_targets(Auto(), dim, budget):.1%} of the landscapes' targets")
-    for number, leg in enumerate(legs):
-        method = Without(leg=number)
+    for number, phase in enumerate(chain.phases):
+        method, name = Without(phase=number), type(chain.stages[phase.stage]).__name__
         won = pairs_won(final_values(problems, algorithm=method, max_evals=budget, runs=RUNS, target=SOLVED), whole)
         share = share_of_targets(method, dim, budget)
-        print(
-            f"without {number}, {type(leg.stage).__name__}: {share:.1%}; CEC pairs won:", np.round(won, 2), flush=True
-        )
+        print(f"without {number}, {name}: {share:.1%}; CEC pairs won:", np.round(won, 2), flush=True)
 
 
 if __name__ == "__main__":

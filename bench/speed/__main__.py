@@ -2,12 +2,14 @@
 
 import itertools
 import sys
+import tempfile
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 from scipy.stats import gmean
 
-from bench.speed import hosted, peers, probes
+from bench.speed import hosted, peers, probes, waits
 from bench.speed.probes import BUDGET, on_cec
 from bench.speed.process import measure
 from bench.tables import Target, machine, markdown, publish, verdicts
@@ -78,12 +80,10 @@ def suite() -> str:
 
 def release() -> str:
     targets: list[Target] = []
-    for name in ("rde", "rdex", "rde26"):
-        before, now = in_turns({"algorithm": name, "first_release": True}, {"algorithm": name})
-        for what, column, bound in (("time", "ns", 1.4), ("compiling", "compile", 1.3)):
-            targets.append(
-                (f"The first release's {what} over today's, `{name}`", before[column] / now[column], "≥", bound)
-            )
+    for name in ("rde", "rdex", "rde26", "auto"):
+        before, now = in_turns({"algorithm": name, "released": True}, {"algorithm": name}, turns=2)
+        for what, column in (("time", "ns"), ("compiling", "compile")):
+            targets.append((f"The release's {what} over today's, `{name}`", before[column] / now[column], "≥", 1))
     return verdicts(targets)
 
 
@@ -91,14 +91,8 @@ def packing() -> str:
     rows = []
     for name in ("auto", "rde", "rdex", "rde26", "cma-es", "mlshade-rl", "lshade-epsin", "de"):
         points = measure(probes.packing, cores=2, algorithm=name, runs=256)["points"]
-        now, before = (
-            ""
-            if old and name == "cma-es"
-            else measure(probes.packing, first_release=old, algorithm=name, runs=1)["rounds"]
-            for old in (False, True)
-        )
-        rows.append((f"`{name}`", f"{points:.2f}", now, before))
-    return markdown(["", "Points for each one counted, 256 runs", "Rounds of one run", "In the first release"], rows)
+        rows.append((f"`{name}`", f"{points:.2f}", measure(probes.packing, algorithm=name, runs=1)["rounds"]))
+    return markdown(["", "Points for each one counted, 256 runs", "Rounds of one run"], rows)
 
 
 def host() -> str:
@@ -126,23 +120,54 @@ def clock() -> str:
 
 
 def latency() -> str:
-    small = measure(probes.small_job, cores=2)
-    command = measure(probes.command_twice, cores=2)
-    alone, whole = (measure(probes.simulator, cores=2, whole_search=flag)["compile"] for flag in (False, True))
-    return verdicts(
-        [
-            ("D = 3 and 2,000 evaluations, cold, s", small["cold"], "≤", 3),
-            ("The same, warm, ms", 1e3 * small["warm"], "≤", 15),
-            (
-                f"What `minimize` adds to a diffrax objective's {alone:.1f} s of compiling, over that",
-                whole / alone - 1,
-                "≤",
-                2,
-            ),
-            ("A short `jaxde run`, the first time over the second", command["first"] / command["second"], "≥", 1.5),
-            ("Points evaluated for each one counted, at most", measure(probes.points_seen)["most"], "≤", 1.15),
-        ]
-    )
+    """The waits go into the docs, and their ratios to the release's are printed."""
+    on_two_cores = partial(measure, cores=2)
+    with tempfile.TemporaryDirectory() as folder:
+        sessions = []
+        for turn in range(2):
+            cache = f"{folder}/{turn}"
+            now = on_two_cores(waits.session, cache=cache)
+            now["new process"] = on_two_cores(waits.first_call, cache=cache, power=4)["first"]
+            sessions.append((now, on_two_cores(waits.session, released=True)))
+        now, before = ({name: min(it[name] for it in side) for name in side[0]} for side in zip(*sessions, strict=True))
+        ode = min([on_two_cores(waits.ode_fit, cache=cache, power=power)["seconds"] for power in (2, 3, 4)][1:])
+    objective = min(on_two_cores(waits.ode_objective, power=3)["seconds"] for _ in range(2))
+    fits = {
+        (form, old): on_two_cores(waits.small_fits, released=old, as_residuals=form == "residuals")["seconds"]
+        for form in ("residuals", "sum")
+        for old in (False, True)
+    }
+    targets: list[Target] = [
+        ("After an edit, the release's wait over today's", before["edit"] / now["edit"], "≥", 6),
+        ("With a nearby budget", before["budget"] / now["budget"], "≥", 6),
+        ("In a new process", before["first"] / now["new process"], "≥", 5),
+        ("The very first call", before["first"] / now["first"], "≥", 1),
+        ("The hundredth call, today's over the release's", now["hundredth"] / before["hundredth"], "≤", 1.3),
+        ("The ODE fit over its objective", ode / objective, "≤", 1.5),
+        *(
+            (f"Compiling small fits, as a {form}", fits[form, True] / fits[form, False], "≥", 1.5)
+            for form, old in fits
+            if old
+        ),
+        ("Points evaluated for each one counted, at most", measure(probes.points_seen)["most"], "≤", 1.15),
+    ]
+    print(verdicts(targets), end="\n\n")
+    command = on_two_cores(probes.command_twice)
+    rows = {
+        "The very first call, with an empty cache": now["first"],
+        "After an edit to the function": now["edit"],
+        "With 6,000 evaluations instead": now["budget"],
+        "In a new process, for a new function": now["new process"],
+        "The hundredth call in a loop over data sets": now["hundredth"],
+        "All hundred of those calls": now["hundred"],
+        "SciPy's differential evolution, every time": on_two_cores(waits.scipy_small_job)["any"],
+        "`examples/fit_ode.py`, after an edit": ode,
+        "Its objective alone: tracing, compiling and as many evaluations": objective,
+        "Compiling 2,000 fits of 200 evaluations inside `jit(vmap(...))`": fits["residuals", False],
+        "`jaxde run cec2017:5 --max-evals 30000`, the first time": command["first"],
+        "The same command again": command["second"],
+    }
+    return markdown(["The wait", "Seconds"], [(what, f"{wait:.3g}") for what, wait in rows.items()])
 
 
 def default() -> str:
@@ -153,15 +178,6 @@ def default() -> str:
     return verdicts(
         [*ratios, ("Its longest compilation, s", max(auto["compile"] for auto, _ in timings.values()), "≤", 10)]
     )
-
-
-def tracing() -> str:
-    timings = {refine: measure(probes.ode_example, cores=2, refine=refine) for refine in (False, True)}
-    rows = [
-        (f"`refine={refine}`", *(f"{it[name]:.2f}" for name in ("cold", "warm", "tracing")))
-        for refine, it in timings.items()
-    ]
-    return markdown(["", "First call, s", "A later call, s", "Of that, tracing"], rows)
 
 
 def scaling() -> str:
@@ -216,8 +232,11 @@ def methods() -> str:
 
 
 if __name__ == "__main__":
-    beside_others, by_itself = (libraries, cma, suite, release, methods, host), (latency, tracing, scaling, constraints)
+    beside_others, by_itself = (libraries, cma, suite, methods, host), (latency, scaling, constraints)
     measured = (*beside_others, *by_itself, default, comparing, clock, packing)
     parts = {part.__name__: part for part in measured}
-    for name in sys.argv[1:] or parts:
-        publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")
+    for name in sys.argv[1:] or [*parts, "release"]:
+        if name == "release":
+            print(release())
+        else:
+            publish("speed.md", name, f"{parts[name]()}\n\nMeasured on {machine()}.")

@@ -4,9 +4,11 @@ It needs the `h100` extra. Name algorithms to print only their rows; with none, 
 """
 
 import os
+import statistics
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -36,9 +38,13 @@ def our_search(algorithm: str, problem: Any, gpu: Any) -> Callable[[Any], Any]:
     return lambda key: jaxde.minimize(problem, problem.lower, problem.upper, key=key, **settings).fun
 
 
+def h100() -> Any:
+    return get_topology_desc(platform="cuda", topology="1x1x1", target_config=_H100).devices[0]
+
+
 def compiled_for_h100(algorithm: str) -> Any:
-    (gpu,) = get_topology_desc(platform="cuda", topology="1x1x1", target_config=_H100).devices
-    problem = jaxde.problems.cec2017(5, instance=0)
+    """The whole search as one program, as inside a caller's `jit`."""
+    gpu, problem = h100(), jaxde.problems.cec2017(5, instance=0)
     if algorithm.startswith("evosax"):
         from bench.speed.peers import many_evosax_runs
 
@@ -48,6 +54,22 @@ def compiled_for_h100(algorithm: str) -> Any:
     on_gpu = jax.NamedSharding(jax.sharding.Mesh([gpu], "device"), jax.P())
     lowered = jax.jit(search).lower(jax.ShapeDtypeStruct((), np.int32, sharding=on_gpu))
     return lowered.compile({"xla_gpu_collect_cost_model_stats": True})
+
+
+def stepped(algorithm: str) -> dict[str, float]:
+    """The seconds to compile a study's first function, which includes the optimiser, and each of three further ones."""
+    from jaxde.api.search import Search
+    from jaxde.api.settings import Settings
+
+    def compile_for(k: int) -> float:
+        problem = jaxde.problems.cec2017(k, instance=0)
+        settings = Settings(problem.lower, problem.upper, algorithm=algorithm, runs=RUNS, devices=[gpu])
+        return seconds(Search(problem, settings).compile)
+
+    gpu = h100()
+    with jax.enable_x64(False), mock.patch.object(jax, "device_put", lambda tree, *_: tree):  # it has no memory
+        first, *further = map(compile_for, (5, 10, 17, 26))
+    return {"first": first, "further": statistics.mean(further)}
 
 
 def census(algorithm: str) -> dict[str, float]:
@@ -67,27 +89,31 @@ def census(algorithm: str) -> dict[str, float]:
 
 
 def table(censuses: dict[str, dict[str, float]]) -> str:
-    header = ["", "Kernels", "Launches", "Modelled µs", "Waits", "Memory, MB", "Compiling, s"]
-    columns = ("kernels", "launches", "µs", "waits", "memory", "compile")
-    return markdown(header, [(name, *(f"{it[column]:,.0f}" for column in columns)) for name, it in censuses.items()])
+    header = ["", "Kernels", "Launches", "Modelled µs", "Waits", "Memory, MB"]
+    header += ["Compiling in `jit`, s", "A study's first function, s", "Each further one, s"]
+    columns = ("kernels", "launches", "µs", "waits", "memory", "compile", "first", "further")
+    rows = [(name, *(f"{it[each]:,.0f}" if each in it else "" for each in columns)) for name, it in censuses.items()]
+    return markdown(header, rows)
 
 
 def main(names: list[str]) -> None:
     os.environ["JAX_PLATFORMS"] = "cpu"
+    rows = {
+        f"`{name}`": measure(census, cores=2, algorithm=name) | measure(stepped, cores=2, algorithm=name)
+        for name in names or ("rde", "rdex", "rde26", "cma-es", "auto")
+    }
     if names:
-        print(table({name: measure(census, cores=2, algorithm=name) for name in names}))
+        print(table(rows))
         return
-    ours = {name: measure(census, cores=2, algorithm=name) for name in ("rde", "rdex", "rde26", "cma-es", "auto")}
-    first = {name: measure(census, cores=2, first_release=True, algorithm=name) for name in ("rde", "rdex")}
-    rows = {f"`{name}`": it for name, it in ours.items()}
-    rows |= {f"`{name}`, first release": it for name, it in first.items()}
     rows |= {name: measure(census, cores=2, algorithm=name) for name in ("evosax DE", "evosax CMA-ES")}
+    publish("speed.md", "h100", f"{table(rows)}\n\nCompiled on {machine()}.")
+    released = {name: measure(census, cores=2, released=True, algorithm=name) for name in ("rde", "rdex")}
     targets = [
-        (f"`{name}`'s {what} over the first release's", ours[name][column] / it[column], "≤", bound)
-        for name, it in first.items()
-        for what, column, bound in (("kernels", "kernels", 0.99), ("modelled time", "µs", 0.67))
+        (f"`{name}`'s {what} over the release's", rows[f"`{name}`"][column] / it[column], "≤", 1.0)
+        for name, it in released.items()
+        for what, column in (("launches", "launches"), ("modelled time", "µs"))
     ]
-    publish("speed.md", "h100", f"{table(rows)}\n\n{verdicts(targets)}\n\nCompiled on {machine()}.")
+    print(verdicts(targets))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Single measurements. Some also run on the first release, so what is private is imported where it is used."""
+"""Single measurements. Some also run on the latest release, so what is private is imported where it is used."""
 
 import gc
 import itertools
@@ -95,27 +95,6 @@ def cma_memory(dim: int) -> dict[str, float]:
     return {"bytes": memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes}
 
 
-def small_job() -> dict[str, float]:
-    return cold_and_warm(lambda: jaxde.minimize(sphere, [-1] * 3, 1, max_evals=2000), 2000, 50)
-
-
-def ode_example(refine: bool) -> dict[str, float]:
-    """A warm call, and the part of it that goes to tracing."""
-    from examples.fit_ode import LOWER, TRUE_RATES, UPPER, misfit, populations
-    from jaxde.user_problem.objective import Objective
-    from jaxde.user_problem.region import read_region
-
-    args, region = (populations(TRUE_RATES),), read_region(LOWER, UPPER)
-    search = partial(jaxde.minimize, misfit, LOWER, UPPER, args=args, max_evals=500, refine=refine, runs=16)
-
-    def trace() -> None:
-        objective = Objective.of(misfit, args, region, ())
-        if refine:
-            objective.with_slopes(region.layout)
-
-    return cold_and_warm(search, 8000, 3) | {"tracing": seconds(trace, 3)}
-
-
 def points_seen() -> dict[str, float]:
     seen = []
 
@@ -149,31 +128,9 @@ def comparing(algorithms: int) -> dict[str, float]:
         return {"seconds": seconds(lambda: jaxde.study.compare(folders).write(Path(root) / "report"))}
 
 
-def simulator(whole_search: bool) -> dict[str, float]:
-    import diffrax
-
-    def field(t: Any, y: Any, rates: Any) -> Any:
-        return jnp.stack([y[0] * (rates[0] - rates[1] * y[1]), y[1] * (rates[2] * y[0] - rates[3])])
-
-    def misfit(rates: jax.Array) -> jax.Array:
-        control, times = diffrax.PIDController(1e-6, 1e-8), diffrax.SaveAt(ts=np.linspace(0, 5, 20))
-        term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
-        solution = diffrax.diffeqsolve(
-            term, solver, 0, 5, None, jnp.ones(2), rates, saveat=times, stepsize_controller=control, throw=False
-        )
-        return jnp.sum((solution.ys - 1.5) ** 2)
-
-    if whole_search:
-        return cold_and_warm(lambda: jaxde.minimize(misfit, [0.1] * 4, 3, max_evals=2000), 2000)
-    batch = jax.jit(jax.vmap(misfit))
-    return cold_and_warm(lambda: batch(np.ones((8, 4))), 8)
-
-
 def packing(algorithm: str, runs: int, dim: int = 30) -> dict[str, float]:
     """Under the accelerator's plan, with a costly objective: the points for each that counts, and the rounds."""
     os.environ["JAXDE_PLAN"], seen = "accelerator", []
-    if old_plan := sys.modules.get("jaxde.driver.plan"):  # the first release reads no such variable
-        old_plan.wants_lockstep = lambda platform: True
 
     def count(points: np.ndarray) -> np.ndarray:
         seen.append(len(points))
@@ -192,5 +149,5 @@ def packing(algorithm: str, runs: int, dim: int = 30) -> dict[str, float]:
 def command_twice() -> dict[str, float]:
     command = [sys.executable, "-m", "jaxde", *"run cec2017:5 --max-evals 30000 --quiet".split()]
     with tempfile.TemporaryDirectory() as cache:
-        run = partial(subprocess.check_output, command, env=os.environ | {"XDG_CACHE_HOME": cache})
+        run = partial(subprocess.check_output, command, env=os.environ | {"JAXDE_CACHE": cache})
         return {"first": seconds(run), "second": seconds(run)}

@@ -11,20 +11,26 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[2], "104f823"
+ROOT, RELEASE = Path(__file__).parents[2], "5e5775d"
 
 
-def measure(probe: Callable[..., Any], *, cores: int = 1, first_release: bool = False, **settings: Any) -> Any:
-    """What `probe(**settings)` returns in a process held to `cores`, and that process's peak memory."""
+def measure(
+    probe: Callable[..., Any], *, cores: int = 1, released: bool = False, cache: str = "off", **settings: Any
+) -> Any:
+    """What `probe(**settings)` returns in a process held to `cores`, and that process's peak memory.
+
+    With `released` it runs the latest release. `cache` is a folder for compiled programs.
+    """
     module = sys.modules[probe.__module__].__spec__.name
     command = [sys.executable, "-P", "-m", __spec__.name, module, probe.__name__, json.dumps(settings)]
     with tempfile.TemporaryDirectory() as folder:
-        code = _unpacked(FIRST_RELEASE, Path(folder)) if first_release else ROOT
+        code = _unpacked(RELEASE, Path(folder)) if released else ROOT
         done = subprocess.run(
             command,
             stdout=subprocess.PIPE,
             check=True,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (code, code / "kernels", ROOT)))},
+            env=os.environ
+            | {"JAXDE_CACHE": cache, "PYTHONPATH": os.pathsep.join(map(str, (code, code / "kernels", ROOT)))},
             preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]),
         )
     return json.loads(done.stdout.splitlines()[-1])
