@@ -109,14 +109,19 @@ def _in_background(work: Callable[..., Any], *inputs: Any) -> futures.Future[Any
     return future
 
 
+@functools.cache
+def _can_hurry() -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile(_QUICK_TO_COMPILE)
+    except jax.errors.JaxRuntimeError as error:
+        if "No such compile option" in str(error):
+            return False
+        raise
+    return True
+
+
 def _compile(lowered: Lowered, hurry: bool) -> Compiled:
-    if hurry:
-        try:
-            return lowered.compile(_QUICK_TO_COMPILE)
-        except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):
-                raise
-    return lowered.compile()
+    return lowered.compile(_QUICK_TO_COMPILE if hurry and _can_hurry() else None)
 
 
 def signature_of(inputs: PyTree) -> tuple[Any, tuple[Any, ...]]:
