@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -41,7 +42,7 @@ class Plan:
     def __init__(self, method: Method, job: Job) -> None:
         self.job, self._stage = job, _whole_search(method, job)
         self.needs = self._stage.needs(job)
-        self.lanes = job.batch or self.needs.lanes
+        self.lanes = job.batch or _lanes(method, job.at_capacity)
         self.stage: Stage[Any] = jax.tree.map(_in_32_bits, self._stage)
         """With its numbers as a program takes them."""
 
@@ -56,12 +57,30 @@ class Plan:
     @functools.cached_property
     def grain(self) -> int:
         """How many points a CPU should evaluate at a time, so that few of them are idle."""
-        job, widths = self.job, (n for n in (self.lanes, *CPU_BATCHES) if n <= self.lanes)
-        fitting = (n for n in widths if n * (self._stage.usual_steps(job, n) - 1) <= MOST_PADDING * job.budget)
-        return job.batch or next(fitting, 1)
+        return self.job.batch or _widest_that_wastes_little(_divisors(self.lanes), self._stage, self.job)
 
 
 plan_for = functools.lru_cache(maxsize=256)(Plan)
+
+
+@functools.lru_cache(maxsize=256)
+def _lanes(method: Method, job: Job) -> int:
+    """A CPU evaluates a batch in equal pieces, so a width that only splits into small ones gives way to one nearby."""
+    stage = _whole_search(method, job)
+    widest = stage.needs(job).lanes
+    if job.lockstep or job.skips_idle:
+        return widest
+    best = _widest_that_wastes_little((n for n in (widest, *CPU_BATCHES) if n <= widest), stage, job)
+    splits_well = 2 * _widest_that_wastes_little(_divisors(widest), stage, job) >= best
+    return widest if splits_well else round(widest / best) * best
+
+
+def _divisors(number: int) -> Iterable[int]:
+    return (n for n in range(number, 0, -1) if number % n == 0)
+
+
+def _widest_that_wastes_little(widths: Iterable[int], stage: Stage[Any], job: Job) -> int:
+    return next((n for n in widths if n * (stage.usual_steps(job, n) - 1) <= MOST_PADDING * job.budget), 1)
 
 
 def _in_32_bits(number: Any) -> Any:

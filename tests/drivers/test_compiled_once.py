@@ -110,3 +110,8 @@ def test_a_batch_with_no_live_point_is_not_evaluated(fused, fusing_after):
     fusing_after(0 if fused else 10**6)
     spy.minimize(host_sphere, [1.0] * 3, 2, algorithm="de", batch_size=30, max_evals=300)
     assert len(spy.points) == 300 and spy.points.min() >= 1
+
+
+def test_few_idle_lanes_are_evaluated_where_stages_differ_in_width():
+    spy.minimize(host_sphere, [-1.0] * 30, 1, max_evals=1000)
+    assert len(spy.points) <= 1150
