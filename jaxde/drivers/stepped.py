@@ -33,6 +33,10 @@ class Query(NamedTuple):
     best_x: Array | None
 
 
+def _for_objective(proposal: Proposal) -> Proposal:
+    return proposal._replace(points=proposal.x, seen=None, notes=None)
+
+
 def _step(
     packed_cohort: Packed, answers: Answer, runs: Packed, *, closes: bool, shows_best: bool
 ) -> tuple[Packed, Query]:
@@ -45,8 +49,7 @@ def _step(
                 state, proposal = cohort.step(state, proposal, answer, closes)
             else:  # as the body of a loop, so that XLA compiles it as it does in the fused driver, to the same bits
                 state, proposal = once(state.record.running, lambda pair: cohort.step(*pair, answer), (state, proposal))
-            needed = proposal._replace(points=proposal.x, seen=None, notes=None)
-            query = Query(needed, state.record.running, state.record.x if shows_best else None)
+            query = Query(_for_objective(proposal), state.record.running, state.record.x if shows_best else None)
             return Packed.of((state, proposal), jnp, packs=bool(run.vectors)), query
 
         return jax.vmap(step)(*each_run) if cohort.engine.spec.lockstep else one_by_one(step, *each_run)
@@ -143,9 +146,8 @@ class JaxSteppedDriver(SteppedDriver):
 
     @functools.cached_property
     def _evaluate(self) -> Program:
-        proposal = self._start.out_types[1]
-        needed = proposal._replace(points=proposal.x, seen=None, notes=None)
-        return self.program(_evaluate, self._evaluation, needed, spread_over=self.cohort.mesh)
+        proposal = _for_objective(self._start.out_types[1])
+        return self.program(_evaluate, self._evaluation, proposal, spread_over=self.cohort.mesh)
 
     def programs(self) -> list[Program]:
         return [*super().programs(), self._evaluate]
