@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -9,6 +11,8 @@ import pytest
 if jax.__version_info__ <= (0, 10, 2):
     _FLAGS = ("cpu_parallel_codegen_split_count=1", "cpu_use_fusion_emitters=false", "backend_optimization_level=0")
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in _FLAGS))
+
+gc.set_threshold(200_000, 20, 100)  # tracing makes many objects and little garbage
 
 jax.config.update("jax_enable_x64", True)
 # Users may have this on, so no part of the library may rely on implicit broadcasting.
@@ -35,9 +39,12 @@ def lockstep(monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Every compiled kernel maps memory, and Linux allows a process only so many mappings."""
+    """Every compiled kernel maps memory, and Linux allows a process only 65,530 mappings."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="session")

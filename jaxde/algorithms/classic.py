@@ -39,11 +39,14 @@ def _donor_count(strategy: str) -> int:
     return 2 * differences + (base == "random")
 
 
-def _mutant(strategy: str, scale: float, population: Population, now: Generation, batch: Batch) -> Array:
-    base, greedy, differences = _STRATEGIES[strategy]
+def _draw_donors(strategy: str, population: Population, now: Generation, batch: Batch) -> list[Array]:
     ranks = distinct_indices(now.random.uniform(_donor_count(strategy), len(batch)), now.size, avoid=[batch.index])
-    best, donors = now.pool.x(population.slots[:1]), [now.pool.x(population.at(rank)) for rank in ranks]
-    start = {"random": donors[-1], "best": best, "current": now.pool.x(population.at(batch.index))}[base]
+    return [population.at(rank) for rank in ranks]
+
+
+def _mutant(strategy: str, scale: float, x: Array, best: Array, donors: list[Array]) -> Array:
+    base, greedy, differences = _STRATEGIES[strategy]
+    start = {"random": donors[-1], "best": best, "current": x}[base]
     step = sum(donors[2 * i] - donors[2 * i + 1] for i in range(differences))
     return start + scale * (step + (best - start) if greedy else step)
 
@@ -88,10 +91,16 @@ class DE(FixedRates):
         return 10 * max(dim, 2)
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, None]:
-        x = now.pool.x(state.population.at(batch.index))
-        mutant = _mutant(self.strategy, self.scale, state.population, now, batch)
-        taken = _CROSSOVERS[self.crossover](now, jnp.full(len(batch), self.rate, jnp.float32))
-        return repair.midpoint(now, jnp.where(taken, mutant, x), x), None
+        members = state.population
+
+        def trial(now: Generation, parents: Array, donors: list[Array]) -> Array:
+            x, best = now.pool.x(parents), now.pool.x(members.slots[:1])
+            mutant = _mutant(self.strategy, self.scale, x, best, [now.pool.x(each) for each in donors])
+            taken = _CROSSOVERS[self.crossover](now, jnp.full(len(x), self.rate, jnp.float32))
+            return repair.midpoint(now, jnp.where(taken, mutant, x), x)
+
+        donors = _draw_donors(self.strategy, members, now, batch)
+        return now.for_each_trial(batch, trial, members.at(batch.index), donors), None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -111,16 +120,22 @@ class RDExSimple(FixedRates):
         return State(Population.empty(sizes.first), jnp.float32(0.5), Tally.empty(worst.f.dtype, "is_greedy"))
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Array]:
+        members, strategies = state.population, ("current-to-best/1", "rand/1")
+
+        def trial(now: Generation, parents: Array, donors: list[list[Array]], is_greedy: Array) -> Array:
+            x, best = now.pool.x(parents), now.pool.x(members.slots[:1])
+            greedy, plain = (
+                _mutant(strategy, self.scale, x, best, [now.pool.x(each) for each in own])
+                for strategy, own in zip(strategies, donors, strict=True)
+            )
+            taken = crossover.binomial(now, jnp.full(len(x), self.rate, jnp.float32))
+            crossed = jnp.where(taken, jnp.where(is_greedy[:, None], greedy, plain), x)
+            is_noisy = now.random.uniform(*x.shape) < self.perturbation
+            return now.box.clip(jnp.where(is_noisy, crossover.perturbed(now, crossed, 1), crossed))
+
         is_greedy = now.random.uniform(len(batch)) < state.share
-        greedy, plain = (
-            _mutant(name, self.scale, state.population, now, batch) for name in ("current-to-best/1", "rand/1")
-        )
-        taken = crossover.binomial(now, jnp.full(len(batch), self.rate, jnp.float32))
-        trial = jnp.where(
-            taken, jnp.where(is_greedy[:, None], greedy, plain), now.pool.x(state.population.at(batch.index))
-        )
-        noisy = now.random.uniform(*trial.shape) < self.perturbation
-        return now.box.clip(jnp.where(noisy, crossover.perturbed(now, trial, 1), trial)), is_greedy
+        donors = [_draw_donors(strategy, members, now, batch) for strategy in strategies]
+        return now.for_each_trial(batch, trial, members.at(batch.index), donors, is_greedy), is_greedy
 
     def observe(self, state: State, now: Generation, batch: Batch, notes: Array) -> State:
         outcome = selection.judge(now, batch.slots, state.population.at(batch.index), batch.live)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.rde import RDE
-from jaxde.algorithms.success_history import Notes, State
+from jaxde.algorithms.success_history import Move, Notes, State
 from jaxde.core.algorithm import Batch, Generation
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.sizes import Sizes
-from jaxde.operators import covariance, crossover, repair
+from jaxde.operators import covariance, crossover, mutation, repair
 from jaxde_kernels.lanes import when
 
 _MEMBERS_PER_AXIS = 1.5
@@ -47,9 +47,14 @@ class EigenCrossoverRDE(RDE):
         return Own(*super().update_own(state, now), when(has_enough, axes, state.own.axes), share)
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
-        x, mutant, notes = self._mutated(state, now, batch)
-        taken, is_turned = crossover.binomial(now, notes["rate"]), now.random.uniform(len(x)) < state.own.turned_share
-        turned = covariance.crossed_along(now, state.own.axes, taken, mutant, x)
-        plain = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
-        trials = repair.midpoint(now, jnp.where(is_turned[:, None], turned, plain), x)
+        parents, move, notes = self._drawn(state, now, batch)
+
+        def trial(now: Generation, parents: Array, move: Move, rate: Array) -> tuple[Array, Array]:
+            x, taken = now.pool.x(parents), crossover.binomial(now, rate)
+            mutant, is_turned = mutation.toward(now, x, *move), now.random.uniform(len(x)) < state.own.turned_share
+            turned = covariance.crossed_along(now, state.own.axes, taken, mutant, x)
+            plain = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
+            return repair.midpoint(now, jnp.where(is_turned[:, None], turned, plain), x), is_turned
+
+        trials, is_turned = now.for_each_trial(batch, trial, parents, move, notes["rate"])
         return trials, notes | {"is_turned": is_turned}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.epsin import LSHADEcnEpSin, Own
-from jaxde.algorithms.success_history import Notes, State
+from jaxde.algorithms.success_history import Move, Notes, State
 from jaxde.core.algorithm import Batch, Generation
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
@@ -56,7 +56,7 @@ class MultiOperator(LSHADEcnEpSin):
     def update_own(self, state: State, now: Generation) -> Own:
         return super().update_own(state, now)._replace(shares=state.own.shares.adapted())
 
-    def mutate(self, state: State, now: Generation, batch: Batch, x: Array, notes: Notes) -> tuple[Array, Notes]:
+    def draw_move(self, state: State, now: Generation, batch: Batch, notes: Notes) -> tuple[Move, Notes]:
         shares, u = state.own.shares.shares, now.random.uniform(len(batch))
         operator = (u > shares[0]).astype(jnp.int32) + (u > shares[0] + shares[1]).astype(jnp.int32)
         # Drawing r3 apart from an unused r2 leaves it uniform, so two of the mutations draw alike.
@@ -65,7 +65,7 @@ class MultiOperator(LSHADEcnEpSin):
         donors, scale = mutation.ordered(now, donors, operator == _ORDERED), notes["scale"]
         if self.weighted_scale:
             scale *= jnp.where(operator == _WITHOUT_ARCHIVE, 1, adaptation.staged_pull(now))
-        return mutation.toward(now, x, donors, scale), {"operator": operator}
+        return Move(donors, scale), {"operator": operator}
 
     def note(self, state: State, now: Generation, batch: Batch, outcome: Outcome, notes: Notes) -> State:
         shares: Shares = state.own.shares

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.rsp import ILSHADERSP
-from jaxde.algorithms.success_history import Notes, State
+from jaxde.algorithms.success_history import Move, Notes, State
 from jaxde.core.algorithm import Batch, Generation
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
@@ -50,10 +50,10 @@ class RDE(ILSHADERSP):
         stored = jnp.maximum(state.archive.size, 1)
         return take(state.own.ranked_archive, linear_rank(u, stored, stored))
 
-    def mutate(self, state: State, now: Generation, batch: Batch, x: Array, notes: Notes) -> tuple[Array, Notes]:
+    def draw_move(self, state: State, now: Generation, batch: Batch, notes: Notes) -> tuple[Move, Notes]:
         is_ordered = now.random.uniform(len(batch)) < state.own.ordered_share
         donors = mutation.ordered(now, self.draw_donors(state, now, batch), is_ordered)
-        return mutation.toward(now, x, donors, notes["scale"]), {"is_ordered": is_ordered}
+        return Move(donors, notes["scale"]), {"is_ordered": is_ordered}
 
     def learn_rates(self, memory: Memory, tally: Tally) -> tuple[Array, Array]:
         return tally.lehmer_mean("scale", 0.5), super().learn_rates(memory, tally)[1]

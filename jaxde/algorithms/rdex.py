@@ -14,14 +14,15 @@ from jaxde.core.sizes import Sizes
 from jaxde.operators import adaptation, crossover, epsilon, mutation, repair, selection
 from jaxde.operators.adaptation import Memory
 from jaxde.operators.front import Front
+from jaxde.operators.mutation import Donors
 from jaxde.operators.tally import Tally
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Recipe, Stage
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import exponential_rank, linear_rank, uniform_index
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import count_before, put, take
+from jaxde_kernels.rows import rarely
 
 _FIRST_SHARE = 0.7
 
@@ -52,6 +53,10 @@ class Move(NamedTuple):
     pbest: Array
     r1: Array
     r2: Array
+
+    @staticmethod
+    def unused(lanes: int) -> "Move":
+        return Move(*jnp.zeros((2, lanes), jnp.float32), *jnp.zeros((3, lanes), jnp.int32))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -84,18 +89,21 @@ class RDEx(Algorithm[State, Notes], Recipe):
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
         lanes, front = len(batch), state.front
         is_ordered = self.uses_ordered(state, now, now.random.uniform(lanes))
-        move = select(is_ordered, self.ordered_move(state, now, lanes), self.standard_move(state, now, lanes))
-        move = move._replace(r2=computed_apart(move.r2))
+        ordered = rarely(is_ordered, lambda: self.ordered_move(state, now, lanes), Move.unused(lanes))
+        move = select(is_ordered, ordered, self.standard_move(state, now, lanes))
         r1 = take(front.slots, take(front.order, move.r1))
-        donors = mutation.Donors(take(state.elite, move.pbest), r1, take(state.elite, move.r2))
+        donors = Donors(take(state.elite, move.pbest), r1, take(state.elite, move.r2))
         parents = take(front.slots, uniform_index(now.random.uniform(lanes), now.size))
 
-        x = now.pool.x(parents)
-        mutant = mutation.toward(now, x, mutation.ordered(now, donors, is_ordered), move.scale)
-        taken = crossover.binomial(now, move.rate)
-        trial = jnp.where(taken, mutant, crossover.perturbed(now, x, self.perturbation))
+        donors, taken = mutation.ordered(now, donors, is_ordered), crossover.binomial(now, move.rate)
+        trials = now.for_each_trial(batch, self.trial, parents, donors, move.scale, taken)
         true_rate = jnp.sum(taken, axis=1, dtype=jnp.int32).astype(jnp.float32) / now.box.dim
-        return self.repaired(now, trial, x), Notes(parents, move.scale, true_rate, is_ordered)
+        return trials, Notes(parents, move.scale, true_rate, is_ordered)
+
+    def trial(self, now: Generation, parents: Array, donors: Donors, scale: Array, taken: Array) -> Array:
+        x = now.pool.x(parents)
+        mutant, inherited = mutation.toward(now, x, donors, scale), crossover.perturbed(now, x, self.perturbation)
+        return self.repaired(now, jnp.where(taken, mutant, inherited), x)
 
     def uses_ordered(self, state: State, now: Generation, u: Array) -> Array:
         return (now.progress >= 0.7) & (u < state.ordered_share)

@@ -17,7 +17,6 @@ from jaxde.operators.adaptation import Memory
 from jaxde.operators.mutation import Donors
 from jaxde.operators.selection import Ties
 from jaxde.operators.tally import Tally
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import NOBODY, linear_rank, uniform_index
 
 
@@ -53,7 +52,7 @@ class LSHADERSP(JSO):
         n, members, u = now.size, state.population, now.random.uniform(3, len(batch))
         pbest = self.draw_pbest(now, u[0], jnp.where(self.spares_itself(now), batch.index, NOBODY))
         r1 = linear_rank(u[1], n, n, avoid=[pbest])
-        r2 = computed_apart(linear_rank(u[2], n, n, avoid=[pbest, r1]))
+        r2 = linear_rank(u[2], n, n, avoid=[pbest, r1])
         minus = jnp.where(state.archive.is_drawn(now, len(batch)), self.draw_archived(state, u[2]), members.at(r2))
         return Donors(members.at(pbest), members.at(r1), minus)
 

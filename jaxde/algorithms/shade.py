@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.success_history import LSHADE, Notes, State
+from jaxde.algorithms.success_history import LSHADE, Move, Notes, State
 from jaxde.core.algorithm import Batch, Generation
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
@@ -93,9 +93,9 @@ class JSO(LSHADE):
         notes["scale"], notes["rate"] = adaptation.staged(now, notes["scale"], notes["rate"])
         return notes
 
-    def mutate(self, state: State, now: Generation, batch: Batch, x: Array, notes: Notes) -> tuple[Array, Notes]:
+    def draw_move(self, state: State, now: Generation, batch: Batch, notes: Notes) -> tuple[Move, Notes]:
         pull = adaptation.staged_pull(now) * notes["scale"]
-        return mutation.toward(now, x, self.draw_donors(state, now, batch), notes["scale"], pull), {}
+        return Move(self.draw_donors(state, now, batch), notes["scale"], pull), {}
 
     def learn_rates(self, memory: Memory, tally: Tally) -> tuple[Array, Array]:
         # A terminal CR enters the mean as −1, so the cell can recover.
@@ -118,9 +118,9 @@ class EBLSHADE(LSHADE):
         share = jnp.clip(0.8 * state.own + 0.2 * state.tally.mean("is_plain", 0.5), 0.2, 0.8)
         return jnp.where(state.memory.is_written(state.tally), share, state.own)
 
-    def mutate(self, state: State, now: Generation, batch: Batch, x: Array, notes: Notes) -> tuple[Array, Notes]:
+    def draw_move(self, state: State, now: Generation, batch: Batch, notes: Notes) -> tuple[Move, Notes]:
         is_plain = now.random.uniform(len(batch)) < take(state.own, notes["cell"])
         donors = select(
             is_plain, self.draw_donors(state, now, batch), mutation.peers(now, state.population, batch, 0.1)
         )
-        return mutation.toward(now, x, mutation.ordered(now, donors, ~is_plain), notes["scale"]), {"is_plain": is_plain}
+        return Move(mutation.ordered(now, donors, ~is_plain), notes["scale"]), {"is_plain": is_plain}

@@ -23,6 +23,14 @@ from jaxde_kernels.indices import NOBODY, uniform_index
 Notes = dict[str, Array]
 
 
+class Move(NamedTuple):
+    """The arguments of `mutation.toward`, for each trial."""
+
+    donors: Donors
+    scale: Array
+    pull: Array | None = None
+
+
 class State(NamedTuple):
     population: Population
     archive: Archive
@@ -61,15 +69,19 @@ class LSHADE(Algorithm[State, Notes]):
         return state.population.slots, state.archive.slots
 
     def propose(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Notes]:
-        x, mutant, notes = self._mutated(state, now, batch)
-        return self.cross(state, now, x, mutant, notes["rate"]), notes
+        parents, move, notes = self._drawn(state, now, batch)
 
-    def _mutated(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Array, Notes]:
-        """The parents, their mutants, and what was drawn for each."""
-        x = now.pool.x(state.population.at(batch.index))
+        def trial(now: Generation, parents: Array, move: Move, rate: Array) -> Array:
+            x = now.pool.x(parents)
+            return self.cross(state, now, x, mutation.toward(now, x, *move), rate)
+
+        return now.for_each_trial(batch, trial, parents, move, notes["rate"]), notes
+
+    def _drawn(self, state: State, now: Generation, batch: Batch) -> tuple[Array, Move, Notes]:
+        """The parents, how each is to be mutated, and notes on all that was drawn."""
         notes = self.draw_rates(state, now, self.draw_cell(now, len(batch)))
-        mutant, choices = self.mutate(state, now, batch, x, notes)
-        return x, mutant, notes | choices
+        move, choices = self.draw_move(state, now, batch, notes)
+        return state.population.at(batch.index), move, notes | choices
 
     def observe(self, state: State, now: Generation, batch: Batch, notes: Notes) -> State:
         outcome = selection.judge(now, batch.slots, state.population.at(batch.index), batch.live, self.ties)
@@ -120,9 +132,9 @@ class LSHADE(Algorithm[State, Notes]):
             members.at(pbest), members.at(r1), jnp.where(r2 < now.size, members.at(r2), state.archive.at(r2 - now.size))
         )
 
-    def mutate(self, state: State, now: Generation, batch: Batch, x: Array, notes: Notes) -> tuple[Array, Notes]:
-        """The mutants, and notes on any choice made for them."""
-        return mutation.toward(now, x, self.draw_donors(state, now, batch), notes["scale"]), {}
+    def draw_move(self, state: State, now: Generation, batch: Batch, notes: Notes) -> tuple[Move, Notes]:
+        """The mutation of each trial, and notes on any choice made for it."""
+        return Move(self.draw_donors(state, now, batch), notes["scale"]), {}
 
     def cross(self, state: State, now: Generation, x: Array, mutant: Array, rate: Array) -> Array:
         return repair.midpoint(now, jnp.where(crossover.binomial(now, rate), mutant, x), x)

@@ -168,19 +168,22 @@ def _told(engine: Engine, run: State, asked: Proposal, values: Value) -> SolverS
         raise ValueError(
             f"the values have {form.residuals} residuals but like has {expected.residuals}: make them agree"
         )
-    run = engine.tell(run, asked, values if expected.residuals else values.plain())
+    counted = engine.recorder.counted(run.record, asked.x, engine.spec.fitness(values), asked.live, cost=1)
+    run = engine.as_planned(Engine.tell, engine, run, asked, values if expected.residuals else values.plain())
+    # The same values, but with their derivatives, which the optimiser's kernels do not pass on.
+    run = run._replace(record=run.record._replace(best=counted.best, history=counted.history, first=counted.first))
     return _stored(run, varying_like(lambda: run.record.running, zeros_of(asked)))
 
 
 @_compiled
 def _init(engine: Engine, words: Array) -> SolverState:
-    run = engine.start(run_seed(words, 0))
-    return _stored(run, engine.no_proposal(run))
+    run = engine.as_planned(Engine.start, engine, run_seed(words, 0))
+    return _stored(run, engine.as_planned(Engine.no_proposal, engine, run))
 
 
 @_compiled
 def _ask(engine: Engine, state: SolverState, layout: Layout) -> tuple[PyTree, Array, SolverState]:
-    asked = engine.ask(_restored(state.run))
+    asked = engine.as_planned(Engine.ask, engine, _restored(state.run))
     mask = jnp.arange(engine.lanes, dtype=jnp.int32) < asked.live
     return layout.unflatten(asked.x), mask, state._replace(asked=select(asked.live > 0, asked, state.asked))
 
@@ -193,5 +196,5 @@ def _tell(engine: Engine, state: SolverState, values: Value) -> SolverState:
 @_compiled
 def _step(engine: Engine, state: SolverState, objective: Objective, layout: Layout) -> SolverState:
     run = _restored(state.run)
-    asked = engine.ask(run)
+    asked = engine.as_planned(Engine.ask, engine, run)
     return _told(engine, run, asked, or_zeros(asked.live > 0, lambda: objective.on_batch(layout.unflatten(asked.x))))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.pool import Pool
 from jaxde.core.sizes import Sizes
 from jaxde_kernels.bits import Stream
+from jaxde_kernels.rows import build_rows
 
 State = TypeVar("State")
 Notes = TypeVar("Notes")
@@ -50,6 +52,17 @@ class Generation:
     def fitness(self, slots: Array) -> Fitness:
         """As this generation judges it."""
         return self.pool.fitness(slots).relaxed(self.level)
+
+    def for_each_trial(self, batch: "Batch", build: Callable[..., Any], *columns: Any) -> Any:
+        """`build(now, *columns)`, where each array of `columns` and of the result has a row for each lane.
+
+        A CPU calls it with one live lane at a time, which is twice as fast. Idle lanes may get anything.
+        """
+
+        def with_stream(random: Stream, *rows: Any) -> Any:
+            return build(dataclasses.replace(self, random=random), *rows)
+
+        return build_rows(with_stream, self.random, batch.live, *columns)
 
     @property
     def alive(self) -> Array:

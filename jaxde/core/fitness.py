@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.pytree import pytree
-from jaxde_kernels.masked import masked_argsort, take
+from jaxde_kernels.masked import take
+from jaxde_kernels.sorting import masked_argsort
 
 # Small enough that a generation's gains add up without overflowing.
 _GAIN_UNIT = 2.0**-16

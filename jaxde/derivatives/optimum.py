@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.sharding import AbstractMesh
 
@@ -52,6 +53,15 @@ class WholeSearch:
     block: int = static()
     """In lockstep, the rounds between two looks at whether to go on."""
 
+    @property
+    def suits_one_core(self) -> bool:
+        """Whether a caller's `vmap` should take its searches one after another, as `runs` does on a CPU.
+
+        That compiles sooner and runs as fast, unless the objective gains from wide batches or there are more devices.
+        """
+        is_on_one_cpu = not self.cohort.engine.spec.lockstep and jax.device_count() == 1
+        return is_on_one_cpu and not self.evaluation.objective.is_costly
+
 
 def optimum(search: WholeSearch) -> Record:
     """Run the search inside a caller's transformation. Returns each run's final record, which has derivatives."""
@@ -61,7 +71,7 @@ def optimum(search: WholeSearch) -> Record:
 @jax.custom_jvp
 def _optimum(search: WholeSearch) -> Record:
     if inside_transformation():
-        return _search(search)
+        return _search_lane_by_lane(search) if search.suits_one_core else _search(search)
     with search.evaluation.objective.running() as objective:  # as under `grad` alone
         evaluation = dataclasses.replace(search.evaluation, objective=objective)
         return jax.block_until_ready(_search(dataclasses.replace(search, evaluation=evaluation)))
@@ -72,11 +82,14 @@ def _search(search: WholeSearch) -> Record:
     cohort, evaluation = search.cohort, search.evaluation
     if isinstance(cohort.mesh, AbstractMesh):
         cohort = dataclasses.replace(cohort, mesh=jax.sharding.get_abstract_mesh())
-    states = varying_over(evaluation.objective.varies_over, cohort.start(0))  # it may be inside a caller's shard_map
+    states = varying_over(evaluation.objective.varies_over, cohort.start(0)[0])  # it may be in a caller's shard_map
     records = advance(cohort, evaluation, states, jnp.int32(LARGEST_COUNT - 1), search.block).record
     if cohort.mesh is not None:
         records = jax.lax.with_sharding_constraint(records, cohort.replicated)
     return jax.tree.map(lambda leaf: leaf[: search.runs], records)
+
+
+_search_lane_by_lane = sequential_vmap(_search)
 
 
 @unguarded()

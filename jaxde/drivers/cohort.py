@@ -1,5 +1,6 @@
 """The optimiser's side of a batch, for runs that advance together. None of it has seen the objective."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,8 +45,8 @@ class Cohort:
     size: int = static()
     mesh: Mesh | AbstractMesh | None = static()
 
-    def start(self, first_run: Array | int, records: Record | None = None) -> State:
-        """Start the runs numbered from `first_run`. Given their `records`, they take up from there."""
+    def start(self, first_run: Array | int, records: Record | None = None) -> tuple[State, Proposal]:
+        """Start the runs numbered from `first_run`, with empty batches. Given `records`, they take up from there."""
         return spread(self.mesh, _start, self, (first_run + jnp.arange(self.size, dtype=jnp.int32), records))
 
     def tell(self, state: State, proposal: Proposal, answer: Answer, closes: bool = True) -> State:
@@ -61,8 +62,7 @@ class Cohort:
 
     def step(self, state: State, proposal: Proposal, answer: Answer, closes: bool = True) -> tuple[State, Proposal]:
         """Tell one run its answer, and ask for its next batch. Both drivers do all of the optimiser's work by this."""
-        state = self.tell(state, proposal, answer, closes)
-        return state, self.engine.ask(state)
+        return self.engine.as_planned(_step if closes else _step_within_generation, self, state, proposal, answer)
 
     @property
     def spans_hosts(self) -> bool:
@@ -95,13 +95,25 @@ def spread(
     return _shown(sharded(_hidden(shared), _hidden(each_run)), runs)
 
 
-def _start(cohort: Cohort, runs: tuple[Array, Record | None]) -> State:
-    def start(number: Array, record: Record | None) -> State:
-        state = cohort.engine.start(run_seed(cohort.key, number), record)
-        status = jnp.where(number < cohort.runs, state.record.status, jnp.int32(Status.INTERRUPTED))
-        return state._replace(record=state.record._replace(status=status))
+def _step(
+    cohort: Cohort, state: State, proposal: Proposal, answer: Answer, closes: bool = True
+) -> tuple[State, Proposal]:
+    state = cohort.tell(state, proposal, answer, closes)
+    return state, cohort.engine.ask(state)
 
+
+_step_within_generation = functools.partial(_step, closes=False)
+
+
+def _start(cohort: Cohort, runs: tuple[Array, Record | None]) -> tuple[State, Proposal]:
+    start = functools.partial(cohort.engine.as_planned, _start_one, cohort)
     return jax.vmap(start)(*runs) if cohort.engine.spec.lockstep else one_by_one(start, *runs)
+
+
+def _start_one(cohort: Cohort, number: Array, record: Record | None) -> tuple[State, Proposal]:
+    state = cohort.engine.start(run_seed(cohort.key, number), record)
+    status = jnp.where(number < cohort.runs, state.record.status, jnp.int32(Status.INTERRUPTED))
+    return state._replace(record=state.record._replace(status=status)), cohort.engine.no_proposal(state)
 
 
 @pytree

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.placement import default_device
@@ -15,7 +14,6 @@ from jaxde.drivers.programs import Program, program_for
 from jaxde.engine.engine import State
 from jaxde.engine.record import Record
 from jaxde.recipes.plan import Plan
-from jaxde.stages.stage import Proposal
 
 # Under this many coordinates in all, compiling takes far longer than running. A search with many stages has more code.
 _SMALL_JOB, _SMALL_JOB_OF_MANY_STAGES = 10**6, 10**7
@@ -47,11 +45,6 @@ class Usage:
     """How many steps were found to be quick."""
 
 
-def _start(cohort: Cohort, first_run: Array, records: Record | None) -> tuple[State, Proposal]:
-    states = cohort.start(first_run, records)
-    return states, jax.vmap(cohort.engine.no_proposal)(states)
-
-
 class Driver(abc.ABC):
     """A cohort goes by the number of its first run. `end` is where timed runs should stop, and otherwise None."""
 
@@ -78,11 +71,11 @@ class Driver(abc.ABC):
 
     @functools.cached_property
     def _start(self) -> Program:
-        return self.program(_start, self.cohort, np.int32(0), None)
+        return self.program(Cohort.start, self.cohort, np.int32(0), None)
 
     @functools.cached_property
     def _restart(self) -> Program:
-        return self.program(_start, self.cohort, np.int32(0), self.shapes.record)
+        return self.program(Cohort.start, self.cohort, np.int32(0), self.shapes.record)
 
     @property
     def shapes(self) -> State:

@@ -12,7 +12,7 @@ from jaxde.drivers.cohort import Cohort, spread
 from jaxde.drivers.driver import Driver, Slice, Usage
 from jaxde.drivers.evaluation import Evaluation
 from jaxde.drivers.programs import Program
-from jaxde.engine.engine import State
+from jaxde.engine.engine import Engine, State
 from jaxde.engine.record import Record
 from jaxde.recipes.plan import Plan
 from jaxde.stages.stage import Proposal
@@ -42,7 +42,8 @@ def _advance_alone(cohort: Cohort, evaluation: Evaluation, steps: Array, state: 
         state, proposal = cohort.step(state, proposal, evaluation(proposal))
         return state, varying_like(lambda: state.record.running, proposal), steps_left - 1
 
-    return lax.while_loop(_goes_on, step, (state, cohort.engine.no_proposal(state), steps + 1))[0]
+    nothing = cohort.engine.as_planned(Engine.no_proposal, cohort.engine, state)
+    return lax.while_loop(_goes_on, step, (state, nothing, steps + 1))[0]
 
 
 def _advance_together(cohort: Cohort, evaluation: Evaluation, steps: Array, states: State, block: int) -> State:

@@ -158,7 +158,7 @@ def program_for(
         def flat(first: list[Any], last: list[Any]) -> PyTree:
             return work(*jax.tree.unflatten(tree, [*first, *last]), **fixed)
 
-        flat.__name__ = f"jaxde{work.__name__}"
+        flat.__name__ = f"jaxde_{work.__name__.lstrip('_')}"
         placed: dict[str, Any] = {} if mesh is None else {"out_shardings": out_shardings}
         with _no_collecting():
             return jax.jit(flat, donate_argnums=[1] * donates_last, **placed).lower(kinds[:kept], kinds[kept:])

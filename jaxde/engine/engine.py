@@ -5,6 +5,7 @@ logarithms, counting and stopping.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,9 @@ from jaxde.stages.evolution import Evolution
 from jaxde.stages.spec import ProblemSpec
 from jaxde.stages.stage import NOISE, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.bits import Stream, fold
-from jaxde_kernels.fusion import computed_once
 from jaxde_kernels.lanes import varying_like, zeros_of
+from jaxde_kernels.loops import computed_once
+from jaxde_kernels.outlining import in_cpu_kernels
 
 
 class State(NamedTuple):
@@ -60,6 +62,10 @@ class Engine:
         if end is None:
             return self
         return dataclasses.replace(self, recorder=dataclasses.replace(self.recorder, end=np.int32(end)))
+
+    def as_planned(self, work: Callable[..., Any], *inputs: Any) -> Any:
+        """Do some of the optimiser's work, `work(*inputs)`: under the CPU's plan, as few kernels with loops inside."""
+        return work(*inputs) if self.spec.lockstep else in_cpu_kernels(work, *inputs)
 
     def start(self, seed: Array, record: Record | None = None) -> State:
         """With a `record`, the stage begins anew from where that left off, and its best point joins the first ones."""
@@ -141,7 +147,7 @@ class Engine:
         record, space = state.record, state.space
         end = jnp.maximum(self.recorder.end, record.nfev + record.running)  # it may have moved into the past
         run = record.nfev, end, record.running, record.best, space.coordinates(record.x), record.improved_at
-        seeds = state.seed, computed_once(fold(state.seed, record.nfev))
+        seeds = state.seed, computed_once(fold, state.seed, record.nfev)
         now = StepContext(self.spec, self.lanes, *_constant((space.searched, space.coordinates(self.x0), *seeds, *run)))
         home, stderr = _constant((space.searched_first, record.stderr))
         return dataclasses.replace(now, target=self.recorder.target, home=home, stderr=stderr)

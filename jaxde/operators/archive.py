@@ -8,7 +8,7 @@ from jax import Array
 from jaxde.core.algorithm import Generation
 from jaxde.core.pool import vacant
 from jaxde_kernels.indices import uniform_index
-from jaxde_kernels.masked import count_before, take
+from jaxde_kernels.masked import count_before, overwrite, take
 
 
 class Archive(NamedTuple):
@@ -34,10 +34,7 @@ class Archive(NamedTuple):
         end = self.size + count_before(where)
         drawn = uniform_index(now.random.uniform(len(slots)), capacity if overwrites else end + 1)
         place = jnp.where(end < capacity, end, drawn)
-        # A maximum settles clashes alike on every backend: the last newcomer stays.
-        newcomers = jnp.where(where & (place < capacity), jnp.arange(len(slots), dtype=jnp.int32), -1)
-        last = jnp.full_like(self.slots, -1).at[place].max(newcomers, mode="drop", wrap_negative_indices=False)
-        stored = jnp.where(last >= 0, take(slots, jnp.maximum(last, 0)), self.slots)
+        stored = overwrite(self.slots, place, slots, where & (place < capacity))
         return Archive(stored, jnp.minimum(end[-1] + where[-1].astype(jnp.int32), capacity))
 
     def truncated(self, capacity: Array) -> "Archive":

@@ -6,7 +6,8 @@ from jax import Array, lax
 from jaxde.core.algorithm import Generation
 from jaxde_kernels.limits import tiny
 from jaxde_kernels.linear import product
-from jaxde_kernels.masked import masked_argsort, put
+from jaxde_kernels.masked import put
+from jaxde_kernels.sorting import masked_argsort
 
 _SIGNIFICANT = 4  # standard errors of a correlation
 

@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxde.core.algorithm import Generation
 from jaxde.core.pytree import is_traced
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import uniform_index
+from jaxde_kernels.rows import rarely
 
 # Of half a side: the authors' 0.1 in a box 200 wide.
 _NOISE_SCALE = 0.001
@@ -16,8 +16,8 @@ def binomial(now: Generation, rate: Array) -> Array:
     """Each coordinate with probability `rate`, and one at random for certain."""
     lanes, dim = len(rate), now.box.dim
     certain = uniform_index(now.random.uniform(lanes), dim)
-    u = computed_apart(now.random.uniform(lanes * dim)).reshape(lanes, dim)
-    return (u < computed_apart(rate)[:, None]) | (jnp.arange(dim, dtype=jnp.int32)[None] == certain[:, None])
+    by_chance = now.random.uniform(lanes, dim) < rate[:, None]
+    return by_chance | (jnp.arange(dim, dtype=jnp.int32)[None] == certain[:, None])
 
 
 def exponential(now: Generation, rate: Array) -> Array:
@@ -32,6 +32,7 @@ def perturbed(now: Generation, x: Array, probability: Array | float) -> Array:
     """`x`, where each point has this probability of Cauchy noise on all of its coordinates."""
     if not is_traced(probability) and probability == 0:
         return x
-    scale = jnp.where(now.random.uniform(len(x)) < probability, jnp.float32(_NOISE_SCALE), 0)
-    noise = computed_apart(now.random.cauchy(x.size)).reshape(x.shape)
-    return x + (scale[:, None] * noise).astype(x.dtype) * now.box.half_width
+    is_perturbed = now.random.uniform(len(x)) < probability
+    scale = jnp.where(is_perturbed, jnp.float32(_NOISE_SCALE), 0)[:, None]
+    noise = rarely(is_perturbed, lambda: scale * now.random.cauchy(*x.shape), jnp.zeros(x.shape, jnp.float32))
+    return x + noise.astype(x.dtype) * now.box.half_width

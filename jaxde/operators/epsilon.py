@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde_kernels.lanes import either
-from jaxde_kernels.masked import nth_smallest
+from jaxde_kernels.masked import take
+from jaxde_kernels.sorting import masked_argsort
 
 _LAST_RELAXED = 0.8
 
@@ -19,8 +20,9 @@ def epsilon_level(violations: Array, size: Array, progress: Array) -> Array:
     def quantile() -> Array:
         counts = (jnp.arange(len(violations), dtype=jnp.int32) < size) & (violations < jnp.inf)
         position = 0.8 * jnp.sum(counts, dtype=jnp.float32) * (1 - progress) ** 2
-        level = nth_smallest(jnp.where(counts, violations, jnp.inf), position.astype(jnp.int32))
-        return jnp.where(level < jnp.inf, level, 0)
+        ascending = masked_argsort(violations, counts, floor=jnp.zeros((), violations.dtype))
+        level = take(violations, take(ascending, position.astype(jnp.int32)))
+        return jnp.where(jnp.any(counts), level, 0)
 
     return either(progress <= _LAST_RELAXED, quantile, lambda: jnp.zeros((), violations.dtype))
 

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxde.core.algorithm import Batch, Generation
 from jaxde.operators.population import Population
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.indices import distinct_indices, uniform_index
 from jaxde_kernels.lanes import select
+from jaxde_kernels.rows import rarely
 
 
 class Donors(NamedTuple):
@@ -22,12 +22,16 @@ class Donors(NamedTuple):
 
 def ordered(now: Generation, donors: Donors, where: Array) -> Donors:
     """The donors as best, middle and worst, in the lanes marked by `where`."""
-    ranked = [(slot, now.fitness(slot)) for slot in donors]
-    for i in (0, 1, 0):
-        left, right = ranked[i], ranked[i + 1]
-        swap = where & right[1].beats(left[1])
-        ranked[i], ranked[i + 1] = select(swap, (right, left), (left, right))
-    return Donors(*(slot for slot, _ in ranked))
+
+    def sort() -> Donors:
+        ranked = [(slot, now.fitness(slot)) for slot in donors]
+        for i in (0, 1, 0):
+            left, right = ranked[i], ranked[i + 1]
+            swap = where & right[1].beats(left[1])
+            ranked[i], ranked[i + 1] = select(swap, (right, left), (left, right))
+        return Donors(*(slot for slot, _ in ranked))
+
+    return rarely(where, sort, donors)
 
 
 def peers(now: Generation, population: Population, batch: Batch, share: float) -> Donors:
@@ -43,10 +47,10 @@ def toward(now: Generation, x: Array, donors: Donors, scale: Array, pull: Array 
     `pull` replaces the first F.
     """
     guide, plus, minus = map(now.pool.x, donors)
-    scale = computed_apart(scale).astype(x.dtype)[:, None]
+    scale = scale.astype(x.dtype)[:, None]
     if pull is None:
         return x + scale * ((guide - x) + (plus - minus))
-    return x + computed_apart(pull).astype(x.dtype)[:, None] * (guide - x) + scale * (plus - minus)
+    return x + pull.astype(x.dtype)[:, None] * (guide - x) + scale * (plus - minus)
 
 
 def best_few(share: Array | float, size: Array, nearest: bool = False) -> Array:

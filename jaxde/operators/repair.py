@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.algorithm import Generation
-from jaxde_kernels.fusion import computed_apart
 
 
 def midpoint(now: Generation, trial: Array, parent: Array) -> Array:
@@ -14,5 +13,5 @@ def midpoint(now: Generation, trial: Array, parent: Array) -> Array:
 
 def redraw(now: Generation, trial: Array, parent: Array) -> Array:
     """Anywhere between the bounds."""
-    anywhere = now.box.at(computed_apart(now.random.uniform(trial.size)).reshape(trial.shape).astype(trial.dtype))
+    anywhere = now.box.at(now.random.uniform(*trial.shape).astype(trial.dtype))
     return jnp.where(now.box.holds(trial), trial, anywhere)

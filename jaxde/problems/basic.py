@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.linear import product
 from jaxde_kernels.trig import cos_turns, sin_squared_turns, sin_turns
 
 
 def rotate(matrix: Array, z: Array) -> Array:
     # Apart, the transpose leaves the search's loop. Within the product, it is made again for each batch.
-    return product(z, computed_apart(matrix.T.ravel()).reshape(matrix.T.shape))
+    return product(z, matrix.T.ravel().reshape(matrix.T.shape))
 
 
 def root(x: Array) -> Array:

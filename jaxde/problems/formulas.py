@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -141,12 +140,12 @@ def error(number: int, x: Array, shifts: Array, matrices: Array) -> Array:
     offsets = x[None] - shifts
     scales = np.array([_SCALES.get(part.formula, 1) for part in parts], x.dtype)
     prepared = scales[:, None] * offsets
-    rotated = jax.vmap(rotate)(matrices, prepared)
+    rotated = jnp.einsum("pij,pj->pi", matrices, prepared, precision="highest")
     values = [
         part.height * _component(part.formula, prepared[i], rotated[i], shifts[i]) for i, part in enumerate(parts)
     ]
     reach = np.array([part.reach for part in parts], x.dtype)
-    distance = jnp.sum(offsets**2, axis=1)
+    distance = jnp.stack([jnp.sum((x - shift) ** 2) for shift in shifts])  # one sum would be a slow library call
     nearness = jnp.exp(-distance / (2 * len(x) * reach**2)) / root(jnp.where(distance > 0, distance, 1))
     weights = jnp.where(jnp.any(distance == 0), (distance == 0).astype(x.dtype), nearness)
     weights = jnp.where(jnp.any(weights > 0), weights, 1)

@@ -108,8 +108,7 @@ class AxisSearch(Stage[Scanning]):
         is_moved = is_joint | (numbers == jnp.arange(len(reals), dtype=jnp.int32)[None])
         sides = dataclasses.replace(now.box, lower=now.box.lower[reals], upper=now.box.upper[reals])
         moved = jnp.where(is_moved, sides.at(jnp.where(is_joint, state.joint, state.probes)), state.base[reals])
-        points = jnp.broadcast_to(state.base, (now.lanes, now.spec.dim)).at[:, reals].set(moved, unique_indices=True)
-        return Proposal(points, now.live_of(self._length(state) - state.told))
+        return Proposal(now.spec.with_reals(moved, state.base[None]), now.live_of(self._length(state) - state.told))
 
     def tell(self, state: Scanning, now: StepContext, told: EvaluatedBatch) -> Scanning:
         heights = put(state.heights, state.told + now.lane_numbers, told.fitness.f - state.base_value, told.mask)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxde.core.algorithm import Algorithm, Batch, Generation
 from jaxde.core.pool import Pool
@@ -33,10 +33,10 @@ from jaxde.stages.stage import (
     StepContext,
 )
 from jaxde_kernels.bits import Stream
-from jaxde_kernels.fusion import in_turn
 from jaxde_kernels.lanes import either, select, when
 from jaxde_kernels.linear import product
-from jaxde_kernels.masked import put, take
+from jaxde_kernels.loops import with_piece
+from jaxde_kernels.masked import put_first, take
 
 # RDEx loses nothing measurable when this many trials are built at once, however few its members.
 HARMLESS_BATCH = 16
@@ -119,7 +119,7 @@ class Evolution(Stage[Evolving]):
         rows = 1 + len(self._first_slots) + sum(len(slots) for slots in self.algorithm.kept(method))
         # The first population waits in the slots of the first trials, which follow the vacant one.
         points = now.box.at(Stream(now.seed).uniform(rows, now.spec.dim, dtype=now.spec.dtype))
-        points = now.box.clip(points.at[1 : 1 + len(now.x0)].set(now.x0))
+        points = now.box.clip(with_piece(points, 1, now.x0))
         level = jnp.zeros((), now.spec.value_type) if now.spec.constraints else None
         clock = Clock(zero, zero, zero, jnp.int32(self.sizes.first), zero, zero, level, zero)
         return Evolving(Pool(points, now.spec.worst(rows)), self._first_slots, method, clock)
@@ -199,7 +199,7 @@ class Evolution(Stage[Evolving]):
     def observe(self, state: Evolving, now: StepContext, told: EvaluatedBatch) -> Evolving:
         batch = self._batch(state, now, told.live)
         pool = jax.tree.map(
-            lambda old, new: put(old, batch.slots, new, batch.live), state.pool, Pool(told.points, told.fitness)
+            lambda old, new: put_first(old, batch.slots, new, told.live), state.pool, Pool(told.points, told.fitness)
         )
         state = state._replace(pool=pool)
         method = self.algorithm.observe(state.method, self.generation(state, now, TELLING), batch, told.notes)
@@ -214,8 +214,8 @@ class Evolution(Stage[Evolving]):
         after = self._next_generation(state, now)
         free, method = select(complete, (after.free, after.method), (state.free, state.method))
         clocks = complete, after.clock, state.clock
-        if self.method.least_batches == 1:
-            free, clocks = in_turn(free, clocks)
+        if self.method.least_batches == 1:  # a GPU would copy a clock that is overwritten while it is still needed
+            free, clocks = lax.optimization_barrier((free, clocks))
         return Evolving(state.pool, free, method, select(*clocks))
 
     def _next_generation(self, state: Evolving, now: StepContext) -> Evolving:

@@ -12,7 +12,8 @@ from jaxde.operators import repair
 from jaxde.stages.detours import Between, Detour, Newcomers
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import EvaluatedBatch, Proposal
-from jaxde_kernels.masked import masked_argsort, put, take
+from jaxde_kernels.masked import put, take
+from jaxde_kernels.sorting import masked_argsort
 
 _WALKERS, _STEPS, _FEW_MEMBERS = 10, 250, 20
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxde.core.checks import LARGEST_COUNT
 from jaxde.core.fitness import Fitness
@@ -37,6 +38,11 @@ class ProblemSpec:
     def reals(self) -> np.ndarray:
         """The numbers of the variables that are not integers."""
         return np.flatnonzero(~np.array(self.is_integer)).astype(np.int32)
+
+    def with_reals(self, values: Array, others: Array | float) -> Array:
+        """Rows of all variables, from rows of the real ones and what the integers are to be."""
+        places = np.maximum(np.cumsum(~np.array(self.is_integer), dtype=np.int32) - 1, 0)
+        return jnp.where(np.array([self.is_integer]), others, values[:, places]) if any(self.is_integer) else values
 
     @property
     def constraints(self) -> int:

@@ -11,8 +11,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxde_kernels import draws
-from jaxde_kernels.fusion import computed_apart
+from jaxde_kernels import draws, loops
 
 _GOLDEN_RATIO = 0x9E3779B9
 _SHORT_DRAWS, _DRAWS_AHEAD = range(2, 193), 14
@@ -64,12 +63,12 @@ class Stream:
 
     def __init__(self, seed: Array) -> None:
         self._seed = seed
-        self._drawn = 0
+        self.position = 0
         self._ahead: _Ahead | None = None
 
     def _reserve(self, shape: tuple[int, ...]) -> tuple[np.uint32, int]:
-        start, count = self._drawn, math.prod(shape)
-        self._drawn += count
+        start, count = self.position, math.prod(shape)
+        self.position += count
         return np.uint32(start), count
 
     def bits(self, *shape: int) -> Array:
@@ -79,16 +78,20 @@ class Stream:
     def uniform(self, *shape: int, dtype: DTypeLike = jnp.float32) -> Array:
         """Uniform numbers strictly between 0 and 1, so that every inverse CDF stays finite."""
         start, count = self._reserve(shape)
-        if count in _SHORT_DRAWS and dtype == jnp.float32:
+        if loops.are_cheap() and count in _SHORT_DRAWS and dtype == jnp.float32:
             return self._drawn_ahead(int(start), count).reshape(shape)
         return _uniform(self._seed, start, count, dtype).reshape(shape)
 
+    def uniform_at(self, position: Array | int, count: int, dtype: DTypeLike) -> Array:
+        """What `uniform` would give from that position, without moving on."""
+        return _uniform(self._seed, jnp.uint32(position), count, dtype)
+
     def _drawn_ahead(self, start: int, count: int) -> Array:
-        """The same numbers, but short draws share one vectorised kernel."""
+        """The same numbers, but short draws share one vectorised loop."""
         ahead, trace = self._ahead, get_opaque_trace_state()
         if ahead is None or ahead.trace != trace or start + count > ahead.start + len(ahead.uniforms):
             length = min(_DRAWS_AHEAD * count, 3 * _SHORT_DRAWS.stop)
-            uniforms = computed_apart(_uniform(self._seed, np.uint32(start), length, jnp.float32))
+            uniforms = loops.apart(lambda seed: _uniform(seed, np.uint32(start), length, jnp.float32), self._seed)
             ahead = self._ahead = _Ahead(trace, start, uniforms)
         return lax.slice_in_dim(ahead.uniforms, start - ahead.start, start - ahead.start + count)
 

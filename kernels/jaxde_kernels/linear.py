@@ -1,13 +1,21 @@
 """Linear algebra at the full precision of its float type."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxde_kernels import loops
+
+_SMALL_PRODUCT = 2**15  # multiplications, which take about as long as calling a library
 
 
 def product(a: Array, b: Array) -> Array:
     """`a @ b`. By default a GPU or TPU would round float32 to 10 or 7 bits first."""
     if b.ndim == 1:  # a sum of products fuses with its neighbours, where a library call cannot
         return jnp.sum(a * lax.expand_dims(b, range(a.ndim - 1)), axis=-1)
+    if loops.are_cheap() and a.ndim == b.ndim == 2 and 1 < len(a) <= _SMALL_PRODUCT / b.size:
+        row = jax.ShapeDtypeStruct((1, b.shape[1]), jnp.result_type(a, b))
+        return loops.map_rows(lambda i: product(loops.piece(a, i), b), len(a), len(a), row)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

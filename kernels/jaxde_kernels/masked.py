@@ -1,21 +1,20 @@
-"""Sorting and compacting the live entries of fixed-size arrays."""
-
-from functools import partial
+"""Reading, writing and compacting the live entries of fixed-size arrays."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde_kernels.lanes import any_lane, either
+from jaxde_kernels import loops
+from jaxde_kernels.loops import entry, piece, repeat, with_piece
 
-_FEWEST_DIGITS = 12
 _BLOCK = 32
-_LONG_SORT = 400
 
 
 def take(values: Array, indices: Array) -> Array:
     """`values[indices]` for indices known to be in range, which spares the checks."""
+    if loops.are_cheap() and indices.shape == (1,):  # a slice is vectorised with the arithmetic on it, and a gather not
+        return piece(values, indices[0])
     rest = tuple(range(indices.ndim, indices.ndim + values.ndim - 1))
     rows = lax.GatherDimensionNumbers(offset_dims=rest, collapsed_slice_dims=(0,), start_index_map=(0,))
     at = lax.expand_dims(indices, [indices.ndim])
@@ -24,10 +23,49 @@ def take(values: Array, indices: Array) -> Array:
 
 def put(target: Array, indices: Array, values: Array, where: Array) -> Array:
     """`target` with `values` at a vector of distinct `indices`, for the entries marked by `where`."""
+    if loops.are_cheap():
+        return _put_in_turn(target, indices, values, where)
     nowhere = len(target) + lax.iota(indices.dtype, len(indices))  # each its own, so that all indices are unique
     at = lax.expand_dims(jnp.where(where, indices, nowhere), [1])
     rows = lax.ScatterDimensionNumbers(tuple(range(1, target.ndim)), (0,), (0,))
     return lax.scatter(target, at, values, rows, unique_indices=True, mode="drop")
+
+
+def put_first(target: Array, indices: Array, values: Array, count: Array) -> Array:
+    """As `put`, for the first `count` entries."""
+    if loops.are_cheap():
+        return repeat(count, lambda i, target: with_piece(target, entry(indices, i), piece(values, i)), target)
+    return put(target, indices, values, lax.iota(jnp.int32, len(indices)) < count)
+
+
+def overwrite(target: Array, indices: Array, values: Array, where: Array) -> Array:
+    """As `put` for vectors, but an index may come up again, and then the last value stays on every backend."""
+    if loops.are_cheap():
+        return _put_in_turn(target, indices, values, where)
+    writers = jnp.where(where, lax.iota(jnp.int32, len(indices)), -1)
+    last = jnp.full(len(target), -1, jnp.int32).at[indices].max(writers, mode="drop", wrap_negative_indices=False)
+    return jnp.where(last >= 0, take(values, jnp.maximum(last, 0)), target)
+
+
+def _put_in_turn(target: Array, indices: Array, values: Array, where: Array) -> Array:
+    def write(i: Array, target: Array) -> Array:
+        index = entry(indices, i)
+        return with_piece(target, index, lax.select(entry(where, i), piece(values, i), piece(target, index)))
+
+    return repeat(extent(where), write, target)
+
+
+def extent(mask: Array) -> Array:
+    """The length of the shortest prefix that has every marked entry."""
+    return jnp.max(jnp.where(mask, lax.iota(jnp.int32, len(mask)) + 1, 0))
+
+
+def unlisted(length: int, indices: Array) -> Array:
+    """A mask of the positions that are not among `indices`."""
+    mask = jnp.ones(length, bool)
+    if loops.are_cheap():
+        return repeat(len(indices), lambda i, mask: with_piece(mask, entry(indices, i), np.zeros(1, bool)), mask)
+    return mask.at[indices].set(False, mode="promise_in_bounds")
 
 
 def _sum_before(counts: Array) -> Array:
@@ -54,61 +92,12 @@ def count_before(mask: Array) -> Array:
 
 def compact(values: Array, keep: Array, length: int) -> Array:
     """The first `length` kept values in their order, then zeros."""
-    return put(jnp.zeros(length, values.dtype), count_before(keep), values, keep)
+    if not loops.are_cheap():
+        return put(jnp.zeros(length, values.dtype), count_before(keep), values, keep)
 
+    def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept, end = carry  # one that is not kept is written too, and then written over
+        return with_piece(kept, end, piece(values, i)), end + entry(keep, i).astype(jnp.int32)
 
-def _ordinal(values: Array) -> Array:
-    """Each float's place among all floats, as an integer."""
-    signed = jnp.dtype(f"i{values.dtype.itemsize}")
-    magnitude = lax.bitcast_convert_type(jnp.abs(values), signed)
-    return jnp.where(lax.bitcast_convert_type(values, signed) < 0, -magnitude, magnitude)
-
-
-def masked_argsort(values: Array, mask: Array, floor: Array, tier: Array | None = None) -> Array:
-    """Positions by ascending value, earlier first among ties, with those outside the mask last.
-
-    Entries marked by `tier` follow all the unmarked ones. No value may be NaN, or under its `floor`.
-
-    One integer key holds both value and position, which sorts six times faster than `argsort`. The key
-    keeps a value's distance from `floor`, so with the best value as the floor a converged
-    population sorts exactly. Values tie if those distances share their leading bits: with a thousand
-    entries, 48 bits in float64 and 17 in float32.
-    """
-    count, width = len(values), 8 * values.dtype.itemsize
-    position_bits = max(count - 1, 1).bit_length()
-    value_bits = width - position_bits - (tier is not None)
-    exponent_bits = width.bit_length() - 1
-    if value_bits - exponent_bits < _FEWEST_DIGITS:
-        group = jnp.where(mask, 0 if tier is None else tier.astype(jnp.int32), 2)
-        return jnp.lexsort((jnp.where(mask, values, 0), group)).astype(jnp.int32)
-
-    steps = lax.bitcast_convert_type(_ordinal(values) - _ordinal(floor), jnp.dtype(f"uint{width}"))
-    word = steps.dtype.type
-    # As a float, the distance sheds low bits only where it is large.
-    floating = lax.bitcast_convert_type(steps.astype(values.dtype) + 1, word)
-    floating -= lax.bitcast_convert_type(jnp.ones((), values.dtype), word)
-    excess_bits = max(jnp.finfo(values.dtype).nmant + exponent_bits - value_bits, 0)
-    key = jnp.minimum(floating >> excess_bits, word(2**value_bits - 2))
-    if tier is not None:
-        key |= tier.astype(word) << value_bits
-    key = jnp.where(mask, key, word(2 ** (width - position_bits) - 1))
-    packed = _sorted((key << position_bits) | lax.iota(word, count), mask)
-    return (packed & word(2**position_bits - 1)).astype(jnp.int32)
-
-
-def _sorted(keys: Array, mask: Array) -> Array:
-    """Given that the keys outside the mask are the greatest, and are in order already."""
-    whole, head = partial(lax.sort, is_stable=False), len(keys) // 4
-
-    def on_cpu(keys: Array) -> Array:  # most generations are small
-        def of_head() -> Array:
-            return lax.dynamic_update_slice(keys, whole(keys[:head]), [np.int32(0)])
-
-        return either(any_lane(jnp.any(mask[head:])), lambda: whole(keys), of_head)
-
-    return whole(keys) if len(keys) < _LONG_SORT else lax.platform_dependent(keys, cpu=on_cpu, default=whole)
-
-
-def nth_smallest(values: Array, n: Array) -> Array:
-    """Counting from 0, among values that are not negative. As integers, they sort on XLA's fast path."""
-    return lax.bitcast_convert_type(take(lax.sort(_ordinal(values), is_stable=False), n), values.dtype)
+    kept, end = repeat(len(values), add, (jnp.zeros(length + 1, values.dtype), np.int32(0)))
+    return with_piece(kept, end, np.zeros(1, values.dtype))[:length]

@@ -8,6 +8,7 @@ import jaxde
 from jaxde.core.algorithm import Batch
 from jaxde.core.fitness import Fitness
 from jaxde.operators.selection import Outcome
+from jaxde.parts import toward
 from tests.operators.scene import scene
 
 SIZE, LANES = 40, 4000
@@ -40,7 +41,12 @@ def compiled(work):
 def donor_weights(method, state, progress, scale=0.25):
     """The multiple of F with which each slot enters each mutant."""
     notes = {"scale": jnp.full(LANES, scale, jnp.float32), "cell": jnp.zeros(LANES, jnp.int32)}
-    mutant, choices = compiled(lambda: method.mutate(state, generation(progress), BATCH, jnp.asarray(PARENTS), notes))
+
+    def mutated():
+        move, choices = method.draw_move(state, generation(progress), BATCH, notes)
+        return toward(generation(progress), jnp.asarray(PARENTS), *move), choices
+
+    mutant, choices = compiled(mutated)
     return (mutant - PARENTS) / scale, choices
 
 

@@ -57,8 +57,8 @@ def test_the_local_search_comes_late_and_descends_a_valley():
     class Sluggish(MLSHADERL):
         """Its generations get nowhere, so all progress is the local search's."""
 
-        def mutate(self, state, now, batch, x, notes):
-            return x, super().mutate(state, now, batch, x, notes)[1]
+        def cross(self, state, now, x, mutant, rate):
+            return x
 
         def recipe(self, job):
             return with_detours(Evolution.of(self, job), LocalSearch.of(job))

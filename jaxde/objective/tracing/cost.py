@@ -14,14 +14,14 @@ _LEAST_OF_A_STEP, _PASSES_OF_A_FACTORISATION = 32, 4
 
 
 def operations(equations: Iterable[JaxprEqn]) -> float:
-    """Count operations on single numbers. A loop, a callback or a foreign kernel may take any time, so is infinite."""
+    """Count operations on single numbers. Loops, callbacks, collectives and foreign kernels count as infinite."""
     return sum(map(_of_one, equations))
 
 
 def _of_one(equation: JaxprEqn) -> float:
     primitive, params = equation.primitive, equation.params
     is_kernel = primitive.name.startswith(("ffi_", "pallas_", "call_exported"))
-    if primitive in _LOOPS or is_kernel or any(is_callback(*param) for param in params.items()):
+    if primitive in _LOOPS or is_kernel or equation.effects or any(is_callback(*param) for param in params.items()):
         return math.inf
     if inner := list(jaxprs_in_params(params)):
         return sum(operations(opened(jaxpr)[0].eqns) for jaxpr in inner)

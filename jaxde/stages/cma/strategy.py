@@ -14,7 +14,6 @@ from jaxde.stages.cma.gaussian import Gaussian, Sums
 from jaxde.stages.cma.rates import Rates
 from jaxde.stages.spec import Job, ProblemSpec
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext, steps_in_rounds
-from jaxde_kernels.fusion import computed_apart
 from jaxde_kernels.lanes import select, varying_like, when
 from jaxde_kernels.limits import tiny
 from jaxde_kernels.masked import put
@@ -93,7 +92,7 @@ class CMAStage(Stage[Sampling]):
 
     def ask(self, state: Sampling, now: StepContext) -> Proposal:
         random, shape = now.random(ASKING), (now.lanes, now.spec.dim)
-        draws = computed_apart(random.normal(shape[0] * shape[1])).reshape(shape).astype(now.spec.dtype)
+        draws = random.normal(shape[0] * shape[1]).reshape(shape).astype(now.spec.dtype)
         points = Folding.of(now.box).folded(state.gaussian.at(draws))
         points = when(
             self._is_blind(state, now), lambda: now.box.at(random.uniform(*shape).astype(draws.dtype)), points

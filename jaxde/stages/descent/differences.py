@@ -129,11 +129,7 @@ class Descent(Stage[Descending]):
         runs = ((self._nudged(state, now).reshape(2, -1) - x[None]) / unit[None])[:, :, None].astype(state.probed.dtype)
         (near, far), (run, other) = state.probed.reshape(2, len(reals), -1) / runs, runs
         jacobian = jnp.where(state.sides == 1, near, near + (near - far) * (run / (other - run)))
-        return (
-            jnp.zeros((jacobian.shape[1], now.spec.dim), jacobian.dtype)
-            .at[:, reals]
-            .set(jacobian.T, unique_indices=True)
-        )
+        return now.spec.with_reals(jacobian.T, 0)
 
     def _checked(self, state: Descending, now: StepContext) -> Descending:
         """When it gets no further, it takes better slopes once, and is finished the next time."""
