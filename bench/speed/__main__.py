@@ -1,6 +1,8 @@
 """The tables of docs/speed.md. Needs Linux, two cores and an idle machine; name parts to run only those."""
 
 import itertools
+import math
+import statistics
 import sys
 import tempfile
 from functools import partial
@@ -9,9 +11,9 @@ from typing import Any
 
 from scipy.stats import gmean
 
-from bench.speed import hosted, peers, probes, waits
+from bench.speed import hosted, native_peers, peers, probes, waits
 from bench.speed.probes import BUDGET, on_cec
-from bench.speed.process import measure
+from bench.speed.process import measure, process
 from bench.tables import Target, machine, markdown, publish, verdicts
 from jaxde import ALGORITHMS
 
@@ -30,6 +32,9 @@ def libraries() -> str:
         "jaxde `rdex`, float32": measure(on_cec, x64=False, repeats=5),
         "jaxde `rde`": rde,
         f"minionpy {version('minionpy')} RDEX (C++)": minion,
+        f"genoxide {version('genoxide')} L-SHADE (Rust)": measure(native_peers.genoxide_de),
+        f"pygmo {version('pygmo')} DE (C++), 100 members": measure(native_peers.pygmo_de),
+        f"fcmaes {version('fcmaes')} DE (C++), 100 members, less its objective": measure(native_peers.fcmaes_de),
         f"SciPy {version('scipy')}, vectorised, 450 members": scipy,
         f"evosax {version('evosax')} DE, 100 members": evosax,
     }
@@ -50,12 +55,15 @@ def cma() -> str:
         f"pycma {version('cma')}": measure(peers.pycma),
         f"evosax {version('evosax')}": measure(peers.evosax_cma),
         f"minionpy {version('minionpy')} (C++)": measure(peers.minion_cma),
+        f"genoxide {version('genoxide')} (Rust)": measure(native_peers.genoxide_cma),
+        f"pygmo {version('pygmo')} (C++)": measure(native_peers.pygmo_cma),
+        f"fcmaes {version('fcmaes')} (C++), less its objective": measure(native_peers.fcmaes_cma),
     }
     rows = [(name, f"{it['ns']:,.0f}", f"{it['compile']:.1f}") for name, it in entrants.items()]
     ours, *others = (it["ns"] for it in entrants.values())
     targets: list[Target] = [
         (f"{name}'s time over ours", ns / ours, "≥", bound)
-        for name, ns, bound in zip(("pycma", "evosax", "minionpy"), others, (10, 1, 1), strict=True)
+        for name, ns, bound in zip(("pycma", "evosax", "minionpy"), others[:3], (10, 1, 1), strict=True)
     ]
     half, whole = (measure(probes.cma_memory, dim=dim)["bytes"] for dim in (2500, 5000))
     targets.append((f"Memory at D = 5,000 ({whole / 1e6:.0f} MB) over that at 2,500", whole / half, "≤", 2.2))
@@ -70,7 +78,7 @@ def suite() -> str:
         for k, it in timings.items()
     ]
     targets = [
-        ("minionpy's time over `rdex`'s, geometric mean", gmean(list(ratios.values())), "≥", 7),
+        ("minionpy's time over `rdex`'s, geometric mean", gmean(list(ratios.values())), "≥", 8),
         ("The same, at its least", min(ratios.values()), "≥", 2),
         ("The longest compilation, s", max(it["compile"] for it in timings.values()), "≤", 10),
     ]
@@ -79,11 +87,19 @@ def suite() -> str:
 
 
 def release() -> str:
+    """The two sides stay alive and take turns, as the machine's speed drifts within seconds."""
     targets: list[Target] = []
     for name in ("rde", "rdex", "rde26", "auto"):
-        before, now = in_turns({"algorithm": name, "released": True}, {"algorithm": name}, turns=2)
-        for what, column in (("time", "ns"), ("compiling", "compile")):
-            targets.append((f"The release's {what} over today's, `{name}`", before[column] / now[column], "≥", 1))
+        ratios, compiling = [], []
+        for _ in range(3):
+            with process(released=True) as before, process() as now:
+                firsts = [side(on_cec, algorithm=name, repeats=1) for side in (before, now)]
+                compiling.append([first["compile"] for first in firsts])
+                times = [[side(on_cec, algorithm=name, repeats=1)["ns"] for side in (before, now)] for _ in range(5)]
+                ratios += [old / new for old, new in times]
+        old, new = map(min, zip(*compiling, strict=True))
+        targets.append((f"The release's time over today's, `{name}`", statistics.median(ratios), "≥", 1.7))
+        targets.append((f"The release's compiling over today's {new:.1f} s, `{name}`", old / new, "≥", 1))
     return verdicts(targets)
 
 
@@ -186,12 +202,15 @@ def scaling() -> str:
     )
     one, two = in_turns({"cores": 1, "runs": 8}, {"cores": 2, "runs": 8})
     narrow, wide = (measure(probes.own_time, dim=dim) for dim in (30, 300))
+    usual, crowd = (measure(probes.own_time_with_members, members=count) for count in (500, 50_000))
+    by_sorting = math.log(50_000) / math.log(500)
     short, long = measure(on_cec, repeats=5), measure(on_cec, budget=10 * BUDGET)
     return verdicts(
         [
             ("Time per run, 1,024 runs over 16 (two cores, 30,000 evaluations)", many["ns"] / few["ns"], "≤", 1.2),
             ("One core's time over two cores' (8 runs)", one["ns"] / two["ns"], "≥", 1.7),
-            ("The optimiser's own time per coordinate, D = 300 over D = 30", wide["ns"] / narrow["ns"], "≤", 1.5),
+            ("The optimiser's own time per coordinate, D = 300 over D = 30", wide["ns"] / narrow["ns"], "≤", 1),
+            ("Its time per evaluation, 50,000 members over 500", crowd["ns"] / usual["ns"], "≤", round(by_sorting, 2)),
             ("Time with ten times the budget", long["warm"] / short["warm"], "≤", 11),
             (
                 "Peak memory with ten times the budget (the process's, to within its noise)",

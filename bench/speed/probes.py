@@ -76,6 +76,12 @@ def own_time(dim: int) -> dict[str, float]:
     return {"ns": (timing["ns"] - floor_ns(ripples, dim)) / dim}
 
 
+def own_time_with_members(members: int) -> dict[str, float]:
+    method, budget = jaxde.ALGORITHMS["rdex"](population=members), 3_000_000
+    search = partial(jaxde.minimize, ripples, [-100] * 30, 100, algorithm=method, max_evals=budget)
+    return {"ns": cold_and_warm(search, budget)["ns"] - floor_ns(ripples, 30)}
+
+
 def constraint_cost(algorithm: str) -> dict[str, float]:
     """The optimiser's own time with an inequality and an equality, over that without, timed in turns."""
 

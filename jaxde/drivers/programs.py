@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import gc
-import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -16,6 +15,7 @@ from jax.sharding import NamedSharding
 from jax.stages import Compiled, Lowered
 
 from jaxde.core import memory
+from jaxde.core.cores import core_count
 from jaxde.core.pytree import PyTree
 from jaxde.drivers import cache
 from jaxde.drivers.placement import default_device
@@ -24,7 +24,7 @@ from jaxde.drivers.placement import default_device
 # By default the code is cut into 32 parts, each of which has a fixed cost.
 _QUICK_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    "xla_cpu_parallel_codegen_split_count": min(core_count(), 32),
 }
 # A program takes up to hundreds of memory mappings, of the 65,530 that Linux allows by default.
 _MOST_PROGRAMS = 80

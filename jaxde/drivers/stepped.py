@@ -103,10 +103,10 @@ class SteppedDriver(Driver):
         return list(self._steps.values())
 
     def advance(self, states: State, steps: int, end: int | None) -> Slice:
-        batches, programs, answer = self.cohort.engine.batches_per_close, self._steps, self._blanks[0]
+        batches, programs, (answer, proposal) = self.cohort.engine.batches_per_close, self._steps, self._blanks
         cohort = self._packed(self.ending_at(end), 0)
         cohort = cohort if self.cohort.mesh else jax.device_put(cohort)
-        runs, trouble = self._packed((states, self._zeros_like(self._start.out_types[1])), 1), None
+        runs, trouble = self._packed((states, self._zeros_like(proposal)), 1), None
         try:
             runs, query = programs[batches == 1](cohort, answer, runs)
             for number in range(1, steps + -steps % batches + 1):

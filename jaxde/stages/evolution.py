@@ -33,7 +33,7 @@ from jaxde.stages.stage import (
     StepContext,
 )
 from jaxde_kernels.bits import Stream
-from jaxde_kernels.lanes import either, select, when
+from jaxde_kernels.lanes import changed_if, either, select
 from jaxde_kernels.linear import product
 from jaxde_kernels.loops import with_piece
 from jaxde_kernels.masked import put_first, take
@@ -209,7 +209,11 @@ class Evolution(Stage[Evolving]):
         """Select, adapt and shrink, if every trial of the generation has its value."""
         complete = state.clock.told == self._length(state.clock)
         if not now.spec.lockstep:
-            return Evolving(state.pool, *when(complete, lambda: self._next_generation(state, now)[1:], state[1:]))
+
+            def closed(rest: tuple[Any, ...]) -> tuple[Any, ...]:
+                return self._next_generation(Evolving(state.pool, *rest), now)[1:]
+
+            return Evolving(state.pool, *changed_if(complete, closed, state[1:]))
         # A branch would make the device wait for the host, and is nearly always taken.
         after = self._next_generation(state, now)
         free, method = select(complete, (after.free, after.method), (state.free, state.method))

@@ -87,6 +87,11 @@ def once(flag: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.while_loop(lambda carry: carry[0], one_pass, (any_lane(flag), varying_like(lambda: flag, state)))[1]
 
 
+def changed_if(flag: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`change(state)` where `flag` holds. Unlike `when`, it copies nothing if no lane needs it."""
+    return once(flag, lambda state: select(_own_lane(flag), change(state), state), state)
+
+
 def zeros_of(shapes: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 

@@ -189,6 +189,8 @@ class _Outliner:
 
 def _is_comparable(value: Any) -> bool:
     """Whether `==` tells all about it: so for JAX's own values, but not for a rule that wraps the user's code."""
+    if type(value) is object:  # a sentinel
+        return True
     is_code = isinstance(value, type | types.FunctionType)
     if (value if is_code else type(value)).__module__.partition(".")[0] not in ("jax", "jaxlib", "numpy"):
         return False
