@@ -11,7 +11,7 @@ from jaxde.core.box import Box
 from jaxde.core.checks import one_of
 from jaxde.core.fitness import Fitness
 from jaxde.core.sizes import Sizes
-from jaxde.operators import crossover, repair, selection
+from jaxde.operators import crossover, mutation, repair, selection
 from jaxde.operators.population import Population
 from jaxde.operators.tally import Tally
 from jaxde_kernels.indices import distinct_indices
@@ -44,11 +44,12 @@ def _draw_donors(strategy: str, population: Population, now: Generation, batch: 
     return [population.at(rank) for rank in ranks]
 
 
-def _mutant(strategy: str, scale: float, x: Array, best: Array, donors: list[Array]) -> Array:
+def _mutant(now: Generation, strategy: str, scale: float, x: Array, best: Array, donors: list[Array]) -> Array:
     base, greedy, differences = _STRATEGIES[strategy]
     start = {"random": donors[-1], "best": best, "current": x}[base]
     step = sum(donors[2 * i] - donors[2 * i + 1] for i in range(differences))
-    return start + scale * (step + (best - start) if greedy else step)
+    mutant = start + scale * (step + (best - start) if greedy else step)
+    return mutation.with_copied_labels(now, mutant, best if greedy else start, donors[0])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -95,7 +96,7 @@ class DE(FixedRates):
 
         def trial(now: Generation, parents: Array, donors: list[Array]) -> Array:
             x, best = now.pool.x(parents), now.pool.x(members.slots[:1])
-            mutant = _mutant(self.strategy, self.scale, x, best, [now.pool.x(each) for each in donors])
+            mutant = _mutant(now, self.strategy, self.scale, x, best, [now.pool.x(each) for each in donors])
             taken = _CROSSOVERS[self.crossover](now, jnp.full(len(x), self.rate, jnp.float32))
             return repair.midpoint(now, jnp.where(taken, mutant, x), x)
 
@@ -125,7 +126,7 @@ class RDExSimple(FixedRates):
         def trial(now: Generation, parents: Array, donors: list[list[Array]], is_greedy: Array) -> Array:
             x, best = now.pool.x(parents), now.pool.x(members.slots[:1])
             greedy, plain = (
-                _mutant(strategy, self.scale, x, best, [now.pool.x(each) for each in own])
+                _mutant(now, strategy, self.scale, x, best, [now.pool.x(each) for each in own])
                 for strategy, own in zip(strategies, donors, strict=True)
             )
             taken = crossover.binomial(now, jnp.full(len(x), self.rate, jnp.float32))

@@ -25,4 +25,4 @@ class CMAES(Recipe):
             return first << min(max(budget // (_FEWEST_GENERATIONS * first), 1).bit_length() - 1, _MOST_DOUBLINGS)
 
         strategy = CMAStage(first, largest(job.budget), _SPREAD, lanes=first, room=largest(job.capacity))
-        return chain(given_points(job), strategy, Phase(strategy, anywhere, repeats=True))
+        return chain(given_points(job), strategy, Phase(strategy, anywhere, repeats=True, remark="from a random point"))

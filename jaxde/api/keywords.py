@@ -17,7 +17,7 @@ OTHER_LIBRARIES = {
     **dict.fromkeys(("seed", "rng", "random_state"), _KEY),
     **dict.fromkeys(("maxiter", "max_iter", "maxfev", "maxfun", "max_steps", "budget", "n_trials"), _BUDGET),
     **dict.fromkeys(("popsize", "population", "population_size", "mutation", "recombination", "strategy"), _POPULATION),
-    **dict.fromkeys(("tol", "atol", "rtol", "ftol", "xtol"), "pass target= or patience= to stop early"),
+    **dict.fromkeys(("tol", "ftol", "xtol"), "pass atol= or rtol= to stop once it has converged"),
     **dict.fromkeys(("workers", "vectorized"), "wrap the function, as in jaxde.on_host(fun, workers=4)"),
     **dict.fromkeys(("jac", "polish"), "pass refine=True to minimize to use JAX's derivatives of fun"),
     **dict.fromkeys(("disp", "verbose"), "pass progress=True to minimize"),

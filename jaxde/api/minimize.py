@@ -44,6 +44,9 @@ def minimize(
     log: PyTree = None,
     spread: PyTree = None,
     has_aux: bool = False,
+    categorical: PyTree = None,
+    atol: float | None = None,
+    rtol: float | None = None,
 ) -> Result:
     """Find the least value of `fun(x, *args)` between `lower` and `upper`.
 
@@ -64,7 +67,8 @@ def minimize(
         target: A run stops once it has a feasible value at or under this.
         patience: A run stops after this many evaluations without improving.
         history: Record the best so far at this many evenly spaced evaluation counts.
-        integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there.
+        integer: Booleans shaped like `lower`. `fun` only ever sees whole numbers there. One boolean may stand for a
+            whole array or subtree, and a dict need only name what it marks.
         refine: Use the derivatives of `fun` too. A value with its gradient counts as three evaluations, or more.
         stochastic: Call `fun(x, key, *args)`, and return an unbiased `fun` with its `stderr`.
         chunk_size: Evaluate at most this many points at once on a device, to cap memory.
@@ -74,9 +78,13 @@ def minimize(
         checkpoint: A file to save to as the runs go, and to resume from if it exists. The budget may grow.
         max_time: Plan to end after this many seconds, compiling aside, or at `max_evals` if given and sooner.
         batch_size: Each run evaluates this many points at a time.
-        log: Booleans shaped like `lower`. Those variables are searched by their logarithms.
+        log: Marks variables, as `integer` does, to be searched by their logarithms.
         spread: How far from `x0` to look first. With it, bounds may be infinite.
         has_aux: `fun` returns `(value, aux)`, and the result has the best point's `aux`.
+        categorical: Marks variables, as `integer` does, whose whole numbers are labels with no order.
+        atol: A gain under `atol + rtol * abs(fun)` does not count. A run stops, as `CONVERGED`, once it has settled
+            and looking elsewhere has found nothing better.
+        rtol: The relative part of that tolerance.
 
     Raises:
         Interrupted: On Ctrl-C, with the best points so far as its `result`. Any other error that ends a

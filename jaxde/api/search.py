@@ -121,7 +121,8 @@ class Search:
         if self.engine.spec.constraints != constraints:
             self._ledger = Ledger(self.engine, runs)
             blank = Rows(np.arange(runs), self._ledger.read()).at(begun.numbers).tree
-            begun = begun._replace(tree=begun.tree._replace(best=blank.best, history=blank.history, first=blank.first))
+            fitnesses = {name: getattr(blank, name) for name in ("best", "history", "first", "last_gain")}
+            begun = begun._replace(tree=begun.tree._replace(**fitnesses))
             self._ledger.write(begun)
         return begun
 
@@ -141,6 +142,8 @@ class Search:
             "float type": f"{layout.dtype} {job.value_type}",
             "integer": digest(space.is_integer),
             "log": space.log and digest(space.log),
+            "categorical": space.labels and digest(space.labels),
+            "atol and rtol": settings.tolerances,
             "spread": space.home and digest(space.home),
             "algorithm": "auto" if method is None else repr(method),
             "max_evals": settings.budget,

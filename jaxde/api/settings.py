@@ -58,7 +58,11 @@ class Settings:
         log: PyTree = None,
         spread: PyTree = None,
         has_aux: bool = False,
+        categorical: PyTree = None,
+        atol: float | None = None,
+        rtol: float | None = None,
     ) -> None:
+        self.tolerances = _checked_tolerances(atol, rtol, stochastic)
         if refine and stochastic:
             raise ValueError("refine=True compares values exactly, which stochastic=True defeats: leave one out")
         if not isinstance(args, tuple | list):
@@ -70,7 +74,7 @@ class Settings:
         self.batch_size = _optional("batch_size", batch_size, most=2**20)
         self.max_time = None if max_time is None else number_within("max_time", max_time, 0.001, 1e9)
         self.as_given = {"lower": lower, "upper": upper, "x0": x0}
-        self.region = read_region(lower, upper, integer, log, x0, spread)
+        self.region = read_region(lower, upper, integer, log, x0, spread, categorical)
         self.method, self.target = named(algorithm), _checked_target(target)
         self.usual_budget = _optional("max_evals", max_evals) or min(10_000 * self.region.layout.dim, _UNLIMITED)
         is_open = max_time is not None and max_evals is None
@@ -105,7 +109,9 @@ class Settings:
             batch=self.batch_size,
             budget=budget,
             capacity=capacity_for(budget, layout.dim),
+            labels=space.labels,
             patience=self.patience,
+            has_tolerance=self.tolerances is not None,
             is_noisy=self.is_noisy,
             has_spread=space.home is not None,
         )
@@ -117,13 +123,17 @@ class Settings:
         with np.errstate(over="ignore"):
             target = None if self.target is None else self.target.astype(job.value_type)
         early_status = Status.MAX_TIME if self.max_time is not None and self.patience is None else Status.PATIENCE
+        early_status = early_status if self.tolerances is None else Status.CONVERGED
+        tolerances = None if self.tolerances is None else np.array(self.tolerances, job.value_type)
         marks, marks_per_batch = None, 1
         if self.history:
             marks = history_marks(self.history, self.budget)
             while marks_per_batch * (self.budget // self.history) <= plan.lanes * max(cost, 1):
                 marks_per_batch *= 4  # so that few budgets differ in it
-        counts = map(np.int32, (self.budget, self.budget, early_status))
-        recorder = (EstimateRecorder if self.is_noisy else Recorder)(target, *counts, marks, marks_per_batch)  # type: ignore[call-arg,arg-type]
+        counts = map(np.int32, (self.budget, self.budget, early_status, self.patience or LARGEST_COUNT))
+        recorder = (EstimateRecorder if self.is_noisy else Recorder)(
+            target, *counts, tolerances, marks, marks_per_batch
+        )  # type: ignore[call-arg,arg-type]
         return Engine(space, x0 if len(x0) else None, recorder, plan.stage, job.spec, plan.lanes, cost, self.has_keys)
 
 
@@ -135,3 +145,16 @@ def _checked_target(target: Any) -> Any:
     if not is_traced(target) and np.isnan(target):
         raise ValueError("target is NaN: pass a number, or None for no target")
     return target if is_traced(target) else np.asarray(target, float)
+
+
+def _checked_tolerances(atol: Any, rtol: Any, stochastic: bool) -> list[float] | None:
+    if atol is None and rtol is None:
+        return None
+    if stochastic:
+        raise ValueError(
+            "atol and rtol compare values exactly, which stochastic=True defeats: stop by patience instead"
+        )
+    return [
+        0.0 if atol is None else number_within("atol", atol, 0, 1e38),
+        0.0 if rtol is None else number_within("rtol", rtol, 0, 1),
+    ]

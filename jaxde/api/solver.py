@@ -91,6 +91,9 @@ class Solver:
         log: PyTree = None,
         spread: PyTree = None,
         batch_size: int | None = None,
+        categorical: PyTree = None,
+        atol: float | None = None,
+        rtol: float | None = None,
     ) -> None:
         settings = Settings(**{name: value for name, value in locals().items() if name not in ("self", "like")})
         warn_if_narrowed(**settings.as_given)
@@ -104,6 +107,11 @@ class Solver:
     def max_steps(self) -> int:
         """A number of steps after which any run is done: a length for `lax.scan`."""
         return self._plan.most_steps
+
+    @property
+    def plan(self) -> str:
+        """What the search will do, as a few lines of text."""
+        return self._plan.description
 
     @unguarded()
     def init(self, key: Any = 0) -> SolverState:

@@ -34,13 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_search_arguments(parser)
     parser.add_argument("--target", type=float, help="stop a run at this value")
     parser.add_argument("--patience", type=arguments.number, help="stop after this many idle evaluations")
-    parser.add_argument(
-        "--integer",
-        type=int,
-        nargs="+",
-        metavar="I",
-        help="the variables, from 0, that are whole numbers (default: the file's `integer`)",
-    )
+    parser.add_argument("--atol", type=float, help="stop once it has converged to within this")
+    parser.add_argument("--rtol", type=float, help="the same, as a share of the value")
+    for name, meaning in (("integer", "whole numbers"), ("categorical", "labels with no order")):
+        help_text = f"the variables, from 0, that are {meaning} (default: the file's `{name}`)"
+        parser.add_argument(f"--{name}", type=int, nargs="+", metavar="I", help=help_text)
     parser.add_argument("--log", type=int, nargs="*", metavar="I", help="search these, or all, by their logarithms")
     parser.add_argument(
         "--max-time", type=float, metavar="SECONDS", help="plan to end after this long, compiling aside"
@@ -72,7 +70,10 @@ def execute(options: argparse.Namespace) -> int:
                 max_evals=options.max_evals,
                 target=options.target,
                 patience=options.patience,
-                integer=_read_integer(options, owners, lower, upper),
+                atol=options.atol,
+                rtol=options.rtol,
+                integer=_read_marks("integer", options, owners, lower, upper),
+                categorical=_read_marks("categorical", options, owners, lower, upper),
                 stochastic=any(getattr(owner, "stochastic", False) for owner in owners),
                 log=None if options.log is None else not options.log or _marks("--log", options.log, lower, upper),
                 max_time=options.max_time,
@@ -126,10 +127,10 @@ def _read_bounds(options: argparse.Namespace, owners: list[Any]) -> list[Any]:
     return bounds
 
 
-def _read_integer(options: argparse.Namespace, owners: list[Any], lower: Any, upper: Any) -> Any:
-    if options.integer is None:
-        return next((owner.integer for owner in owners if hasattr(owner, "integer")), None)
-    return _marks("--integer", options.integer, lower, upper)
+def _read_marks(name: str, options: argparse.Namespace, owners: list[Any], lower: Any, upper: Any) -> Any:
+    if getattr(options, name) is None:
+        return next((getattr(owner, name) for owner in owners if hasattr(owner, name)), None)
+    return _marks(f"--{name}", getattr(options, name), lower, upper)
 
 
 def _marks(flag: str, numbers: list[int], lower: Any, upper: Any) -> np.ndarray:

@@ -48,6 +48,8 @@ class Generation:
     next_level: Array | None
     planned_generations: Array | None = None
     """How many the budget has room for, after the first population."""
+    labels: tuple[bool, ...] | None = None
+    """Which variables are whole numbers with no order."""
 
     def fitness(self, slots: Array) -> Fitness:
         """As this generation judges it."""

@@ -58,6 +58,10 @@ class Fitness:
             return self
         return Fitness(self.f, jnp.where(self.violation <= level, 0, self.violation))
 
+    def raised(self, margin: Array) -> "Fitness":
+        """With a value that is worse by `margin`."""
+        return Fitness(self.f + margin, self.violation)
+
     def beats(self, other: "Fitness") -> Array:
         if self.violation is None or other.violation is None:
             return self.f < other.f

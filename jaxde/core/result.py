@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     CALLBACK = 9
     MAX_TIME = 10
     EXHAUSTED = 11
+    CONVERGED = 12
 
     @property
     def message(self) -> str:
@@ -46,6 +47,7 @@ _MESSAGES = {
     Status.CALLBACK: "stopped by the callback",
     Status.MAX_TIME: "spent its time, max_time",
     Status.EXHAUSTED: "tried every point there is",
+    Status.CONVERGED: "converged to within atol and rtol",
 }
 
 

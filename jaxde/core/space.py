@@ -1,5 +1,7 @@
 """The user's box, and how the numbers that algorithms search stand for its points."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +22,8 @@ class Space:
     box: Box
     integer: tuple[bool, ...] | None = static(default=None)
     log: tuple[bool, ...] | None = static(default=None)
+    labels: tuple[bool, ...] | None = static(default=None)
+    """Which of the integers have no order."""
     home: Box | None = None
     """Where to look first, if not everywhere."""
 
@@ -68,6 +72,10 @@ class Space:
         """How fast each variable changes with its coordinate."""
         return jnp.ones_like(x) if self.log is None else jnp.where(self._is_log(x), x, 1)
 
+    def whole_steps(self, x: Array) -> Array:
+        """How far each coordinate of one point moves if its variable grows by 1."""
+        return jnp.ones_like(x) if self.log is None else jnp.where(self._is_log(x), jnp.log1p(1 / x), 1)
+
     def _is_log(self, like: Array) -> np.ndarray:
         return np.broadcast_to(np.array(self.log or False), like.shape)
 
@@ -96,4 +104,4 @@ class Space:
         box = Box(jnp.where(sound, lower, stand_in), jnp.where(sound, upper, stand_in))
         if self.home is not None:
             sound &= self.home.lower <= self.home.upper
-        return Space(box, self.integer, self.log, self.home and select(sound, self.home, box)), jnp.all(sound)
+        return dataclasses.replace(self, box=box, home=self.home and select(sound, self.home, box)), jnp.all(sound)

@@ -140,7 +140,9 @@ class Engine:
         """Take the stage's new state. A run whose stage is finished has no more to try."""
         completed = self.stage.generations(stage) - self.stage.generations(state.stage)
         record = state.record._replace(generations=state.record.generations + completed)
-        record = record.stopped(self.stage.is_finished(stage, self._context(state)), self.recorder.early_status)
+        record = record.stopped(
+            self.stage.is_finished(stage, self._context(state)), self.recorder.reason_to_end_early(record)
+        )
         return state._replace(stage=stage, record=record)
 
     def _context(self, state: State) -> StepContext:
@@ -149,8 +151,13 @@ class Engine:
         run = record.nfev, end, record.running, record.best, space.coordinates(record.x), record.improved_at
         seeds = state.seed, computed_once(fold, state.seed, record.nfev)
         now = StepContext(self.spec, self.lanes, *_constant((space.searched, space.coordinates(self.x0), *seeds, *run)))
-        home, stderr = _constant((space.searched_first, record.stderr))
-        return dataclasses.replace(now, target=self.recorder.target, home=home, stderr=stderr)
+        optional = {
+            "home": space.searched_first,
+            "stderr": record.stderr,
+            "tolerance": self.recorder.tolerance(record.best),
+            "whole_steps": space.integer and space.whole_steps(record.x),
+        }
+        return dataclasses.replace(now, target=self.recorder.target, **_constant(optional))
 
     def blank_record(self) -> Record:
         """The record of a run that has not begun, made without compiling."""

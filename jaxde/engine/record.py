@@ -30,6 +30,8 @@ class Record(NamedTuple):
     """The best of the first population, if there is a history."""
     stderr: Array | None
     """Of the best value, if that is an estimate."""
+    last_gain: Fitness | None = None
+    """Under a tolerance, the best as of `improved_at`. Gains that are too small to count add up against it."""
 
     @property
     def running(self) -> Array:
@@ -55,7 +57,10 @@ class Recorder:
     end: Any
     """The budget, or the evaluations that a timed run is expected to have time for."""
     early_status: Any
-    """Why a run has stopped, if its stage finishes before the end."""
+    """Why a run has stopped, if its stage finishes before the end and still has `patience`."""
+    patience: Any
+    tolerances: Any
+    """`atol` and `rtol`, or None."""
     marks: Any
     """Those of the history, or None."""
     marks_per_batch: int = static()
@@ -68,7 +73,17 @@ class Recorder:
     def start(self, x: Array, worst: Fitness, status: Array) -> Record:
         xp: Any = np if isinstance(x, np.ndarray) else jnp
         history, zero = worst.map(lambda leaf: xp.full(self.history, leaf)), xp.zeros((), np.int32)
-        return Record(x, worst, zero, zero, zero, status, history, worst if self.history else None, None)
+        first, last_gain = worst if self.history else None, None if self.tolerances is None else worst
+        return Record(x, worst, zero, zero, zero, status, history, first, None, last_gain)
+
+    def tolerance(self, best: Fitness) -> Array | None:
+        """The gain that does not count."""
+        if self.tolerances is None:
+            return None
+        return jnp.asarray(self.tolerances[0] + self.tolerances[1] * jnp.where(best.is_blank, 0, jnp.abs(best.f)))
+
+    def reason_to_end_early(self, record: Record) -> Array:
+        return jnp.where(record.nfev - record.improved_at >= self.patience, _code(Status.PATIENCE), self.early_status)
 
     def counted(self, record: Record, x: Array, fitness: Fitness, live: Array, cost: Array | int) -> Record:
         """Take in a batch before the stage does. Its first `live` points count as `cost` evaluations each."""
@@ -76,6 +91,9 @@ class Recorder:
         contender = fitness.at(lane)
         improved = (live > 0) & contender.beats(record.best)
         x, best = select(improved, (take(x, lane), contender), (record.x, record.best))
+        if record.last_gain is not None and (tolerance := self.tolerance(best)) is not None:
+            improved &= best.raised(tolerance).beats(record.last_gain)
+            record = record._replace(last_gain=select(improved, best, record.last_gain))
         improved_at = jnp.where(improved, record.nfev + (lane + 1) * cost, record.improved_at)
         after = record._replace(x=x, best=best, nfev=record.nfev + live * cost, improved_at=improved_at)
         after = self._with_history(record, after, fitness, cost)

@@ -1,5 +1,6 @@
-"""Reading all that is shaped like a point: with the bounds, `x0`, `integer`, `log` and `spread`."""
+"""Reading all that is shaped like a point: the bounds, `x0`, `spread` and the marks."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.space import Space
 from jaxde.inputs.bounds import as_array, check_sides, is_scalar, read_bounds, refuse_functions
+from jaxde.inputs.marks import read_marks
 from jaxde.inputs.precision import rounded
 
 _ROUNDING_ERRORS = 4
@@ -31,13 +33,22 @@ class Region(NamedTuple):
 
 
 def read_region(
-    lower: PyTree, upper: PyTree, integer: PyTree = None, log: PyTree = None, x0: PyTree = None, spread: PyTree = None
+    lower: PyTree,
+    upper: PyTree,
+    integer: PyTree = None,
+    log: PyTree = None,
+    x0: PyTree = None,
+    spread: PyTree = None,
+    categorical: PyTree = None,
 ) -> Region:
     refuse_functions(lower=lower, upper=upper, x0=x0)
     if spread is not None and x0 is None:
         raise ValueError("spread says how far from x0 to look first, but there is no x0: pass one")
     layout, sides = read_bounds(lower, upper, like=None if spread is None else x0)
-    is_integer, by_log = _read_marks("integer", layout, integer), _read_marks("log", layout, log)
+    by_log, is_label = read_marks("log", layout, log), read_marks("categorical", layout, categorical)
+    is_integer = list(map(np.logical_or, read_marks("integer", layout, integer), is_label))
+    for i in np.flatnonzero(_joined(by_log) & _joined(is_label)).tolist():
+        raise ValueError(f"log and categorical both mark x{layout.entry(i)}, but labels have no order: leave one out")
     xp: Any = jnp if is_traced(lower, upper) else np
     if xp is np:
         _check_positive(layout, _joined([side.low for side in sides]), _joined(by_log))
@@ -51,8 +62,8 @@ def read_region(
 
     inner = box([side.inner(dtype, mark) for side, dtype, mark in zip(sides, layout.dtypes, is_integer, strict=True)])
     nearest = box([side.nearest(dtype) for side, dtype in zip(sides, layout.dtypes, strict=True)])
-    integers, logarithms = (tuple(flat.tolist()) if flat.any() else None for flat in map(_joined, (is_integer, by_log)))
-    space = Space(inner, integers, logarithms)
+    marks = (tuple(flat.tolist()) if flat.any() else None for flat in map(_joined, (is_integer, by_log, is_label)))
+    space = Space(inner, *marks)
     points = _read_points(layout, space, nearest, x0)
     if len(points) > 1 and is_scalar(lower) and is_scalar(upper) and layout.shapes == ((),):
         warn(
@@ -61,7 +72,7 @@ def read_region(
             "starts of one variable, write the bounds as [lower], [upper] and x0 as a column"
         )
     home = None if spread is None else _home(space, points, _read_spread(layout, spread))
-    return Region(layout, Space(inner, integers, logarithms, home), nearest, points)
+    return Region(layout, dataclasses.replace(space, home=home), nearest, points)
 
 
 def _joined(leaves: list[np.ndarray]) -> np.ndarray:
@@ -83,23 +94,9 @@ def _leaves_like(name: str, layout: Layout, point: PyTree) -> list[Any]:
     return [as_array(name, leaf) for leaf in leaves]
 
 
-def _for_each_leaf(name: str, layout: Layout, given: PyTree) -> list[Any]:
-    return [as_array(name, given)] * len(layout.shapes) if is_scalar(given) else _leaves_like(name, layout, given)
-
-
-def _read_marks(name: str, layout: Layout, given: PyTree) -> list[np.ndarray]:
-    """Which variables of each leaf are marked."""
-    if is_traced(given):
-        raise TypeError(f"{name} is traced, but it shapes the program: pass plain booleans, static under jax.jit")
-    marks = _for_each_leaf(name, layout, False if given is None else given)
-    for mark, shape in zip(marks, layout.shapes, strict=True):
-        if mark.shape not in (shape, ()) or not ((mark == 0) | (mark == 1)).all():
-            raise ValueError(f"{name} holds {mark!r}: pass booleans, or 0 and 1, shaped like lower, here {shape}")
-    return [np.broadcast_to(mark != 0, shape) for mark, shape in zip(marks, layout.shapes, strict=True)]
-
-
 def _read_spread(layout: Layout, spread: PyTree) -> Array:
-    leaves, xp = _for_each_leaf("spread", layout, spread), jnp if is_traced(spread) else np
+    xp, count = jnp if is_traced(spread) else np, len(layout.shapes)
+    leaves = [as_array("spread", spread)] * count if is_scalar(spread) else _leaves_like("spread", layout, spread)
     for leaf, shape in zip(leaves, layout.shapes, strict=True):
         is_sound = is_traced(leaf) or ((leaf > 0) & np.isfinite(rounded(leaf, layout.dtype))).all()
         if leaf.shape not in (shape, ()) or leaf.dtype == bool or not is_sound:
@@ -118,6 +115,10 @@ def _home(space: Space, x0: Array, spread: Array) -> Box:
     with np.errstate(all="ignore"):
         below = xp.where(np.array(space.log or False), least * (least / (least + reach)), least - reach)
         home = Box(xp.maximum(below, lower), xp.minimum(most + reach, upper))
+    if space.labels is not None:  # none is nearer than another
+        home = Box(
+            xp.where(np.array(space.labels), lower, home.lower), xp.where(np.array(space.labels), upper, home.upper)
+        )
     return lax.stop_gradient(home) if is_traced_here else home
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde.core.algorithm import Batch, Generation
@@ -10,6 +11,8 @@ from jaxde.operators.population import Population
 from jaxde_kernels.indices import distinct_indices, uniform_index
 from jaxde_kernels.lanes import select
 from jaxde_kernels.rows import rarely
+
+_FRESH_LABELS = 0.2  # in each mutant, on average
 
 
 class Donors(NamedTuple):
@@ -49,8 +52,19 @@ def toward(now: Generation, x: Array, donors: Donors, scale: Array, pull: Array 
     guide, plus, minus = map(now.pool.x, donors)
     scale = scale.astype(x.dtype)[:, None]
     if pull is None:
-        return x + scale * ((guide - x) + (plus - minus))
-    return x + pull.astype(x.dtype)[:, None] * (guide - x) + scale * (plus - minus)
+        return with_copied_labels(now, x + scale * ((guide - x) + (plus - minus)), guide, plus)
+    return with_copied_labels(
+        now, x + pull.astype(x.dtype)[:, None] * (guide - x) + scale * (plus - minus), guide, plus
+    )
+
+
+def with_copied_labels(now: Generation, mutant: Array, first: Array, second: Array) -> Array:
+    """A difference of labels means nothing, so each comes from one of two donors, or now and then is drawn afresh."""
+    if now.labels is None:
+        return mutant
+    u, anywhere = now.random.uniform(*mutant.shape), now.box.at(now.random.uniform(*mutant.shape).astype(mutant.dtype))
+    copied = jnp.where(u < _FRESH_LABELS / sum(now.labels), anywhere, jnp.where(u < 0.5, first, second))
+    return jnp.where(np.array([now.labels]), copied, mutant)
 
 
 def best_few(share: Array | float, size: Array, nearest: bool = False) -> Array:

@@ -11,8 +11,10 @@ import numpy as np
 from jaxde.algorithms import ALGORITHMS
 from jaxde.core.algorithm import Algorithm, Method
 from jaxde.core.checks import LARGEST_COUNT, one_of
+from jaxde.recipes import tuning
 from jaxde.recipes.auto import Auto
 from jaxde.stages.chain import Phase, chain
+from jaxde.stages.converging import Converging
 from jaxde.stages.descent.gradients import GradientDescent, usual_length
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.moving_box import MovingBox
@@ -45,6 +47,11 @@ class Plan:
         self.lanes = job.batch or _lanes(method, job.at_capacity)
         self.stage: Stage[Any] = jax.tree.map(_in_32_bits, self._stage)
         """With its numbers as a program takes them."""
+
+    @property
+    def description(self) -> str:
+        heading = f"{self.job.budget:,} evaluations of {self.job.dim:,} variables, up to {self.lanes:,} at a time:"
+        return "\n".join([heading, *self._stage.describe(self.job)])
 
     @functools.cached_property
     def usual_steps(self) -> int:
@@ -95,7 +102,7 @@ def _whole_search(method: Method, job: Job) -> Stage[Any]:
     elif job.jacobian_cost and not (isinstance(method, Recipe) and method.uses_derivatives(job)):
         stage = _then_descents(method, job)
     else:
-        stage = _with_patience(method, job)
+        stage = _with_early_stops(method, job)
     stage = MovingBox(stage, job.budget, job.is_noisy) if job.has_spread else stage
     return Reevaluated.of(stage, job) if job.is_noisy else stage
 
@@ -107,15 +114,18 @@ def _method_alone(method: Method, job: Job) -> Stage[Any]:
     return Evolution.of(method, job)
 
 
-def _with_patience(method: Method, job: Job) -> Stage[Any]:
-    return _method_alone(method, job) if job.patience is None else Patient(_method_alone(method, job), job.patience)
+def _with_early_stops(method: Method, job: Job) -> Stage[Any]:
+    stage = _method_alone(method, job)
+    if job.has_tolerance:
+        stage = Converging(stage, tuning.ENOUGH_AGREEING * job.dim, tuning.MOST_FRUITLESS * job.dim)
+    return stage if job.patience is None else Patient(stage, job.patience)
 
 
 def _then_descents(method: Method, job: Job) -> Stage[Any]:
     """The method, and then descents on derivatives with at most a quarter of the budget."""
     descent, cost, steps = GradientDescent(job.jacobian_cost), job.jacobian_cost, usual_length(job.dim)
     left = cost * min(min(job.budget // 4, job.budget - job.given) // cost, 4 * steps)
-    first = _with_patience(method, dataclasses.replace(job, budget=job.budget - left, jacobian_cost=0))
+    first = _with_early_stops(method, dataclasses.replace(job, budget=job.budget - left, jacobian_cost=0))
     if not left:
         return first
     more = (
@@ -123,4 +133,4 @@ def _then_descents(method: Method, job: Job) -> Stage[Any]:
         Phase(descent),
         Phase(descent, near_best, repeats=True),
     )
-    return chain(Phase(first, reserve=left), Phase(descent, max_evals=left), *(more if job.patience is None else ()))
+    return chain(Phase(first, reserve=left), Phase(descent, max_evals=left), *(() if job.may_stop_early else more))

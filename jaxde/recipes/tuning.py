@@ -1,12 +1,13 @@
 """The tuned numbers of "auto". D is the number of variables, and a share is of the budget."""
 
 # Budgets, in evaluations for each variable, at which the recipe changes. Each is a rung of the ladder of capacities.
-TINY, LONG = 50, 3000
+TINY, SMALL, LONG = 50, 150, 3000
 # Numbers of variables at which it does.
 LOCAL_CMA_FROM, LARGE_FROM, EIGEN_CROSSOVER = 8, 16, range(4, 101)
+PARZEN_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
 
 # Descents.
-STEP_LENGTHS, WIDE_STEP_LENGTHS, FIRST_STEP, HOPELESS = 3, 8, 0.5, 100
+FEW_STEP_LENGTHS, STEP_LENGTHS, WIDE_STEP_LENGTHS, FIRST_STEP, HOPELESS = 1, 3, 8, 0.5, 100
 OPENING, OPENING_PER_D_SQUARED, OPENING_SHARE = 100, 11, 1 / 3
 FINISH, FINISH_SHARE = 40, 1 / 3
 CREEPING, MOST_CREEPING, CREEPS_AFTER_SHARE = 0.1, 0.02, 1 / 20
@@ -24,6 +25,20 @@ HOPS, HOPS_PER_D, HOPS_SHARE, NEAR_START_SHARE = 40, 2, 1 / 10, 1 / 3
 LEAST_MEMBERS, PER_ROOT_OF_D_TIMES_BUDGET, MEMBERS_SHARE, MEMBERS_PER_D = 10, 0.2, 1 / 25, 60
 RDE_MEMBERS, RDE26_MEMBERS = 1.05, 0.7
 LAST_MEMBERS, LAST_MEMBERS_IF_HARD = 4, 8
+
+# Basin hopping: its first length, the share of hops that should end no higher, and its temperature.
+HOPPING, STARTS_BEFORE_HOPPING_SHARE, AFTER_HOPPING_SHARE = (0.1, 0.4, 0.3), 0.05, 0.15
+
+# With integers. The Parzen estimator's numbers are its fields.
+PARZEN, PARZEN_POINTS, PARZEN_LANES, PARZEN_SHARE = (10, 0.8, 0.17, 0.4, 0.25), 256, 2, 0.7
+MIXED_TURNS, MIXED_DESCENT_SHARE, MIXED_DOUBLINGS, MIXED_CMA_SHARE, REFITTING_SHARE = 2, 0.3, 2, 0.4, 0.15
+LAST_COMPASS = 4  # evaluations for each integer
+
+# With many variables.
+ISOTROPIC_DISTANCE, ISOTROPIC_STRIDE, ISOTROPIC_FIRST, MANY_DESCENT_SHARE = 0.5, 1.0, 5, 0.6
+
+# Stopping early, in evaluations for each variable.
+GROWING_EVOLUTIONS, CONFIRMING, CONFIRMING_SHARE, ENOUGH_AGREEING, MOST_FRUITLESS = (500, 1500), 600, 0.2, 300, 3000
 
 # Wide batches, in rounds: a constant, and as many again for each variable.
 WIDE_OPENING, WIDE_FINISH, WIDE_SPREAD = (150, 15), (10, 0.5), 0.4

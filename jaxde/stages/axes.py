@@ -86,6 +86,8 @@ class Scanning(NamedTuple):
 
 @pytree
 class AxisSearch(Stage[Scanning]):
+    title = "a search along each axis"
+
     def init(self, now: StepContext) -> Scanning:
         spec, zero = now.spec, jnp.int32(0)
         count, columns = len(spec.reals), jnp.arange(_MOST_ROUNDS + 4, dtype=jnp.int32)[None]

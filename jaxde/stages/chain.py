@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxde.core.checks import LARGEST_COUNT
 from jaxde.core.pytree import pytree, static
-from jaxde.stages.samples import Given, Start, at_best, where_left
+from jaxde.stages.samples import Given, Start, anywhere, at_best, where_left
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde.stages.turns import proposed_if, told_if
@@ -43,6 +43,8 @@ class Phase:
     """How far from its start to look first."""
     loop_length: int = 0
     """Set by `loop`."""
+    remark: str = ""
+    """For `Solver.plan`: its start and its condition in words, to follow the stage's title."""
 
 
 def loop(*phases: Phase) -> tuple[Phase, ...]:
@@ -62,6 +64,7 @@ class _Row(NamedTuple):
     reserve: Any = 0
     repeats: Any = 0
     loop_length: Any = 0
+    remark: Any = 0
 
 
 _Signals = tuple[tuple[int | None, Signal], ...]
@@ -72,6 +75,7 @@ class Turns(NamedTuple):
     turn: Array
     began_at: Array
     states: tuple[Any, ...]
+    fresh_starts: Array
 
 
 @pytree
@@ -82,6 +86,7 @@ class Chain(Stage[Turns]):
     only_if: _Signals = static()
     until: _Signals = static()
     spread: _Signals = static()
+    remarks: tuple[str, ...] = static()
     may_open: tuple[int, ...] = static()
     """The stages that may be the first to begin. Code to begin a stage is compiled only where it can be needed."""
     may_follow: tuple[int, ...] = static()
@@ -104,10 +109,10 @@ class Chain(Stage[Turns]):
         return dataclasses.replace(now, end=jnp.minimum(end, now.end))
 
     def init(self, now: StepContext) -> Turns:
-        return Turns(jnp.int32(0), now.spent, tuple(stage.init(now) for stage in self.stages))
+        return Turns(jnp.int32(0), now.spent, tuple(stage.init(now) for stage in self.stages), jnp.int32(0))
 
     def begin(self, state: Turns, now: StepContext, start: Centre) -> Turns:
-        state = Turns(jnp.int32(-1), now.spent, state.states)
+        state = state._replace(turn=jnp.int32(-1), began_at=now.spent)
         turn = self._next_turn(state, now)
         own_start = self._start(turn, state, now, start)
         own_start = own_start._replace(spread=own_start.spread_or(start.spread))
@@ -140,7 +145,10 @@ class Chain(Stage[Turns]):
         turn = jnp.where(stays, state.turn, turn)
         left_at = self.centre(state, now) if where_left in self.starts else Centre.at(now.best_x)
         start, began_at = self._start(turn, state, now, left_at), jnp.where(stays, state.began_at, now.spent)
-        return self._begun(Turns(turn, began_at, state.states), now, start, self.may_follow, is_over)
+        is_fresh = is_over & (anywhere in self.starts and self._row(turn).start == self.starts.index(anywhere))
+        return self._begun(
+            Turns(turn, began_at, state.states, state.fresh_starts + is_fresh), now, start, self.may_follow, is_over
+        )
 
     def _next_turn(self, state: Turns, now: StepContext) -> Array:
         """The first later phase that is wanted and has evaluations to spend, or else the end."""
@@ -168,6 +176,10 @@ class Chain(Stage[Turns]):
         counts = (stage.generations(own) for stage, own in zip(self.stages, state.states, strict=True))
         return sum(counts, jnp.int32(0))
 
+    def fresh_starts(self, state: Turns) -> Array:
+        inner = (stage.fresh_starts(own) for stage, own in zip(self.stages, state.states, strict=True))
+        return sum(inner, state.fresh_starts)
+
     def centre(self, state: Turns, now: StepContext) -> Centre:
         centre, turn = Centre.at(now.best_x), self._row(state.turn).stage
         for number, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
@@ -177,6 +189,17 @@ class Chain(Stage[Turns]):
     @property
     def phases(self) -> list[_Row]:
         return [row for row in map(_Row._make, self.table.tolist()) if row.stage >= 0]
+
+    def describe(self, job: Job) -> list[str]:
+        lines = []
+        for number, phase in enumerate(self.phases, 1):
+            most = min(phase.max_evals, job.budget - phase.reserve)
+            first, *more = self.stages[phase.stage].describe(job.within(max(most, 1)))
+            words = [f"{first} {self.remarks[phase.remark]}".strip(), *["again and again"] * phase.repeats]
+            words += [f"at most {max(most, 0):,} evaluations" if most < job.budget else "until it is done"]
+            words += [f"and back to {number + 1 - phase.loop_length}"] if phase.loop_length else []
+            lines += [f"{number}. {', '.join(words)}", *(f"   {line}" for line in more)]
+        return lines
 
     def needs(self, job: Job) -> Needs:
         return Needs.of_all([stage.needs(job) for stage in self.stages])
@@ -206,7 +229,9 @@ def chain(*parts: Phase | Stage[Any] | None) -> Chain:
     A phase with `max_evals=0` never has a turn either, but stays in the program.
     """
     phases = [part if isinstance(part, Phase) else Phase(part) for part in parts if part is not None]
-    stages, starts = (list(dict.fromkeys(getattr(phase, name) for phase in phases)) for name in ("stage", "start"))
+    stages, starts, remarks = (
+        list(dict.fromkeys(getattr(phase, name) for phase in phases)) for name in ("stage", "start", "remark")
+    )
     kinds = ("only_if", "until", "spread")
     signals = {kind: list(dict.fromkeys([None, *(getattr(phase, kind) for phase in phases)])) for kind in kinds}
 
@@ -214,7 +239,8 @@ def chain(*parts: Phase | Stage[Any] | None) -> Chain:
         only_if, until, spread = (signals[kind].index(getattr(phase, kind)) for kind in kinds)
         stage, start = stages.index(phase.stage), starts.index(phase.start)
         max_evals, reserve = min(phase.max_evals, LARGEST_COUNT), min(phase.reserve, LARGEST_COUNT)
-        return _Row(stage, start, only_if, until, spread, max_evals, reserve, phase.repeats, phase.loop_length)
+        rest = phase.repeats, phase.loop_length, remarks.index(phase.remark)
+        return _Row(stage, start, only_if, until, spread, max_evals, reserve, *rest)
 
     def unbound(signal: Any) -> tuple[int | None, Signal]:
         return (stages.index(signal.__self__), signal.__func__) if hasattr(signal, "__self__") else (None, signal)
@@ -230,6 +256,7 @@ def chain(*parts: Phase | Stage[Any] | None) -> Chain:
         np.array(rows + [_Row()] * (1 + len(phases) - len(rows)), np.int32),  # type: ignore[arg-type]
         tuple(starts),
         **{kind: tuple(map(unbound, signals[kind][1:])) for kind in kinds},
+        remarks=tuple(remarks),
         may_open=places(phases[: [*is_certain, True].index(True) + 1]),
         may_follow=places(phases[not comes_back :]),
     )

@@ -140,6 +140,12 @@ class WithDetours(Stage[Touring]):
         clock = main.clock._replace(began_at=jnp.where(where, now.spent, main.clock.began_at))
         return main._replace(method=main.method._replace(population=ranked), clock=clock)
 
+    def is_finished(self, state: Touring, now: StepContext) -> Array:
+        return self.main.is_finished(state.main, now) & (state.turn == 0)
+
+    def describe(self, job: Job) -> list[str]:
+        return [f"{self.main.describe(job)[0]}, with its local searches between generations"]
+
     def generations(self, state: Touring) -> Array:
         return self.main.generations(state.main)
 

@@ -33,7 +33,7 @@ from jaxde.stages.stage import (
     StepContext,
 )
 from jaxde_kernels.bits import Stream
-from jaxde_kernels.lanes import changed_if, either, select
+from jaxde_kernels.lanes import changed_if, either, select, when
 from jaxde_kernels.linear import product
 from jaxde_kernels.loops import with_piece
 from jaxde_kernels.masked import put_first, take
@@ -166,6 +166,7 @@ class Evolution(Stage[Evolving]):
             level=clock.level,
             next_level=clock.level,
             planned_generations=schedule.generations,
+            labels=now.spec.labels,
         )
 
     def _batch(self, state: Evolving, now: StepContext, live: Array) -> Batch:
@@ -250,6 +251,20 @@ class Evolution(Stage[Evolving]):
         level = self.epsilon(violations, generation.size, generation.next_progress)
         return jnp.where(self.is_stuck(generation, members), _STUCK, level) if self.is_stuck else level
 
+    def is_finished(self, state: Evolving, now: StepContext) -> Array:
+        return jnp.array(False) if now.tolerance is None else self.members_agree(state, now.tolerance)
+
+    def members_agree(self, state: Evolving, tolerance: Array | float) -> Array:
+        """Whether a generation has just ended with all values within `tolerance`, and all violations equal."""
+
+        def agree() -> Array:
+            members, alive = self.members(state)
+            fitness = state.pool.fitness(jnp.where(alive, members, members[0]))
+            are_close = jnp.ptp(fitness.f) <= tolerance
+            return are_close if fitness.violation is None else are_close & (jnp.ptp(fitness.violation) == 0)
+
+        return when((state.clock.told == 0) & ~self._is_first(state.clock), agree, jnp.array(False))
+
     def generations(self, state: Evolving) -> Array:
         return state.clock.generations
 
@@ -275,6 +290,9 @@ class Evolution(Stage[Evolving]):
     def _steps(self, sizes: Sizes, spec: ProblemSpec, lanes: int) -> int:
         counts = generation_counts(sizes)
         return sum(repeats * -(-trials // int(self._live_lanes(trials, spec, lanes, np))) for trials, repeats in counts)
+
+    def describe(self, job: Job) -> list[str]:
+        return [f"differential evolution ({type(self.method).__name__}, with up to {self.schedule.first:,} members)"]
 
     def needs(self, job: Job) -> Needs:
         """An accelerator takes the widest batch that the method allows; a CPU, the widest that wastes little."""

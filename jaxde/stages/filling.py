@@ -38,6 +38,9 @@ class Filled(StageWrapper):
         notes, own = told.notes
         return super().tell(state, now, told._replace(live=jnp.minimum(own, told.live), notes=notes))
 
+    def describe(self, job: Job) -> list[str]:
+        return [*super().describe(job), "Spare lanes try random steps from the best point."]
+
     def usual_steps(self, job: Job, lanes: int) -> int:
         return -(-job.budget // lanes)
 
@@ -99,8 +102,15 @@ class SideBySide(Stage[tuple[Any, ...]]):
     def generations(self, state: tuple[Any, ...]) -> Array:
         return self.main.generations(state[0])
 
+    def fresh_starts(self, state: tuple[Any, ...]) -> Array:
+        return self.main.fresh_starts(state[0])
+
     def centre(self, state: tuple[Any, ...], now: StepContext) -> Centre:
         return self.main.centre(state[0], now)
+
+    def describe(self, job: Job) -> list[str]:
+        main, side = ([f"  {line}" for line in stage.describe(job)] for stage in (self.main, self.side))
+        return ["two searches side by side", "In most lanes:", *main, f"In {self.side_lanes} lanes:", *side]
 
     def needs(self, job: Job) -> Needs:
         main = self.main.needs(job)

@@ -28,6 +28,8 @@ class Hopping(NamedTuple):
 class Hops(Stage[Hopping]):
     """The longest come first and win ties, so on a plateau it finds the plateau's width."""
 
+    title = "random steps of every length"
+
     count: Any
 
     def init(self, now: StepContext) -> Hopping:

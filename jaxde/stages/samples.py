@@ -3,14 +3,16 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxde.core.pytree import pytree
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import BEGINNING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde_kernels.indices import uniform_index
 from jaxde_kernels.masked import take
 
-_MIDDLE = 0.1
+_MIDDLE, _WIDE, _EXCHANGES = 0.1, 0.3, 0.35
 
 Start = Callable[[StepContext, Centre], Centre]
 """Chooses where a phase begins, given where the one before it left off."""
@@ -35,6 +37,15 @@ def at_best(now: StepContext, left_at: Centre) -> Centre:
     return Centre.at(jnp.where(now.best.is_blank, _random_point(now, _MIDDLE), now.best_x))
 
 
+def just_at_best(now: StepContext, left_at: Centre) -> Centre:
+    """The best point, for a stage that is to take its shortest steps."""
+    return Centre(now.best_x, jnp.full((), 1e-9, now.spec.dtype))
+
+
+def widely_at_best(now: StepContext, left_at: Centre) -> Centre:
+    return Centre(now.best_x, jnp.full((), _WIDE, now.spec.dtype))
+
+
 def where_left(now: StepContext, left_at: Centre) -> Centre:
     """The centre of the stage before, and as widely spread."""
     return left_at
@@ -49,9 +60,28 @@ def near_best(now: StepContext, left_at: Centre) -> Centre:
     return Centre.at(jnp.where(jnp.array(now.spec.is_integer), now.best_x, hopped))
 
 
+def other_integers(now: StepContext, left_at: Centre) -> Centre:
+    """The best point with one integer changed, or with two exchanged, for a descent to fit the reals again."""
+    x, random, numbers = now.best_x, now.random(BEGINNING), jnp.arange(now.spec.dim, dtype=jnp.int32)
+    anywhere, u = now.box.at(random.uniform(1, now.spec.dim, dtype=now.spec.dtype))[0], random.uniform(4)
+    integers = jnp.asarray(now.spec.integers)
+    one = take(integers, uniform_index(u[0], len(integers)))
+    step = jnp.asarray(now.whole_steps) * jnp.where(u[1] < 0.5, 1, -1)
+    beside = jnp.where(now.box.holds((x + step)[None])[0], x + step, x - step)
+    changed = jnp.where(numbers == one, jnp.where(now.spec.is_label | (u[2] < 0.5), anywhere, beside), x)
+    # An exchange keeps a sum or a set as it is. The partner has the same range, and another value.
+    is_alike = (now.box.lower == now.box.lower[one]) & (now.box.upper == now.box.upper[one]) & (x != x[one])
+    scores = jnp.where(is_alike & np.array(now.spec.is_integer), random.uniform(now.spec.dim), 0)
+    other = lax.argmax(scores, 0, jnp.int32)
+    exchanged = jnp.where(numbers == one, x[other], jnp.where(numbers == other, x[one], x))
+    return Centre.at(now.box.clip(jnp.where((scores[other] > 0) & (u[3] < _EXCHANGES), exchanged, changed)[None])[0])
+
+
 @pytree
 class Given(Stage[Array]):
     """Evaluates the points of `x0`. Its state is how many have their values."""
+
+    title = "the points of x0"
 
     def init(self, now: StepContext) -> Array:
         return jnp.int32(0)

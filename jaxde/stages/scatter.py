@@ -9,38 +9,51 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree
 from jaxde.stages.chain import Phase, loop
 from jaxde.stages.samples import where_left
-from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde.stages.stage import ASKING, BEGINNING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
+
+_WIDEST_RATIO = 1e-3  # stands for a bound of 0
+_PARTLY, _KEPT = 0.5, 0.6
 
 
 class Scattered(NamedTuple):
     x: Array
     fitness: Fitness
+    is_kept: Array
+    """Which variables stay as they are in the best point."""
 
 
 @pytree
 class Scatter(Stage[Scattered]):
-    """Draws random points and keeps the best. Between bounds of one sign, most are even in the logarithm."""
+    """Draws random points and keeps the best. Between bounds of one sign, most are even in the logarithm.
+
+    On some of its turns it keeps a random part of the best point, as a model may have only one of its terms wrong.
+    """
+
+    title = "random points"
 
     def init(self, now: StepContext) -> Scattered:
-        return Scattered(now.best_x, now.spec.worst())
+        return Scattered(now.best_x, now.spec.worst(), jnp.zeros(now.spec.dim, bool))
 
     def begin(self, state: Scattered, now: StepContext, start: Centre) -> Scattered:
-        return self.init(now)
+        random = now.random(BEGINNING)
+        is_kept = (random.uniform(now.spec.dim) < _KEPT) & (random.uniform() < _PARTLY) & ~state.fitness.failed
+        return self.init(now)._replace(is_kept=is_kept & ~jnp.all(is_kept))
 
     def ask(self, state: Scattered, now: StepContext) -> Proposal:
-        random, low, high = now.random(ASKING), now.box.lower[None], now.box.upper[None]
+        random, sides = now.random(ASKING), (now.box.lower[None], now.box.upper[None])
+        low, high = (jnp.where(end == 0, _WIDEST_RATIO * other, end) for end, other in (sides, sides[::-1]))
         u = random.uniform(now.lanes, now.spec.dim, dtype=now.spec.dtype)
         by_ratio = jnp.sign(low) * jnp.exp((1 - u) * jnp.log(jnp.abs(low)) + u * jnp.log(jnp.abs(high)))
         uses_ratio = (jnp.sign(low) * jnp.sign(high) > 0) & (random.uniform(now.lanes, 1) < 0.75)
-        points = jnp.where(uses_ratio, by_ratio, now.box.at(u))
+        points = jnp.where(state.is_kept[None], now.best_x[None], jnp.where(uses_ratio, by_ratio, now.box.at(u)))
         return Proposal(points, jnp.minimum(now.lanes, now.room))
 
     def tell(self, state: Scattered, now: StepContext, told: EvaluatedBatch) -> Scattered:
         lane = told.best_lane
         is_better = (told.live > 0) & ~state.fitness.beats(told.fitness.at(lane))
-        return select(is_better, Scattered(take(told.points, lane), told.fitness.at(lane)), state)
+        return select(is_better, state._replace(x=take(told.points, lane), fitness=told.fitness.at(lane)), state)
 
     def centre(self, state: Scattered, now: StepContext) -> Centre:
         return super().centre(state, now)._replace(x=state.x)
@@ -51,4 +64,7 @@ SCATTER = Scatter()
 
 def many_starts(descent: Stage[Any], count: int, max_evals: int, reserve: int) -> tuple[Phase, ...]:
     """Descents of at most `max_evals`, one after another, each from the best of `count` random points."""
-    return loop(Phase(SCATTER, max_evals=count, reserve=reserve), Phase(descent, where_left, max_evals, reserve))
+    return loop(
+        Phase(SCATTER, max_evals=count, reserve=reserve),
+        Phase(descent, where_left, max_evals, reserve, remark="from the best of them"),
+    )

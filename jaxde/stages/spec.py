@@ -29,6 +29,8 @@ class ProblemSpec:
     """Whether all runs advance together, in few wide kernels."""
     batch: int | None
     """The width of a batch, if the user has chosen it."""
+    labels: tuple[bool, ...] | None = dataclasses.field(default=None, kw_only=True)
+    """Which of the integers have no order."""
 
     @property
     def dim(self) -> int:
@@ -38,6 +40,15 @@ class ProblemSpec:
     def reals(self) -> np.ndarray:
         """The numbers of the variables that are not integers."""
         return np.flatnonzero(~np.array(self.is_integer)).astype(np.int32)
+
+    @property
+    def integers(self) -> np.ndarray:
+        """The numbers of the variables that are integers, labels included."""
+        return np.flatnonzero(self.is_integer).astype(np.int32)
+
+    @property
+    def is_label(self) -> np.ndarray:
+        return np.array(self.labels or (False,) * self.dim)
 
     def with_reals(self, values: Array, others: Array | float) -> Array:
         """Rows of all variables, from rows of the real ones and what the integers are to be."""
@@ -70,6 +81,7 @@ class Job(ProblemSpec):
     capacity: int
     """The budget that arrays are sized for, so that nearby budgets share a program."""
     patience: int | None = None
+    has_tolerance: bool = False
     is_noisy: bool = False
     jacobian_cost: int = 0
     """The evaluations that a point with its derivatives counts as, or 0 if there are none to be had."""
@@ -80,7 +92,11 @@ class Job(ProblemSpec):
 
     @property
     def spec(self) -> ProblemSpec:
-        return ProblemSpec(*(getattr(self, field.name) for field in dataclasses.fields(ProblemSpec)))
+        return ProblemSpec(**{field.name: getattr(self, field.name) for field in dataclasses.fields(ProblemSpec)})
+
+    @property
+    def may_stop_early(self) -> bool:
+        return self.has_tolerance or self.patience is not None
 
     @property
     def at_capacity(self) -> "Job":

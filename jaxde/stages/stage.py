@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +53,10 @@ class StepContext:
     """Where to look first, under `spread`."""
     stderr: Array | None = None
     """Of the best value, if values are noisy. Infinite while that is a single sample."""
+    tolerance: Array | None = None
+    """The gain on the best value that does not count, under `atol` or `rtol`."""
+    whole_steps: Array | None = None
+    """If there are integers, how far each coordinate of the best point is from that of the next whole number."""
 
     @property
     def room(self) -> Array:
@@ -154,6 +158,8 @@ class Stage(abc.ABC, Generic[State]):
     its state as it is, so that lanes of a `vmap` can idle.
     """
 
+    title: ClassVar[str]
+
     @abc.abstractmethod
     def init(self, now: StepContext) -> State:
         """Make its arrays, before it first begins."""
@@ -176,10 +182,18 @@ class Stage(abc.ABC, Generic[State]):
         """Count the generations completed, over all of its starts."""
         return jnp.int32(0)
 
+    def fresh_starts(self, state: State) -> Array:
+        """Count the times that it has set out anew, with no regard for the best point."""
+        return jnp.int32(0)
+
     def centre(self, state: State, now: StepContext) -> Centre:
         return Centre.at(now.best_x)
 
     # For planning, on the host.
+
+    def describe(self, job: Job) -> list[str]:
+        """Say what it does, in a line, or in one for each of its parts."""
+        return [self.title]
 
     def needs(self, job: Job) -> Needs:
         return Needs(lanes=1)

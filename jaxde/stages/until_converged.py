@@ -1,9 +1,7 @@
 """Evolutions for real problems, which are one stage of several."""
 
 import dataclasses
-import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +12,6 @@ from jaxde.stages.evolution import HARMLESS_BATCH, Evolution, Evolving
 from jaxde.stages.noise.statistics import Estimate
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, StepContext, steps_in_rounds
-from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import put
 
 
@@ -28,13 +25,7 @@ class UntilConverged(Evolution):
         return dataclasses.replace(super().generation(state, now, use), best=own_best)
 
     def is_finished(self, state: Evolving, now: StepContext) -> Array:
-        def agree() -> Array:
-            members, alive = self.members(state)
-            columns = jax.tree.leaves(state.pool.fitness(jnp.where(alive, members, members[0])))
-            alike = [jnp.ptp(each) == 0 for each in columns]
-            return functools.reduce(jnp.logical_and, alike)
-
-        return when((state.clock.told == 0) & ~self._is_first(state.clock), agree, jnp.array(False))
+        return self.members_agree(state, 0 if now.tolerance is None else now.tolerance)
 
     def is_within_noise(self, state: Evolving, now: StepContext) -> Array:
         """Whether its members' values differ by less than the noise that has been measured."""

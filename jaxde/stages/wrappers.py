@@ -47,8 +47,14 @@ class StageWrapper(Stage[Nested]):
     def generations(self, state: Nested) -> Array:
         return self.stage.generations(state.inner)
 
+    def fresh_starts(self, state: Nested) -> Array:
+        return self.stage.fresh_starts(state.inner)
+
     def centre(self, state: Nested, now: StepContext) -> Centre:
         return self.stage.centre(state.inner, now)
+
+    def describe(self, job: Job) -> list[str]:
+        return self.stage.describe(job)
 
     def needs(self, job: Job) -> Needs:
         return self.stage.needs(job)
@@ -68,6 +74,9 @@ class Patient(StageWrapper):
 
     def is_finished(self, state: Nested, now: StepContext) -> Array:
         return super().is_finished(state, now) | (now.spent - now.improved_at >= self.patience)
+
+    def describe(self, job: Job) -> list[str]:
+        return [*super().describe(job), f"It stops after {self.patience:,} evaluations without a gain."]
 
 
 @pytree

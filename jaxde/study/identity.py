@@ -76,7 +76,8 @@ class Identity(NamedTuple):
         else:
             sample = _sample_in_jax(problem, region, points, is_noisy)
             probed = 1 + sample.form.inequalities + sample.form.equalities
-        bounds = digest([np.array(jax.tree.leaves(region.nearest), np.float32), space.integer, space.log])
+        marks = space.integer, space.log, *([space.labels] if space.labels else [])  # as older folders have them
+        bounds = digest([np.array(jax.tree.leaves(region.nearest), np.float32), *marks])
         return Identity(bounds, is_noisy, sample.rows[:_PROBED, :probed].ravel().tolist(), sample)
 
     @staticmethod

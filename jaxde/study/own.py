@@ -45,7 +45,7 @@ def _read_problem(name: str, problem: Any) -> OwnProblem:
         or callable(problem.lower)
     ):
         raise TypeError(f"the problem {name!r} must be callable, and have its bounds as attributes `lower` and `upper`")
-    marks: dict[str, Any] = {mark: getattr(problem, mark, None) for mark in ("integer", "log")}
+    marks: dict[str, Any] = {mark: getattr(problem, mark, None) for mark in ("integer", "log", "categorical")}
     marks = {mark: None if callable(value) else value for mark, value in marks.items()}
     is_noisy = bool(getattr(problem, "stochastic", False))
     try:

@@ -189,6 +189,7 @@ class CMAStage(Stage[Sampling]):
         alike = jnp.array(True) if best.violation is None else best.violation == quartile.violation
         gap = quartile.f - best.f
         is_flat = alike & (gap <= max(4 * float(eps), _FLAT) * jnp.abs(best.f)) & (idle > 1)
+        is_flat |= now.tolerance is not None and alike & (gap <= now.tolerance) & (gaussian.age > 5)
         trails = jnp.array(True) if best.violation is None else best.violation == now.best.violation
         is_hopeless = (
             alike & trails & (best.f - now.best.f > _HOPELESS * gap) & now.best.beats(old.best) & (gaussian.age > 5)
@@ -206,6 +207,11 @@ class CMAStage(Stage[Sampling]):
 
     def centre(self, state: Sampling, now: StepContext) -> Centre:
         return Centre(Folding.of(now.box).folded(state.gaussian.mean[None])[0], state.gaussian.step)
+
+    def describe(self, job: Job) -> list[str]:
+        return [
+            f"CMA-ES with {self.population} samples" + (", or more later" if self.largest > self.population else "")
+        ]
 
     def needs(self, job: Job) -> Needs:
         return Needs(self.lanes)

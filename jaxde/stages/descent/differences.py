@@ -39,6 +39,8 @@ class Descending(NamedTuple):
 
 @pytree
 class Descent(Stage[Descending]):
+    title = "a descent by finite differences"
+
     lengths: int = static()
     """The most that it tries at once."""
     reach: float = static()
@@ -158,6 +160,9 @@ class Descent(Stage[Descending]):
 
     def generations(self, state: Descending) -> Array:
         return state.steps
+
+    def centre(self, state: Descending, now: StepContext) -> Centre:
+        return Centre.at(state.walk.here.x)
 
     def needs(self, job: Job) -> Needs:
         return Needs(min(len(job.reals), job.most_rows) if job.lockstep else 1)

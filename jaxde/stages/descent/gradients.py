@@ -54,6 +54,8 @@ def _without_singular(jacobian: Array, x: Array, box: Box) -> Array:
 
 @pytree
 class GradientDescent(Stage[Following]):
+    title = "a descent on derivatives"
+
     cost: int = static()
     """The evaluations that a point with its derivatives counts as."""
     reach: float = static(default=0.1)
@@ -98,6 +100,9 @@ class GradientDescent(Stage[Following]):
 
     def is_finished(self, state: Following, now: StepContext) -> Array:
         return state.is_finished
+
+    def centre(self, state: Following, now: StepContext) -> Centre:
+        return Centre.at(state.walk.here.x)
 
     def needs(self, job: Job) -> Needs:
         return Needs(1, jacobian_cost=self.cost)

@@ -219,6 +219,9 @@ class Reevaluated(StageWrapper):
     def _searching(self, job: Job) -> Job:
         return job.within(job.budget - self.schedule.reserve)
 
+    def describe(self, job: Job) -> list[str]:
+        return [*super().describe(job), "Now and then, and at the end, the leading points are evaluated again."]
+
     def needs(self, job: Job) -> Needs:
         needs = self.stage.needs(job)
         return needs._replace(reserve=needs.reserve + self.schedule.reserve)

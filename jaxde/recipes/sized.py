@@ -1,0 +1,109 @@
+"""The stages that the recipes of "auto" are made of, each with the sizes and numbers that suit a job."""
+
+import math
+from typing import Any
+
+from jaxde.algorithms.eigen_crossover import EigenCrossoverRDE
+from jaxde.algorithms.rde import RDE
+from jaxde.algorithms.rdex import RDE26
+from jaxde.core.algorithm import Algorithm
+from jaxde.core.sizes import Sizes
+from jaxde.operators import epsilon
+from jaxde.recipes import tuning
+from jaxde.stages.cma.rates import default_population
+from jaxde.stages.cma.strategy import CMAStage
+from jaxde.stages.descent.differences import Descent
+from jaxde.stages.descent.gradients import GradientDescent
+from jaxde.stages.evolution import HARMLESS_BATCH
+from jaxde.stages.hops import Hops
+from jaxde.stages.isotropic import IsotropicStrategy
+from jaxde.stages.parzen import ParzenSearch
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Stage
+from jaxde.stages.until_converged import Seeded, UntilConverged
+from jaxde.stages.wrappers import Balanced
+
+
+def share(job: Job, part: float) -> int:
+    return int(part * job.budget)
+
+
+def finish(job: Job) -> int:
+    """The evaluations that are kept for a last descent."""
+    return min(share(job, tuning.FINISH_SHARE), tuning.FINISH * job.dim)
+
+
+def long_descent(job: Job) -> int:
+    """BFGS needs some steps for each variable."""
+    by_square = min(share(job, tuning.OPENING_SHARE), tuning.OPENING_PER_D_SQUARED * job.dim**2)
+    return max(tuning.OPENING * job.dim, by_square)
+
+
+def is_long(job: Job) -> bool:
+    return job.capacity > tuning.LONG * job.dim
+
+
+def is_large(job: Job) -> bool:
+    return is_long(job) and job.dim >= tuning.LARGE_FROM and not job.constraints
+
+
+def descent(job: Job) -> Stage[Any]:
+    if job.jacobian_cost:
+        return GradientDescent(job.jacobian_cost)
+    return differences(job, tuning.STEP_LENGTHS if job.capacity > tuning.SMALL * job.dim else tuning.FEW_STEP_LENGTHS)
+
+
+def differences(job: Job, lengths: int) -> Descent:
+    """The smaller the budget, the less of it should go to polishing what may not be the best minimum."""
+    creeping = min(tuning.CREEPING * (tuning.OPENING * job.dim / job.budget) ** 3, tuning.MOST_CREEPING)
+    return Descent(lengths, tuning.FIRST_STEP, tuning.HOPELESS, creeping, share(job, tuning.CREEPS_AFTER_SHARE))
+
+
+def cma(job: Job, spread: float, doublings: int = 0) -> CMAStage:
+    size = job.in_batches(default_population(job.dim))
+    return CMAStage(size, size << doublings, spread, size, size << doublings)
+
+
+def hops(job: Job) -> Hops | None:
+    count = job.in_batches(min(tuning.HOPS + tuning.HOPS_PER_D * job.dim, share(job, tuning.HOPS_SHARE)))
+    return Hops(count) if count and job.given and not job.has_spread else None
+
+
+def parzen(job: Job) -> ParzenSearch:
+    return ParzenSearch(*tuning.PARZEN, room=tuning.PARZEN_POINTS, lanes=tuning.PARZEN_LANES)
+
+
+def isotropic(job: Job) -> IsotropicStrategy:
+    return IsotropicStrategy(
+        tuning.ISOTROPIC_DISTANCE, tuning.ISOTROPIC_STRIDE, job.in_batches(default_population(job.dim))
+    )
+
+
+def evolution(job: Job) -> Stage[Any]:
+    if job.constraints:
+        inner = shrinking(UntilConverged, RDE(), job, last=tuning.LAST_MEMBERS_IF_HARD)
+        return Balanced(inner, inner.schedule.first)
+    if is_large(job) and (job.batch or 0) <= HARMLESS_BATCH:
+        return shrinking(UntilConverged, RDE26(), job, tuning.RDE26_MEMBERS)
+    algorithm = EigenCrossoverRDE() if job.dim in tuning.EIGEN_CROSSOVER and not job.labels else RDE()
+    return shrinking(
+        UntilConverged if is_long(job) or job.has_tolerance else Seeded, algorithm, job, tuning.RDE_MEMBERS
+    )
+
+
+def shrinking(
+    kind: type[UntilConverged],
+    algorithm: Algorithm[Any, Any],
+    job: Job,
+    factor: float = 1,
+    last: int = tuning.LAST_MEMBERS,
+) -> UntilConverged:
+    """The papers' populations suit 10,000·D evaluations. With fewer, they would leave too few generations."""
+
+    def sizes(budget: int) -> Sizes:
+        by_root = tuning.PER_ROOT_OF_D_TIMES_BUDGET * math.sqrt(job.dim * budget)
+        more = min(by_root, tuning.MEMBERS_SHARE * budget, tuning.MEMBERS_PER_D * job.dim, job.most_rows)
+        first = max(round(factor * (tuning.LEAST_MEMBERS + more)), job.given, last)
+        return Sizes(job.in_batches(first), job.in_batches(last), budget, step=job.batch or 1)
+
+    return kind(sizes(job.budget).schedule(), {}, algorithm, sizes(job.capacity), epsilon.capped)

@@ -1,0 +1,84 @@
+"""Basin hopping (Wales and Doye 1997), for funnels: a walk from minimum to minimum that sometimes goes uphill.
+
+It takes turns with a descent. It begins where that ended, evaluates the point, and leaves off where the next is to begin.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree
+from jaxde.stages.chain import Phase, loop
+from jaxde.stages.samples import where_left
+from jaxde.stages.stage import TELLING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde_kernels.lanes import select
+
+_ADAPTATION, _MEMORY = 0.15, 0.1
+
+
+class Hopping(NamedTuple):
+    here: Array
+    fitness: Fitness
+    arrived: Array
+    """Where the last descent ended."""
+    onward: Array
+    length: Array
+    """Of a hop in each variable, at most, in half sides."""
+    usual_rise: Array
+    """From a minimum to a worse neighbour."""
+    best: Fitness
+    """The run's, at the last hop."""
+
+
+@pytree
+class BasinHopping(Stage[Hopping]):
+    title = "a hop from the present minimum"
+
+    first_length: float
+    returns: float
+    """The share of hops that should end no higher than they began. Their length adapts to that."""
+    temperature: float
+    """As a share of the usual rise."""
+
+    def init(self, now: StepContext) -> Hopping:
+        length, worst = jnp.asarray(self.first_length, now.spec.dtype), now.spec.worst()
+        return Hopping(now.best_x, worst, now.best_x, now.best_x, length, jnp.zeros_like(worst.f), worst)
+
+    def begin(self, state: Hopping, now: StepContext, start: Centre) -> Hopping:
+        return state._replace(arrived=start.x)
+
+    def ask(self, state: Hopping, now: StepContext) -> Proposal:
+        return Proposal(jnp.broadcast_to(state.arrived, (now.lanes, now.spec.dim)), now.live_of(jnp.int32(1)))
+
+    def tell(self, state: Hopping, now: StepContext, told: EvaluatedBatch) -> Hopping:
+        random, found = now.random(TELLING), told.fitness.at(jnp.int32(0))
+        rise = found.f - state.fitness.f
+        is_higher = state.fitness.raised(1e-6 * jnp.abs(state.fitness.f)).beats(found)
+        allowed = -self.temperature * state.usual_rise * jnp.log(random.uniform())
+        here, fitness = select(~state.fitness.raised(allowed).beats(found), (state.arrived, found), state[:2])
+        # The walk goes on from any better point that has been found, by whatever means.
+        here, fitness = select(now.best.beats(state.best), (now.best_x, now.best), (here, fitness))
+        share = jnp.where(state.usual_rise > 0, _MEMORY, 1)
+        usual_rise = jnp.where(
+            is_higher & jnp.isfinite(rise), state.usual_rise + share * (rise - state.usual_rise), state.usual_rise
+        )
+        growth = jnp.exp(_ADAPTATION * jnp.where(is_higher, -self.returns, 1 - self.returns))
+        length = jnp.clip(state.length * growth.astype(state.length.dtype), 1e-4, 1)
+        hop = length * (2 * random.uniform(1, now.spec.dim, dtype=now.spec.dtype) - 1) * now.box.half_width
+        onward = now.box.clip(here[None] + jnp.where(jnp.array([now.spec.is_integer]), 0, hop))[0]
+        return select(told.live > 0, Hopping(here, fitness, state.arrived, onward, length, usual_rise, now.best), state)
+
+    def is_finished(self, state: Hopping, now: StepContext) -> Array:
+        return jnp.array(True)
+
+    def centre(self, state: Hopping, now: StepContext) -> Centre:
+        return Centre.at(state.onward)
+
+
+def hopping(hops: BasinHopping, descent: Stage[Any], max_evals: int, reserve: int) -> tuple[Phase, ...]:
+    """Hops, each followed by a descent of at most `max_evals`, until only `reserve` is left."""
+    return loop(
+        Phase(hops, where_left, 1, reserve), Phase(descent, where_left, max_evals, reserve, remark="from there")
+    )

@@ -1,0 +1,115 @@
+"""Compass search over the integer variables, with the reals held.
+
+A round tries each integer a step up and a step down from one base point, and then all the moves that gained at once.
+A step that fails is halved. A label has no steps, so it tries the other labels in turn.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde_kernels.lanes import select, when
+from jaxde_kernels.masked import compact, put, take
+
+
+class Probing(NamedTuple):
+    base: Array
+    base_fitness: Fitness
+    first_labels: Array
+    steps: Array
+    """For each variable, in whole numbers. For a label, how far round from the first one. 0 once it is done."""
+    probes: Array
+    """Where this round takes each variable: a row of steps up, and one of steps down."""
+    wanted: Array
+    """The probes that are worth a try, as positions in that table."""
+    count: Array
+    fitness: Fitness
+    told: Array
+    joint: Array
+    is_joining: Array
+    rounds: Array
+
+
+@pytree
+class CompassSearch(Stage[Probing]):
+    title = "a compass search over the integers"
+
+    def init(self, now: StepContext) -> Probing:
+        dim, zero = now.spec.dim, jnp.int32(0)
+        table = jnp.zeros((2, dim), now.spec.dtype), jnp.zeros(2 * dim, jnp.int32), zero, now.spec.worst(2 * dim), zero
+        return Probing(now.best_x, now.best, now.best_x, 0 * now.best_x, *table, now.best_x, jnp.array(False), zero)
+
+    def begin(self, state: Probing, now: StepContext, start: Centre) -> Probing:
+        """The start's spread sets the first steps. With none, they are a quarter of each range."""
+        values = jnp.rint(2 * now.box.half_width[0] / now.whole_steps)
+        steps = jnp.where(now.spec.is_label, values // 2, jnp.ceil(start.spread_or(0.5) * (values - 1) / 2))
+        steps = jnp.where(np.array(now.spec.is_integer), steps, 0)
+        state = self._next_round(state._replace(first_labels=start.x, steps=steps), now)
+        is_first = now.best.is_blank  # then the start needs a value first
+        return state._replace(joint=start.x, is_joining=is_first, count=jnp.where(is_first, 0, state.count))
+
+    def _next_round(self, state: Probing, now: StepContext) -> Probing:
+        box, base, both_ways = now.box, now.best_x[None], jnp.array([[1], [-1]], now.spec.dtype) * state.steps[None]
+        labels = box.lower[None] + jnp.mod(state.first_labels[None] + both_ways - box.lower[None], 2 * box.half_width)
+        unit = jnp.asarray(now.whole_steps)[None]
+        probes = jnp.where(now.spec.is_label[None], labels, box.clip(base + both_ways * unit))
+        is_new = (state.steps[None] > 0) & (jnp.abs(probes - base) > 0.6 * unit)
+        is_wanted = jnp.concatenate([is_new[0], is_new[1] & (probes[1] != probes[0])])
+        return state._replace(
+            base=now.best_x,
+            base_fitness=now.best,
+            probes=probes,
+            wanted=compact(jnp.arange(len(is_wanted), dtype=jnp.int32), is_wanted, len(is_wanted)),
+            count=jnp.sum(is_wanted, dtype=jnp.int32),
+            fitness=now.spec.worst(len(is_wanted)),
+            told=jnp.int32(0),
+            is_joining=jnp.array(False),
+        )
+
+    def _places(self, state: Probing, now: StepContext) -> Array:
+        return take(state.wanted, jnp.minimum(state.told + now.lane_numbers, len(state.wanted) - 1))
+
+    def ask(self, state: Probing, now: StepContext) -> Proposal:
+        places = self._places(state, now)
+        is_moved = (places % now.spec.dim)[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
+        points = jnp.where(is_moved & (state.count > 0), take(state.probes.ravel(), places)[:, None], state.base[None])
+        waiting = jnp.where(state.is_joining, 1, jnp.maximum(state.count - state.told, 1))
+        return Proposal(jnp.where(state.is_joining, state.joint[None], points), now.live_of(waiting))
+
+    def tell(self, state: Probing, now: StepContext, told: EvaluatedBatch) -> Probing:
+        places, is_probe = self._places(state, now), told.mask & ~state.is_joining
+        fitness = jax.tree.map(lambda old, new: put(old, places, new, is_probe), state.fitness, told.fitness)
+        state = state._replace(fitness=fitness, told=state.told + told.live)
+
+        def concluded() -> Probing:
+            up, down = (fitness.map(lambda column, row=row: column.reshape(2, -1)[row]) for row in (0, 1))
+            gains = select(down.beats(up), down, up).beats(state.base_fitness)
+            joint = jnp.where(gains, jnp.where(down.beats(up), state.probes[1], state.probes[0]), state.base)
+            halved = jnp.where(gains, state.steps, jnp.where(state.steps > 1, jnp.ceil(state.steps / 2), 0))
+            steps = jnp.where(now.spec.is_label, jnp.maximum(state.steps - 1, 0), halved)
+            steps = jnp.where(state.base_fitness.is_blank & ~now.best.is_blank, state.steps, steps)
+            after = self._next_round(state._replace(steps=steps, rounds=state.rounds + 1), now)
+            joins = ~state.is_joining & (jnp.sum(gains, dtype=jnp.int32) > 1)
+            return select(joins, state._replace(joint=joint, is_joining=joins), after)
+
+        return when((told.live > 0) & (state.told >= state.count), concluded, state)
+
+    def is_finished(self, state: Probing, now: StepContext) -> Array:
+        return jnp.all(state.steps == 0)
+
+    def generations(self, state: Probing) -> Array:
+        return state.rounds
+
+    def needs(self, job: Job) -> Needs:
+        return Needs(min(2 * len(job.integers), job.most_rows) if job.lockstep else 1)
+
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        probes = 2 * len(job.integers)
+        return -(-job.budget * (-(-probes // lanes) + 1) // (probes + 1))

@@ -1,0 +1,120 @@
+"""An evolution strategy for far more variables than there are evaluations to learn a covariance from.
+
+Its samples are round, and all their ranks go into an estimate of the gradient, the worse half's with negative weights
+(Arnold 2006). The step size is set by two-point adaptation (Hansen 2008), which takes a few generations where a
+cumulative path would take about as many as there are variables.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree, static
+from jaxde.stages.samples import shares
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext, steps_in_rounds
+from jaxde_kernels.bits import Stream, fold
+from jaxde_kernels.lanes import select, when
+from jaxde_kernels.linear import product
+from jaxde_kernels.masked import put, take
+
+_LEARNING_RATE, _DAMPING, _PATIENCE = 0.4, 3, 60
+
+
+class Sampled(NamedTuple):
+    mean: Array
+    step: Array
+    """The deviation of a sample, in half sides."""
+    directions: Array
+    """One for each sample. The first two go along the last move and back."""
+    fitness: Fitness
+    told: Array
+    trend: Array
+    """Positive while going further along the last move has been better than going back."""
+    generations: Array
+    best: Fitness
+    idle: Array
+
+
+@pytree
+class IsotropicStrategy(Stage[Sampled]):
+    title = "an evolution strategy with one step size"
+
+    distance: float
+    """How far off the minimum is at first taken to be in each variable, in half sides."""
+    stride: float
+    """The length of a move over that of a sample."""
+    population: int = static()
+
+    def _directions(self, now: StepContext, last_move: Array) -> Array:
+        draws = Stream(fold(now.batch_seed, 1)).normal((self.population - 2) * now.spec.dim).astype(now.spec.dtype)
+        return jnp.concatenate([jnp.stack([last_move, -last_move]), draws.reshape(-1, now.spec.dim)])
+
+    def init(self, now: StepContext) -> Sampled:
+        zero, directions = jnp.int32(0), jnp.zeros((self.population, now.spec.dim), now.spec.dtype)
+        step, trend = jnp.zeros((2,), now.spec.dtype)
+        return Sampled(
+            now.best_x, step, directions, now.spec.worst(self.population), zero, trend, zero, now.spec.worst(), zero
+        )
+
+    def begin(self, state: Sampled, now: StepContext, start: Centre) -> Sampled:
+        step = (start.spread_or(self.distance) * math.sqrt(self.population / now.spec.dim)).astype(now.spec.dtype)
+        directions = self._directions(now, 2 * shares(now)[0] - 1)
+        return self.init(now)._replace(mean=start.x, step=step, directions=directions, generations=state.generations)
+
+    def ask(self, state: Sampled, now: StepContext) -> Proposal:
+        numbers = jnp.minimum(state.told + now.lane_numbers, self.population - 1)
+        points = state.mean[None] + state.step * take(state.directions, numbers) * now.box.half_width
+        return Proposal(points, now.live_of(self.population - state.told))
+
+    def tell(self, state: Sampled, now: StepContext, told: EvaluatedBatch) -> Sampled:
+        places = state.told + now.lane_numbers
+        fitness = jax.tree.map(lambda old, new: put(old, places, new, told.mask), state.fitness, told.fitness)
+        state = state._replace(fitness=fitness, told=state.told + told.live)
+        return when(state.told == self.population, lambda: self._moved(state, now), state)
+
+    def _moved(self, state: Sampled, now: StepContext) -> Sampled:
+        rows, columns = (state.fitness.map(lambda f, axis=axis: jnp.expand_dims(f, axis)) for axis in (1, 0))
+        # From −1 for the worst to 1 for the best. Equal values get equal scores, so a plateau moves nothing.
+        scores = jnp.sum(rows.beats(columns).astype(jnp.float32) - columns.beats(rows), axis=1) / (self.population)
+        weights = (math.sqrt(2) * lax.erf_inv(scores[2:])).astype(now.spec.dtype)
+        direction = product(weights - jnp.mean(weights), state.directions[2:]) / math.sqrt(self.population - 2)
+        mean = now.box.clip(state.mean[None] + self.stride * state.step * direction[None] * now.box.half_width)[0]
+        trend = state.trend + _LEARNING_RATE * ((scores[0] - scores[1]).astype(state.trend.dtype) / 2 - state.trend)
+        is_flat = jnp.all(scores == 0)
+        step = jnp.minimum(state.step * jnp.where(is_flat, 1.5, jnp.exp(trend / _DAMPING)), 1)
+        best = state.fitness.best(jnp.ones(self.population, bool))
+        has_gained = best.beats(state.best)
+        return Sampled(
+            mean=mean,
+            step=step,
+            directions=self._directions(now, direction),
+            fitness=state.fitness,
+            told=jnp.int32(0),
+            trend=trend,
+            generations=state.generations + 1,
+            best=select(has_gained, best, state.best),
+            idle=jnp.where(has_gained, 0, state.idle + 1),
+        )
+
+    def is_finished(self, state: Sampled, now: StepContext) -> Array:
+        return state.idle > _PATIENCE
+
+    def generations(self, state: Sampled) -> Array:
+        return state.generations
+
+    def centre(self, state: Sampled, now: StepContext) -> Centre:
+        return Centre(state.mean, state.step)
+
+    def needs(self, job: Job) -> Needs:
+        return Needs(self.population)
+
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        return -(-job.budget * -(-self.population // lanes) // (self.population))
+
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return steps_in_rounds(job.budget, self.population, lanes)
