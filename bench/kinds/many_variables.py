@@ -64,7 +64,11 @@ def one_plus_one(problem: Problem) -> list[float]:
         x, value, deviation = carry
         trial = x + deviation * jax.random.normal(key, x.shape)
         wins = (tried := problem.fun(trial)) <= value
-        return (jnp.where(wins, trial, x), jnp.minimum(tried, value), deviation * jnp.where(wins, 1.1, 1.1**-0.25)), None
+        return (
+            jnp.where(wins, trial, x),
+            jnp.minimum(tried, value),
+            deviation * jnp.where(wins, 1.1, 1.1**-0.25),
+        ), None
 
     first = jnp.zeros(problem.dim), problem.fun(jnp.zeros(problem.dim)), 0.3 * problem.spread
     run = jax.jit(lambda key: jax.lax.scan(step, first, jax.random.split(key, problem.budget - 1))[0][1])
@@ -90,7 +94,10 @@ def separable_cma(problem: Problem) -> list[float]:
 def table() -> str:
     rows = []
     for name, problem in {"Squares": squares(10_000), "Acrobot": policy("Acrobot-v1", 6, 3, 3200)}.items():
-        peers = (remembered(f"{name.lower()}-{it.__name__}", partial(it, problem), DATA) for it in (one_plus_one, separable_cma))
+        peers = (
+            remembered(f"{name.lower()}-{it.__name__}", partial(it, problem), DATA)
+            for it in (one_plus_one, separable_cma)
+        )
         medians = (f"{np.median(each):.3g}" for each in (ours(problem), *peers))
         rows.append((name, f"{problem.dim:,}", f"{problem.budget:,}", *medians))
     return markdown(["", "Variables", "Evaluations", "jaxde", "(1+1) strategy", "Sep-CMA-ES"], rows)

@@ -35,11 +35,13 @@ class Dataset(NamedTuple):
         y, *x = np.loadtxt(text.splitlines()[60:]).T
         least_sum = float(re.search(r"Residual Sum of Squares:(.*)", text)[1])
         model = " ".join(model.replace("[", "(").replace("]", ")").split())
+        if not re.fullmatch(rf"(b\d|x\d?|{'|'.join(_FUNCTIONS)}|[-+*/(). \d])*", model):
+            raise ValueError(f"{path} has a model that is not plain arithmetic: {model}")
         return Dataset(path.stem, model, table[:2], *table[2:], least_sum, y if left == "y" else np.log(y), np.array(x))
 
     def residuals(self, b: Any) -> Any:
         names = {f"b{i + 1}": b[i] for i in range(len(b))} | {"x": self.x[0], "x1": self.x[0], "x2": self.x[-1]}
-        return eval(self.model, {"__builtins__": {}}, _FUNCTIONS | names) - self.y
+        return eval(self.model, _FUNCTIONS | names) - self.y
 
     def misfit(self, b: Any) -> jaxde.Residuals:
         return jaxde.Residuals(self.residuals(b))

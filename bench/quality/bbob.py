@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -45,20 +45,22 @@ class Watched:
 WATCHED = Watched()
 
 
-def ours(algorithm: str, k: int, instance: int, dim: int) -> list[float]:
+def ours(algorithm: str, k: int, instance: int, dim: int, budgets: Sequence[int] = BUDGETS) -> list[float]:
     """A run for each budget, as its settings depend on it."""
     WATCHED.open(k, instance, dim)
     settings = {"algorithm": algorithm, "key": 100 * k + instance, "target": TARGETS[-1]}
-    return [float(jaxde.minimize(WATCHED, [-5] * dim, 5, max_evals=budget * dim, **settings).fun) for budget in BUDGETS]
+    return [float(jaxde.minimize(WATCHED, [-5] * dim, 5, max_evals=budget * dim, **settings).fun) for budget in budgets]
 
 
-def anytime(search: Callable[[list[Any], int], Any], k: int, instance: int, dim: int) -> list[float]:
+def anytime(
+    search: Callable[[list[Any], int], Any], k: int, instance: int, dim: int, budgets: Sequence[int] = BUDGETS
+) -> list[float]:
     """One run, read at each budget. A method that stops early is started again."""
-    WATCHED.open(k, instance, dim, BUDGETS[-1] * dim)
+    WATCHED.open(k, instance, dim, budgets[-1] * dim)
     with contextlib.suppress(Finished):
         for start in itertools.count():
             search([(-5.0, 5.0)] * dim, 10_000 * start + 100 * k + instance)
-    return [float(np.concatenate(WATCHED.errors)[: budget * dim].min()) for budget in BUDGETS]
+    return [float(np.concatenate(WATCHED.errors)[: budget * dim].min()) for budget in budgets]
 
 
 def scipy_vectorised(bounds: list[Any], seed: int) -> None:

@@ -1,16 +1,19 @@
-"""Gauss–Newton with Levenberg's damping, inside the box."""
+"""Gauss–Newton with Levenberg's damping and geodesic acceleration (Transtrum and Sethna 2012), inside the box."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxde.stages.descent.model import Aim, Model, Site
 from jaxde.stages.descent.quadratic_program import Program, solve
 from jaxde.stages.spec import ProblemSpec
 from jaxde_kernels.limits import finite
 from jaxde_kernels.linear import length_of, or_one, product
+
+_SHARPEST_TURN = 0.4
 
 
 class Damping(NamedTuple):
@@ -21,6 +24,8 @@ class Damping(NamedTuple):
     direction: Array
     promised: Array
     """The share of that sum which the model expected to lose along it."""
+    residuals: Array
+    """At the last site."""
 
 
 def _adapted(memory: Damping, site: Site) -> Array:
@@ -37,7 +42,7 @@ class LeastSquares(Model):
 
     def init(self, spec: ProblemSpec) -> Damping:
         zero = jnp.zeros((), spec.dtype)
-        return Damping(jnp.ones((), spec.value_type), zero, jnp.zeros(spec.dim, spec.dtype), zero)
+        return Damping(jnp.ones((), spec.value_type), zero, jnp.zeros(spec.dim, spec.dtype), zero, jnp.zeros(spec.form.residuals, spec.value_type))
 
     def aim(self, memory: Damping, site: Site, reach: Array | float) -> Aim:
         kind, unit = site.move.dtype, or_one(site.parts[0])
@@ -58,7 +63,14 @@ class LeastSquares(Model):
 
         slope = 2 * product(gradient, step)
         promised = -slope - jnp.sum(product(jacobian, step) ** 2)
-        return Aim(Damping(unit, damping, step * per_step, promised), step * per_step, slope)
+        # In a valley, one step is much like the last, along which the residuals' second derivative is known.
+        move = site.move / per_step
+        bend = ((memory.residuals - site.parts[1:]) / jnp.sqrt(unit)).astype(kind) + product(jacobian, move)
+        pull = (product(step, move) / product(move, move)) ** 2 * product(bend, jacobian)
+        turn = -cho_solve((lax.linalg.cholesky(hessian, symmetrize_input=False), True), pull)
+        is_slight = (length_of(turn) < _SHARPEST_TURN * length_of(step)) & jnp.all(multipliers == 0)
+        direction = jnp.where(is_slight, jnp.clip(step + turn, low, high), step) * per_step
+        return Aim(Damping(unit, damping, direction, promised, site.parts[1:]), direction, slope)
 
     def rise(self, memory: Damping, parts: Array, start: Array, tolerances: Array) -> Array:
         return (parts[:, 0] - start[0]) / memory.unit
