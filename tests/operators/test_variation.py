@@ -40,3 +40,12 @@ def test_repairs():
     redrawn = np.asarray(repair.redraw(scene(), trial, parent))
     assert (redrawn[:, 1] == 5).all()
     assert stats.kstest(redrawn[:, [0, 2, 3]].ravel(), stats.uniform(-100, 200).cdf).pvalue > 1e-3
+
+
+def test_labels_are_copied_from_the_donors_or_drawn_evenly():
+    now = dataclasses.replace(scene(dim=2), labels=(True, False))
+    mutant, first, second = (jnp.full((20_000, 2), value) for value in (0.5, 7.0, -30.0))
+    labels, reals = np.asarray(mutation.with_copied_labels(now, mutant, first, second)).T
+    fresh = labels[~np.isin(labels, (7, -30))]
+    assert (reals == 0.5).all() and 0.2 < np.mean(labels == 7) < 0.5 and 0.4 < np.mean(labels == -30) < 0.6
+    assert len(fresh) > 1000 and stats.kstest(fresh, "uniform", (-100, 200)).pvalue > 1e-3
