@@ -44,7 +44,7 @@ def policy(name: str, inputs: int, actions: int, budget: int, hidden: int = HIDD
             (signal, state), is_over = carry
             for layer in layers:
                 signal = jnp.tanh(signal @ layer[:-1] + layer[-1])
-            seen, state, reward, ends, _ = world.step(key, state, jnp.argmax(signal), physics)
+            seen, state, reward, ends, *_ = world.step(key, state, jnp.argmax(signal), physics)
             return ((seen, state), is_over | ends), jnp.where(is_over, 0, -reward)
 
         return jnp.sum(jax.lax.scan(step, (world.reset(key, physics), False), length=STEPS)[1])

@@ -76,7 +76,8 @@ def with_integers(job: Job) -> Stage[Any]:
     descent = sized.descent(job) if len(job.reals) else None
     fit = min(sized.long_descent(job) * len(job.reals) // job.dim, sized.share(job, tuning.MIXED_DESCENT_SHARE))
     last = min(tuning.LAST_COMPASS * len(job.integers), finish // 4)
-    is_small = job.capacity <= tuning.SMALL * job.dim and job.dim <= tuning.PARZEN_UP_TO
+    is_small = job.capacity <= tuning.SMALL * job.dim and job.dim <= tuning.SURROGATE_UP_TO
+    modelled = min(sized.share(job, tuning.SURROGATE_SHARE), tuning.SURROGATE_POINTS)
 
     def in_turns(first: Phase) -> Iterator[Phase | None]:
         yield first
@@ -90,13 +91,11 @@ def with_integers(job: Job) -> Stage[Any]:
 
     return chain(
         given_points(job),
-        Phase(sized.parzen(job), max_evals=min(sized.share(job, tuning.PARZEN_SHARE), tuning.PARZEN_POINTS))
-        if is_small
-        else None,
+        Phase(sized.surrogate(job), max_evals=modelled) if is_small else None,
         *in_turns(Phase(compass)),
         refitting(sized.share(job, tuning.REFITTING_SHARE), finish),
         Phase(cma, at_best, sized.share(job, tuning.MIXED_CMA_SHARE), finish, True),
-        *_evolutions(job, None),
+        *_evolutions(job, None, finish + (sized.share(job, tuning.LAST_REFITTING_SHARE) if descent else 0)),
         *in_turns(Phase(compass, just_at_best)),
         refitting(job.budget, last),
         Phase(compass, just_at_best),
@@ -235,11 +234,11 @@ def _middle(job: Job, descent: Stage[Any]) -> Iterator[Phase]:
     is_tiny_fit = job.form.residuals > 0 and job.capacity <= tuning.TINY * job.dim
     if is_tiny_fit:  # descents would leave the evolution next to nothing, and it is slow to compile
         return
-    yield from _evolutions(job, descent)
+    yield from _evolutions(job, descent, sized.finish(job))
 
 
-def _evolutions(job: Job, descent: Stage[Any] | None) -> Iterator[Phase]:
-    evolution, finish = sized.evolution(job), sized.finish(job)
+def _evolutions(job: Job, descent: Stage[Any] | None, finish: int) -> Iterator[Phase]:
+    evolution = sized.evolution(job)
     if job.may_stop_early:  # a population that is planned for the whole budget would settle only at its end
         for most in tuning.GROWING_EVOLUTIONS:
             yield Phase(evolution, anywhere if job.has_tolerance else at_best, most * job.dim, finish)

@@ -17,9 +17,9 @@ from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.evolution import HARMLESS_BATCH
 from jaxde.stages.hops import Hops
 from jaxde.stages.isotropic import IsotropicStrategy
-from jaxde.stages.parzen import ParzenSearch
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Stage
+from jaxde.stages.surrogate import SurrogateSearch
 from jaxde.stages.until_converged import Seeded, UntilConverged
 from jaxde.stages.wrappers import Balanced
 
@@ -69,8 +69,8 @@ def hops(job: Job) -> Hops | None:
     return Hops(count) if count and job.given and not job.has_spread else None
 
 
-def parzen(job: Job) -> ParzenSearch:
-    return ParzenSearch(*tuning.PARZEN, room=tuning.PARZEN_POINTS, lanes=tuning.PARZEN_LANES)
+def surrogate(job: Job) -> SurrogateSearch:
+    return SurrogateSearch(*tuning.SURROGATE, room=tuning.SURROGATE_POINTS)
 
 
 def isotropic(job: Job) -> IsotropicStrategy:

@@ -4,7 +4,7 @@
 TINY, SMALL, LONG = 50, 150, 3000
 # Numbers of variables at which it does.
 LOCAL_CMA_FROM, LARGE_FROM, EIGEN_CROSSOVER = 8, 16, range(4, 101)
-PARZEN_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
+SURROGATE_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
 
 # Descents.
 FEW_STEP_LENGTHS, STEP_LENGTHS, WIDE_STEP_LENGTHS, FIRST_STEP, HOPELESS = 1, 3, 8, 0.5, 100
@@ -29,16 +29,22 @@ LAST_MEMBERS, LAST_MEMBERS_IF_HARD = 4, 8
 # Basin hopping: its first length, the share of hops that should end no higher, and its temperature.
 HOPPING, STARTS_BEFORE_HOPPING_SHARE, AFTER_HOPPING_SHARE = (0.1, 0.4, 0.3), 0.05, 0.15
 
-# With integers. The Parzen estimator's numbers are its fields.
-PARZEN, PARZEN_POINTS, PARZEN_LANES, PARZEN_SHARE = (10, 0.8, 0.17, 0.4, 0.25), 256, 2, 0.7
+# With integers. The surrogate's numbers are its fields.
+SURROGATE, SURROGATE_POINTS, SURROGATE_SHARE = (8, 0.3, 1.4), 128, 0.85
 MIXED_TURNS, MIXED_DESCENT_SHARE, MIXED_DOUBLINGS, MIXED_CMA_SHARE, REFITTING_SHARE = 2, 0.3, 2, 0.4, 0.15
-LAST_COMPASS = 4  # evaluations for each integer
+LAST_REFITTING_SHARE, LAST_COMPASS = 0.15, 4  # the latter in evaluations for each integer
 
 # With many variables.
 ISOTROPIC_DISTANCE, ISOTROPIC_STRIDE, ISOTROPIC_FIRST, MANY_DESCENT_SHARE = 0.5, 1.0, 5, 0.6
 
 # Stopping early, in evaluations for each variable.
-GROWING_EVOLUTIONS, CONFIRMING, CONFIRMING_SHARE, ENOUGH_AGREEING, MOST_FRUITLESS = (500, 1500), 600, 0.2, 300, 3000
+GROWING_EVOLUTIONS, CONFIRMING, CONFIRMING_SHARE, ENOUGH_AGREEING, MOST_FRUITLESS = (
+    (400, 1000, 2500),
+    600,
+    0.2,
+    300,
+    1000,
+)
 
 # Wide batches, in rounds: a constant, and as many again for each variable.
 WIDE_OPENING, WIDE_FINISH, WIDE_SPREAD = (150, 15), (10, 0.5), 0.4

@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxde.core.pytree import pytree
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import BEGINNING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde_kernels.bits import Stream
 from jaxde_kernels.indices import uniform_index
 from jaxde_kernels.masked import take
 
-_MIDDLE, _WIDE, _EXCHANGES = 0.1, 0.3, 0.35
+_MIDDLE, _WIDE, _EXCHANGES, _TWICE = 0.1, 0.3, 0.35, 0.3
 
 Start = Callable[[StepContext, Centre], Centre]
 """Chooses where a phase begins, given where the one before it left off."""
@@ -61,8 +62,15 @@ def near_best(now: StepContext, left_at: Centre) -> Centre:
 
 
 def other_integers(now: StepContext, left_at: Centre) -> Centre:
-    """The best point with one integer changed, or with two exchanged, for a descent to fit the reals again."""
-    x, random, numbers = now.best_x, now.random(BEGINNING), jnp.arange(now.spec.dim, dtype=jnp.int32)
+    """The best point with its integers changed once or twice, for a descent to fit the reals again."""
+    random = now.random(BEGINNING)
+    once = _with_a_change(now.best_x, random, now)
+    return Centre.at(jnp.where(random.uniform() < _TWICE, _with_a_change(once, random, now), once))
+
+
+def _with_a_change(x: Array, random: Stream, now: StepContext) -> Array:
+    """Change one integer, or exchange two."""
+    numbers = jnp.arange(now.spec.dim, dtype=jnp.int32)
     anywhere, u = now.box.at(random.uniform(1, now.spec.dim, dtype=now.spec.dtype))[0], random.uniform(4)
     integers = jnp.asarray(now.spec.integers)
     one = take(integers, uniform_index(u[0], len(integers)))
@@ -74,7 +82,8 @@ def other_integers(now: StepContext, left_at: Centre) -> Centre:
     scores = jnp.where(is_alike & np.array(now.spec.is_integer), random.uniform(now.spec.dim), 0)
     other = lax.argmax(scores, 0, jnp.int32)
     exchanged = jnp.where(numbers == one, x[other], jnp.where(numbers == other, x[one], x))
-    return Centre.at(now.box.clip(jnp.where((scores[other] > 0) & (u[3] < _EXCHANGES), exchanged, changed)[None])[0])
+    exchanges = (scores[other] > 0) & (u[3] < _EXCHANGES * (2 if now.spec.constraints else 1))
+    return now.box.clip(jnp.where(exchanges, exchanged, changed)[None])[0]
 
 
 @pytree

@@ -42,7 +42,13 @@ class LeastSquares(Model):
 
     def init(self, spec: ProblemSpec) -> Damping:
         zero = jnp.zeros((), spec.dtype)
-        return Damping(jnp.ones((), spec.value_type), zero, jnp.zeros(spec.dim, spec.dtype), zero, jnp.zeros(spec.form.residuals, spec.value_type))
+        return Damping(
+            jnp.ones((), spec.value_type),
+            zero,
+            jnp.zeros(spec.dim, spec.dtype),
+            zero,
+            jnp.zeros(spec.form.residuals, spec.value_type),
+        )
 
     def aim(self, memory: Damping, site: Site, reach: Array | float) -> Aim:
         kind, unit = site.move.dtype, or_one(site.parts[0])
