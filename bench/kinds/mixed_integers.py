@@ -59,7 +59,7 @@ def ours(problem: Any, least: float) -> list[float]:
 
 
 def with_margin(problem: Any, least: float) -> list[float]:
-    """One run, read at each budget. It starts in the middle, and again elsewhere with twice the samples when it stops."""
+    """One run, read at each budget. It starts in the middle, and then elsewhere with twice the samples."""
     dim, low, high, errors = problem.dimension, problem.lower_bounds, problem.upper_bounds, []
     steps, random = 1.0 * (np.arange(dim) < problem.number_of_integer_variables), np.random.default_rng(problem.index)
     for start in itertools.count():

@@ -87,6 +87,7 @@ def _divisors(number: int) -> Iterable[int]:
 
 
 def _widest_that_wastes_little(widths: Iterable[int], stage: Stage[Any], job: Job) -> int:
+    job = dataclasses.replace(job, jacobian_cost=0)  # a step with derivatives evaluates no idle lane
     return next((n for n in widths if n * (stage.usual_steps(job, n) - 1) <= MOST_PADDING * job.budget), 1)
 
 

@@ -27,7 +27,7 @@ RDE_MEMBERS, RDE26_MEMBERS = 1.05, 0.7
 LAST_MEMBERS, LAST_MEMBERS_IF_HARD = 4, 8
 
 # Basin hopping: its first length, the share of hops that should end no higher, and its temperature.
-HOPPING, STARTS_BEFORE_HOPPING_SHARE, AFTER_HOPPING_SHARE = (0.1, 0.4, 0.3), 0.05, 0.15
+HOPPING, STARTS_BEFORE_HOPPING_SHARE, AFTER_HOPPING_SHARE = (0.15, 0.2, 0.2), 0.05, 0.15
 
 # With integers. The surrogate's numbers are its fields.
 SURROGATE, SURROGATE_POINTS, SURROGATE_SHARE = (8, 0.3, 1.4), 128, 0.85

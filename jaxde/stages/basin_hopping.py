@@ -1,6 +1,6 @@
 """Basin hopping (Wales and Doye 1997), for funnels: a walk from minimum to minimum that sometimes goes uphill.
 
-It takes turns with a descent. It begins where that ended, evaluates the point, and leaves off where the next is to begin.
+It takes turns with a descent. It begins where that ended, evaluates the point, and leaves off at the next start.
 """
 
 from typing import Any, NamedTuple

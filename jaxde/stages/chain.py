@@ -207,7 +207,7 @@ class Chain(Stage[Turns]):
     def usual_steps(self, job: Job, lanes: int) -> int:
         steps, left = 0, job.budget
         for phase in self.phases:  # as if each took all that it may
-            spent = max(min(phase.max_evals, left - phase.reserve), 0)
+            spent = max(min(left if phase.loop_length else phase.max_evals, left - phase.reserve), 0)
             steps, left = steps + self.stages[phase.stage].usual_steps(job.within(spent), lanes), left - spent
         return steps
 

@@ -53,6 +53,6 @@ class Converging(StageWrapper):
     def describe(self, job: Job) -> list[str]:
         return [
             *super().describe(job),
-            f"It stops once fresh searches with {self.enough_agreeing:,} evaluations in all have ended at the best value, "
-            f"or at least {self.most_fruitless:,} have gained nothing.",
+            f"It stops once fresh searches with {self.enough_agreeing:,} evaluations in all have ended "
+            f"at the best value, or at least {self.most_fruitless:,} have gained nothing.",
         ]

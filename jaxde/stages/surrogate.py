@@ -85,7 +85,7 @@ class SurrogateSearch(Stage[Observed]):
         return (gaps * jnp.exp(-state.logs[None, None, :-1])) ** 2
 
     def _candidates(self, state: Observed, now: StepContext, count: int) -> Array:
-        """Most are a random way from one of the best points. The first for each lane is anywhere."""
+        """Most are a random way from one of the best points."""
         random, shape, is_known = (
             now.random(ASKING),
             (count, now.spec.dim),

@@ -106,3 +106,6 @@ class GradientDescent(Stage[Following]):
 
     def needs(self, job: Job) -> Needs:
         return Needs(1, jacobian_cost=self.cost)
+
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        return -(-job.budget // (job.jacobian_cost or lanes))
