@@ -56,7 +56,10 @@ def descent(job: Job) -> Stage[Any]:
 def differences(job: Job, lengths: int) -> Descent:
     """The smaller the budget, the less of it should go to polishing what may not be the best minimum."""
     creeping = min(tuning.CREEPING * (tuning.OPENING * job.dim / job.budget) ** 3, tuning.MOST_CREEPING)
-    return Descent(lengths, tuning.FIRST_STEP, tuning.HOPELESS, creeping, share(job, tuning.CREEPS_AFTER_SHARE))
+    # Bold steps learn a narrow valley sooner, but it takes a step for each variable to tame them.
+    is_bold = lengths == 1 and job.budget >= tuning.BOLD_FROM * job.dim * (job.dim + 1)
+    creeps_after, boldness = share(job, tuning.CREEPS_AFTER_SHARE), tuning.BOLDNESS if is_bold else 1.0
+    return Descent(lengths, tuning.FIRST_STEP, tuning.HOPELESS, creeping, creeps_after, boldness)
 
 
 def cma(job: Job, spread: float, doublings: int = 0) -> CMAStage:

@@ -25,12 +25,15 @@ class Curvature(NamedTuple):
 class BFGS(Model):
     """It keeps the whole inverse Hessian."""
 
+    boldness: Array | float = 1
+    """How many times too long it takes its steps to be at first, in directions that it has not tried."""
+
     def init(self, spec: ProblemSpec) -> Curvature:
         zeros = jnp.zeros(spec.dim, spec.dtype)
         return Curvature(jnp.ones((), spec.value_type), zeros, self.flat(zeros, 1))
 
     def flat(self, like: Array, reach: Array | float) -> Any:
-        return reach * jnp.eye(len(like), dtype=like.dtype)
+        return jnp.asarray(reach * self.boldness, like.dtype) * jnp.eye(len(like), dtype=like.dtype)
 
     def learnt(self, inverse: Any, move: Array, change: Array, gradient: Array) -> tuple[Any, Array]:
         """The curvature after a move, and Newton's step uphill."""
@@ -56,6 +59,7 @@ class BFGS(Model):
         direction = jnp.where(free & jnp.where(uphill > 0, site.below < 0, site.above > 0), -uphill, 0)
         descends = (product(direction, gradient) < 0) & jnp.all(jnp.isfinite(direction))
         steepest = -gradient * jnp.where(is_first, reach, length_of(site.move)) / or_one(length_of(gradient))
+        descends &= ~is_first | (self.boldness == 1)
         direction = jnp.where(descends, direction, steepest)
         direction /= jnp.maximum(jnp.max(jnp.abs(direction)) / 2, 1)
         return Aim(Curvature(unit, whole, curvature), direction, product(direction, gradient))

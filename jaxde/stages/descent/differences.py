@@ -50,9 +50,11 @@ class Descent(Stage[Descending]):
     creeping: float = 0.0
     """It `creeps` once its latest steps add up to less than this, in half sides."""
     creeps_after: int = 0
+    boldness: float = 1.0
+    """As in `BFGS`."""
 
     def _walker(self, state: Descending, now: StepContext) -> Walker:
-        return Walker(now, self.reach if state.reach is None else state.reach)
+        return Walker(now, self.reach if state.reach is None else state.reach, self.boldness)
 
     def _lengths(self, now: StepContext) -> Array:
         return jnp.asarray(np.resize(_LENGTHS, now.lanes), now.spec.dtype)

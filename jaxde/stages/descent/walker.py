@@ -21,12 +21,12 @@ from jaxde_kernels.masked import take
 _MOST_DENSE_ROWS = 600
 
 
-def model_for(spec: ProblemSpec) -> Model:
+def model_for(spec: ProblemSpec, boldness: Array | float) -> Model:
     if spec.form.residuals:
         return LeastSquares()
     if spec.constraints and spec.constraints + spec.dim <= _MOST_DENSE_ROWS:
         return SQP()
-    return BFGS() if spec.dim <= _MOST_DENSE_ROWS else LBFGS()
+    return BFGS(boldness) if spec.dim <= _MOST_DENSE_ROWS else LBFGS()
 
 
 class Place(NamedTuple):
@@ -54,10 +54,11 @@ class Walker:
     now: StepContext
     reach: Array | float
     """The length of the first step, in half sides."""
+    boldness: Array | float = 1
 
     @property
     def _model(self) -> Model:
-        return model_for(self.now.spec)
+        return model_for(self.now.spec, self.boldness)
 
     @property
     def _unit(self) -> Array:
