@@ -39,7 +39,7 @@ class Auto(Recipe):
             stage = in_wide_batches(job, job.batch or 0)
         elif len(job.integers):
             stage = with_integers(job)
-        elif job.dim >= tuning.MANY_FROM and not sized.is_long(job) and not (job.jacobian_cost or job.form.width > 1):
+        elif sized.has_many_variables(job) and not (job.jacobian_cost or job.form.residuals):
             stage = many_variables(job)
         else:
             stage = descents_and_evolution(job)
@@ -147,6 +147,8 @@ def in_wide_batches(job: Job, batch: int) -> Stage[Any]:
 
 def under_noise(job: Job) -> Stage[Any]:
     """Evolution for as long as it can tell its members apart, and then a method that averages."""
+    if sized.has_many_variables(job) and not len(job.integers):
+        return chain(given_points(job), sized.isotropic(job))
 
     def share(job: Job) -> int:
         return max(sized.share(job, tuning.NOISY_EVOLUTION_SHARE), job.given, 1)

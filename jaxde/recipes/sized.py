@@ -77,9 +77,13 @@ def surrogate(job: Job) -> SurrogateSearch:
 
 
 def isotropic(job: Job) -> IsotropicStrategy:
-    return IsotropicStrategy(
-        tuning.ISOTROPIC_DISTANCE, tuning.ISOTROPIC_STRIDE, job.in_batches(default_population(job.dim))
-    )
+    population = job.in_batches(default_population(job.dim))
+    return IsotropicStrategy(tuning.ISOTROPIC_DISTANCE, tuning.ISOTROPIC_STRIDE, population, job.is_noisy)
+
+
+def has_many_variables(job: Job) -> bool:
+    """Whether there are too many for a population to learn how they interact."""
+    return job.dim >= tuning.MANY_FROM and not is_long(job) and not job.constraints
 
 
 def evolution(job: Job) -> Stage[Any]:

@@ -49,6 +49,8 @@ class IsotropicStrategy(Stage[Sampled]):
     stride: float
     """The length of a move over that of a sample."""
     population: int = static()
+    shares_episodes: bool = static(default=False)
+    """Whether a generation's samples all meet the same noise. Its values then say nothing about progress."""
 
     def _directions(self, now: StepContext, last_move: Array) -> Array:
         draws = Stream(fold(now.batch_seed, 1)).normal((self.population - 2) * now.spec.dim).astype(now.spec.dtype)
@@ -69,7 +71,8 @@ class IsotropicStrategy(Stage[Sampled]):
     def ask(self, state: Sampled, now: StepContext) -> Proposal:
         numbers = jnp.minimum(state.told + now.lane_numbers, self.population - 1)
         points = state.mean[None] + state.step * take(state.directions, numbers) * now.box.half_width
-        return Proposal(points, now.live_of(self.population - state.told))
+        episodes = jnp.full(now.lanes, now.spent - state.told) if self.shares_episodes else None
+        return Proposal(points, now.live_of(self.population - state.told), episodes=episodes)
 
     def tell(self, state: Sampled, now: StepContext, told: EvaluatedBatch) -> Sampled:
         places = state.told + now.lane_numbers
@@ -102,7 +105,7 @@ class IsotropicStrategy(Stage[Sampled]):
         )
 
     def is_finished(self, state: Sampled, now: StepContext) -> Array:
-        return state.idle > _PATIENCE
+        return (state.idle > _PATIENCE) & (not self.shares_episodes)
 
     def generations(self, state: Sampled) -> Array:
         return state.generations
