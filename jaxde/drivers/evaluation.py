@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde.core.layout import Layout
@@ -31,6 +32,7 @@ class Evaluation:
     chunk_size: int | None = static()
     grain: int | None = static()
     """How many points to take at a time, until the live ones are done. None takes all lanes, live or not."""
+    jacobian_lanes: int = static()
 
     @staticmethod
     def of(objective: Objective, layout: Layout, plan: Plan, runs: int, chunk_size: int | None) -> "Evaluation":
@@ -39,7 +41,7 @@ class Evaluation:
             grain = _packed_rows(plan, runs, chunk_size) if objective.is_costly else None
         else:
             grain = plan.lanes if objective.is_trivial else plan.grain
-        return Evaluation(objective, layout, plan.job.spec, chunk_size, grain)
+        return Evaluation(objective, layout, plan.job.spec, chunk_size, grain, plan.needs.jacobian_lanes)
 
     def __call__(self, proposal: Proposal) -> Answer:
         wants = proposal.wants_jacobian
@@ -47,16 +49,18 @@ class Evaluation:
             return Answer(self._rows(proposal, proposal.live))
         live, wants = jnp.where(wants, 0, proposal.live), wants & (proposal.live > 0)
         rows = or_zeros(jnp.any(live > 0), partial(self._rows, proposal, live))
-        first, jacobian = or_zeros(jnp.any(wants), partial(self._differentiated, proposal.x[..., 0, :]))
-        return Answer(rows.at[..., 0, :].set(jnp.where(wants[..., None], first, rows[..., 0, :])), jacobian)
+        first = np.s_[..., : self.jacobian_lanes, :]
+        own_rows, jacobian = or_zeros(jnp.any(wants), partial(self._differentiated, proposal.x[first]))
+        return Answer(rows.at[first].set(jnp.where(wants[..., None, None], own_rows, rows[first])), jacobian)
 
     def _as_rows(self, values: Any) -> Array:
         return (values if self.spec.form.residuals else values.plain()).as_rows(self.spec.value_type)
 
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
-        values, jacobians = self.objective.jacobians_on_batch(self.layout.unflatten(jnp.atleast_2d(x)), self.chunk_size)
-        found = self._as_rows(values), jacobians.astype(self.spec.value_type)
-        return found if x.ndim == 2 else (found[0][0], found[1][0])
+        points = self.layout.unflatten(x.reshape(-1, x.shape[-1]))
+        values, jacobians = self.objective.jacobians_on_batch(points, self.chunk_size)
+        rows, jacobians = self._as_rows(values), jacobians.astype(self.spec.value_type)
+        return rows.reshape(*x.shape[:-1], -1), jacobians.reshape(*x.shape[:-1], *jacobians.shape[1:])
 
     def _of_points(self, x: Array, words: Array | None) -> Array:
         keys = None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -141,7 +141,8 @@ class JaxSteppedDriver(SteppedDriver):
 
     def no_answer(self) -> Answer:
         spec, plan = self.plan.job, self.plan
-        jacobian = self._zeros(spec.parts, spec.dim, dtype=spec.value_type) if plan.needs.jacobian_cost else None
+        lanes = plan.needs.jacobian_lanes
+        jacobian = self._zeros(lanes, spec.parts, spec.dim, dtype=spec.value_type) if lanes else None
         return Answer(self._zeros(plan.lanes, spec.form.width, dtype=spec.value_type), jacobian)
 
     @functools.cached_property

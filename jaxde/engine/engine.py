@@ -86,6 +86,9 @@ class Engine:
     def ask(self, state: State) -> Proposal:
         now, space = self._context(state), state.space
         proposal = self.stage.ask(state.stage, now)
+        if proposal.wants_jacobian is not None:
+            affordable = jnp.where(proposal.wants_jacobian, now.room // max(self.jacobian_cost, 1), proposal.live)
+            proposal = proposal._replace(live=jnp.minimum(proposal.live, affordable))
         is_live = (now.lane_numbers < proposal.live)[:, None]
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
         points = jnp.where(is_live, now.box.clip(proposal.points.astype(self.spec.dtype)), now.best_x[None])
@@ -105,10 +108,10 @@ class Engine:
     def tell(
         self, state: State, proposal: Proposal, values: Value, jacobian: Array | None = None, closes: bool = True
     ) -> State:
-        """Take the values of a batch, and the derivatives at its first point if it wanted them."""
+        """Take the values of a batch, and the derivatives at its points if it wanted them."""
         wants, fitness = proposal.wants_jacobian, self.spec.fitness(values)
         if jacobian is not None and state.space.log is not None:
-            jacobian = jacobian * state.space.stretch(proposal.x[:1]).astype(jacobian.dtype)
+            jacobian = jacobian * state.space.stretch(proposal.x[: len(jacobian)])[:, None].astype(jacobian.dtype)
         cost = 1 if wants is None else jnp.where(wants, self.jacobian_cost, 1)
         told = _constant(EvaluatedBatch(proposal.points, proposal.live, proposal.notes, values, fitness, jacobian))
         counted = state._replace(record=self.recorder.counted(state.record, proposal.x, fitness, proposal.live, cost))

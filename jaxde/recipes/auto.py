@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxde.algorithms.rde import RDE
-from jaxde.recipes import sized, tuning
+from jaxde.recipes import sized, tuning, wide
 from jaxde.stages.axes import AxisSearch
 from jaxde.stages.basin_hopping import BasinHopping, hopping
 from jaxde.stages.chain import Phase, chain, given_points, has_gained, has_succeeded
@@ -17,7 +17,7 @@ from jaxde.stages.cma.strategy import CMAStage
 from jaxde.stages.compass import CompassSearch
 from jaxde.stages.descent.differences import Descent
 from jaxde.stages.descent.gradients import usual_length
-from jaxde.stages.filling import Filled, SideBySide
+from jaxde.stages.filling import Filled
 from jaxde.stages.noise.averaging import Averaging, NoisyCMAStage
 from jaxde.stages.samples import anywhere, at_best, just_at_best, near_best, other_integers, where_left, widely_at_best
 from jaxde.stages.scatter import SCATTER, many_starts
@@ -35,8 +35,8 @@ class Auto(Recipe):
     def recipe(self, job: Job) -> Stage[Any]:
         if job.is_noisy:
             stage = under_noise(job)
-        elif (job.batch or 0) >= 2 * (job.dim + 3) and len(job.reals) and not job.jacobian_cost:
-            stage = in_wide_batches(job, job.batch or 0)
+        elif wide.suits(job):
+            stage = wide.in_wide_batches(job)
         elif len(job.integers):
             stage = with_integers(job)
         elif sized.has_many_variables(job) and not (job.jacobian_cost or job.form.residuals):
@@ -116,33 +116,6 @@ def many_variables(job: Job) -> Stage[Any]:
         Phase(descent, max_evals=job.budget * can_descend, only_if=has_gained, remark=_IF_GAINED),
         Phase(strategy, repeats=True),
     )
-
-
-def in_wide_batches(job: Job, batch: int) -> Stage[Any]:
-    """Rounds are scarce and lanes are not, so descents run beside CMA-ES rather than before it."""
-    descent, lanes = (
-        sized.differences(job, tuning.WIDE_STEP_LENGTHS),
-        min(max(job.dim + 1, tuning.WIDE_STEP_LENGTHS), batch // 2),
-    )
-    opening, finish = (
-        batch * int(rounds + more * job.dim) for rounds, more in (tuning.WIDE_OPENING, tuning.WIDE_FINISH)
-    )
-    descents = chain(
-        Phase(descent, max_evals=opening // 2),
-        None if job.constraints else Phase(AxisSearch(), max_evals=tuning.AXIS_SEARCH * batch, only_if=has_succeeded),
-        Phase(descent, only_if=has_gained, remark=_IF_GAINED),
-        Phase(descent, anywhere, reserve=finish, repeats=True, remark=_ANYWHERE),
-        descent,
-        Phase(descent, near_best, repeats=True, remark=_NEAR_BEST),
-    )
-    cma, hops = CMAStage.of(tuning.WIDE_SPREAD, batch - lanes), sized.hops(job)
-    both = SideBySide(chain(cma, Phase(cma, anywhere, repeats=True, remark=_ANYWHERE)), descents, lanes)
-    first = Phase(both, spread=hops.close_spread if hops else None)
-    before = given_points(job), hops and Phase(hops, max_evals=hops.count)
-    if job.budget < 2 * opening:
-        return chain(*before, first)
-    evolution = Phase(sized.evolution(job), reserve=2 * finish, repeats=True)
-    return chain(*before, dataclasses.replace(first, max_evals=opening), evolution, both)
 
 
 def under_noise(job: Job) -> Stage[Any]:

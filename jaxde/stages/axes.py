@@ -8,16 +8,17 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxde.core.pytree import pytree
+from jaxde.core.pytree import pytree, static
 from jaxde.stages.samples import shares
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import when
-from jaxde_kernels.masked import put
+from jaxde_kernels.masked import put, take
 
-_MOST_ROUNDS, _PATIENCE = 128, 40
+_MOST_PROBES, _PATIENCE, _FEWEST_ROUNDS = 128, 40, 14  # the first two in probes for each variable
 _ROUNDS_PER_CHECK, _ROUNDS_PER_EXPLORATION = 4, 3
 _MARGIN = 1e-6
 """The gain that it looks for, as a share of the range of values along the axis."""
@@ -30,7 +31,13 @@ class Lines(NamedTuple):
     heights: Array
     """Over the base. Infinite at the two ends, in unused entries, and where an evaluation failed."""
 
-    def with_one_more(self, place: Array, height: Array) -> "Lines":
+    def with_more(self, places: Array, heights: Array) -> "Lines":
+        """Each row of these has one more place for every variable."""
+        if len(places) == 1:
+            return self._with_one_more(places[0], heights[0])
+        return lax.scan(lambda lines, row: (lines._with_one_more(*row), None), self, (places, heights))[0]
+
+    def _with_one_more(self, place: Array, height: Array) -> "Lines":
         is_after, was_after = self.places > place[:, None], _shifted(self.places, -1) > place[:, None]
 
         def inserted(old: Array, new: Array) -> Array:
@@ -42,23 +49,26 @@ class Lines(NamedTuple):
     def lowest(self) -> tuple[Array, Array]:
         return _where_least(self.heights, self.places), jnp.min(self.heights, axis=1)
 
-    def next_places(self, trusts_parabolas: Array) -> Array:
-        """The vertex of a parabola that promises a gain, or else the middle of the gap that hides one most easily."""
+    def next_places(self, count: int, trusts_parabolas: Array) -> Array:
+        """The vertices of parabolas that promise a gain, and then the middles of the gaps that hide one most easily."""
         known = self.heights < jnp.inf
         rise = self.heights - jnp.min(self.heights, axis=1, keepdims=True)
         highest = jnp.max(jnp.where(known, rise, 0), axis=1, keepdims=True)
         rise = (rise / jnp.where(highest > 0, highest, 1) + _MARGIN).astype(self.places.dtype)
         gaps, left, right = jnp.diff(self.places, axis=1), rise[:, :-1], rise[:, 1:]
         roots = jnp.sqrt(jnp.where(known[:, :-1], left, right)) + jnp.sqrt(jnp.where(known[:, 1:], right, left))
-        middle = _where_least(jnp.where(gaps > 0, roots / gaps, jnp.inf), self.places[:, :-1] + gaps / 2)
+        difficulty = jnp.where(gaps > 0, roots / gaps, jnp.inf)
 
         slopes = (right - left) / gaps
         bend = jnp.diff(slopes, axis=1) / (gaps[:, :-1] + gaps[:, 1:])
         shift = -(slopes[:, :-1] + bend * gaps[:, :-1]) / (2 * bend)
         is_dip = (slopes[:, :-1] < 0) & (slopes[:, 1:] > 0) & (bend < jnp.inf)
         depth = jnp.where(is_dip, rise[:, 1:-1] - bend * shift**2, jnp.inf)
-        vertex = _where_least(depth, self.places[:, 1:-1] + shift)
-        return jnp.where(trusts_parabolas & (jnp.min(depth, axis=1) < 0), vertex, middle)
+        scores = jnp.concatenate([jnp.where(trusts_parabolas & (depth < 0), depth, jnp.inf), difficulty], axis=1)
+        places = jnp.concatenate([self.places[:, 1:-1] + shift, self.places[:, :-1] + gaps / 2], axis=1)
+        if count == 1:
+            return _where_least(scores, places)[None]
+        return jnp.take_along_axis(places, lax.top_k(-scores, count)[1], axis=1).T
 
 
 def _shifted(rows: Array, first: float) -> Array:
@@ -74,7 +84,7 @@ class Scanning(NamedTuple):
     base_value: Array
     lines: Lines
     probes: Array
-    """This round's place for each variable."""
+    """This round's places, in rows with one for each variable."""
     joint: Array
     """The places of a point that moves all of them, which some rounds end with."""
     heights: Array
@@ -88,57 +98,66 @@ class Scanning(NamedTuple):
 class AxisSearch(Stage[Scanning]):
     title = "a search along each axis"
 
+    probes: int = static(default=1)
+    """For each variable in a round."""
+
+    @property
+    def _most_rounds(self) -> int:
+        return max(_MOST_PROBES // self.probes, _FEWEST_ROUNDS)
+
+    @property
+    def _rounds_per_check(self) -> int:
+        return _ROUNDS_PER_CHECK if self.probes == 1 else 1
+
     def init(self, now: StepContext) -> Scanning:
         spec, zero = now.spec, jnp.int32(0)
-        count, columns = len(spec.reals), jnp.arange(_MOST_ROUNDS + 4, dtype=jnp.int32)[None]
+        columns = jnp.arange(self._most_rounds * self.probes + 4, dtype=jnp.int32)[None]
         own = (0.5 + 0.5 * now.box.centred(now.best_x[None]))[0, spec.reals]
         places = jnp.where(columns == 1, own[:, None], jnp.minimum(columns, 1).astype(own.dtype))
         heights = jnp.broadcast_to(jnp.where(columns == 1, 0, spec.worst().f), places.shape)
-        probes = shares(now)[0, spec.reals]
-        waiting = jnp.zeros(count + 1, spec.value_type), zero, zero, zero, jnp.array(False)
-        return Scanning(now.best_x, now.best.f, Lines(places, heights), probes, probes, *waiting)
+        probes = (shares(now)[:, spec.reals] + np.arange(self.probes, dtype=spec.dtype)[:, None]) / self.probes
+        waiting = jnp.zeros(probes.size + 1, spec.value_type), zero, zero, zero, jnp.array(False)
+        return Scanning(now.best_x, now.best.f, Lines(places, heights), probes, probes[0], *waiting)
 
     def begin(self, state: Scanning, now: StepContext, start: Centre) -> Scanning:
         return self.init(now)
 
     def _length(self, state: Scanning) -> Array:
-        return len(state.probes) + (state.rounds % _ROUNDS_PER_CHECK == 0).astype(jnp.int32)
+        return state.probes.size + (state.rounds % self._rounds_per_check == 0).astype(jnp.int32)
 
     def ask(self, state: Scanning, now: StepContext) -> Proposal:
-        reals, numbers = now.spec.reals, (state.told + now.lane_numbers)[:, None]
-        is_joint = numbers == len(reals)
-        is_moved = is_joint | (numbers == jnp.arange(len(reals), dtype=jnp.int32)[None])
+        reals, numbers = now.spec.reals, state.told + now.lane_numbers
+        is_joint = (numbers == state.probes.size)[:, None]
+        is_moved = is_joint | ((numbers % len(reals))[:, None] == jnp.arange(len(reals), dtype=jnp.int32)[None])
+        probes = (
+            state.probes
+            if self.probes == 1
+            else take(state.probes, jnp.minimum(numbers // len(reals), self.probes - 1))
+        )
         sides = dataclasses.replace(now.box, lower=now.box.lower[reals], upper=now.box.upper[reals])
-        moved = jnp.where(is_moved, sides.at(jnp.where(is_joint, state.joint, state.probes)), state.base[reals])
+        moved = jnp.where(is_moved, sides.at(jnp.where(is_joint, state.joint[None], probes)), state.base[reals][None])
         return Proposal(now.spec.with_reals(moved, state.base[None]), now.live_of(self._length(state) - state.told))
 
     def tell(self, state: Scanning, now: StepContext, told: EvaluatedBatch) -> Scanning:
         heights = put(state.heights, state.told + now.lane_numbers, told.fitness.f - state.base_value, told.mask)
         state = state._replace(heights=heights, told=state.told + told.live)
+        return when(state.told == self._length(state), lambda: self._next_round(state, now), state)
 
-        def next_round() -> Scanning:
-            heights, rounds = state.heights[:-1], state.rounds + 1
-            lines = state.lines.with_one_more(state.probes, heights)
-            joint, lowest = lines.lowest
-            highest = jnp.max(jnp.where(lines.heights < jnp.inf, lines.heights, 0), axis=1)
-            gained_in = jnp.where(jnp.any(lowest < state.lines.lowest[1] - _MARGIN * highest), rounds, state.gained_in)
-            eps = jnp.finfo(now.spec.dtype).eps
-            slack = eps**0.5 * jnp.sum(jnp.abs(heights)) + 4 * eps * len(heights) * jnp.abs(state.base_value)
-            adds_up = jnp.abs(state.heights[-1] - jnp.sum(heights)) < slack
-            is_over = (rounds > _MOST_ROUNDS - _ROUNDS_PER_CHECK) | (rounds - gained_in > _PATIENCE)
-            is_finished = jnp.where(rounds == 1, ~adds_up, is_over & (state.told > len(heights)))
-            probes = lines.next_places(rounds % _ROUNDS_PER_EXPLORATION != 0)
-            return state._replace(
-                lines=lines,
-                probes=probes,
-                joint=joint,
-                told=jnp.int32(0),
-                rounds=rounds,
-                gained_in=gained_in,
-                is_finished=is_finished,
-            )
-
-        return when(state.told == self._length(state), next_round, state)
+    def _next_round(self, state: Scanning, now: StepContext) -> Scanning:
+        heights, rounds = state.heights[:-1].reshape(state.probes.shape), state.rounds + 1
+        lines = state.lines.with_more(state.probes, heights)
+        joint, lowest = lines.lowest
+        highest = jnp.max(jnp.where(lines.heights < jnp.inf, lines.heights, 0), axis=1)
+        gained_in = jnp.where(jnp.any(lowest < state.lines.lowest[1] - _MARGIN * highest), rounds, state.gained_in)
+        eps = jnp.finfo(now.spec.dtype).eps
+        slack = eps**0.5 * jnp.sum(jnp.abs(heights[0])) + 4 * eps * len(joint) * jnp.abs(state.base_value)
+        adds_up = jnp.abs(state.heights[-1] - jnp.sum(heights[0])) < slack
+        is_over = rounds > self._most_rounds - self._rounds_per_check
+        is_over |= rounds - gained_in > max(_PATIENCE // self.probes, 2)
+        is_finished = jnp.where(rounds == 1, ~adds_up, is_over & (state.told > heights.size))
+        probes = lines.next_places(self.probes, (rounds % _ROUNDS_PER_EXPLORATION != 0) | (self.probes > 1))
+        counts = jnp.int32(0), rounds, gained_in
+        return Scanning(state.base, state.base_value, lines, probes, joint, state.heights, *counts, is_finished)
 
     def is_finished(self, state: Scanning, now: StepContext) -> Array:
         return state.is_finished
@@ -155,4 +174,4 @@ class AxisSearch(Stage[Scanning]):
         return -(-job.budget * steps // (_ROUNDS_PER_CHECK * count + 1))
 
     def most_steps(self, job: Job, lanes: int) -> int:
-        return min(_MOST_ROUNDS, -(-job.budget // len(job.reals))) * -(-(len(job.reals) + 1) // lanes)
+        return min(self._most_rounds, -(-job.budget // len(job.reals))) * -(-(len(job.reals) + 1) // lanes)

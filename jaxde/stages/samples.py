@@ -11,9 +11,10 @@ from jaxde.stages.spec import Job
 from jaxde.stages.stage import BEGINNING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.bits import Stream
 from jaxde_kernels.indices import uniform_index
+from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 
-_MIDDLE, _WIDE, _EXCHANGES, _TWICE = 0.1, 0.3, 0.35, 0.3
+_MIDDLE, _WIDE, _EXCHANGES, _TWICE, _NEW = 0.1, 0.3, 0.35, 0.3, 6
 
 Start = Callable[[StepContext, Centre], Centre]
 """Chooses where a phase begins, given where the one before it left off."""
@@ -59,6 +60,12 @@ def near_best(now: StepContext, left_at: Centre) -> Centre:
     offset = jnp.exp(-7 * low_digits) * (3 * u - 1.5)
     hopped = now.box.clip(now.best_x[None] + offset * now.box.half_width)[0]
     return Centre.at(jnp.where(jnp.array(now.spec.is_integer), now.best_x, hopped))
+
+
+def at_or_near_best(now: StepContext, left_at: Centre) -> Centre:
+    """The best point if it is only a few batches old, and otherwise a random way off it."""
+    is_new = now.spent - now.improved_at < _NEW * (now.spec.batch or 1)
+    return select(is_new, at_best(now, left_at), near_best(now, left_at))
 
 
 def other_integers(now: StepContext, left_at: Centre) -> Centre:

@@ -8,13 +8,35 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree
 from jaxde.stages.chain import Phase, loop
-from jaxde.stages.samples import where_left
-from jaxde.stages.stage import ASKING, BEGINNING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde.stages.samples import near_best, other_integers, where_left
+from jaxde.stages.stage import ASKING, BEGINNING, TELLING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde_kernels.bits import Stream
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 
 _WIDEST_RATIO = 1e-3  # stands for a bound of 0
-_PARTLY, _KEPT = 0.5, 0.6
+_PARTLY, _KEPT, _NEAR, _OTHER_INTEGERS = 0.5, 0.6, 0.25, 0.8
+
+
+def _random_points(random: Stream, count: int, now: StepContext) -> Array:
+    sides = now.box.lower[None], now.box.upper[None]
+    low, high = (jnp.where(end == 0, _WIDEST_RATIO * other, end) for end, other in (sides, sides[::-1]))
+    u = random.uniform(count, now.spec.dim, dtype=now.spec.dtype)
+    by_ratio = jnp.sign(low) * jnp.exp((1 - u) * jnp.log(jnp.abs(low)) + u * jnp.log(jnp.abs(high)))
+    uses_ratio = (jnp.sign(low) * jnp.sign(high) > 0) & (random.uniform(count, 1) < 0.75)
+    return jnp.where(uses_ratio, by_ratio, now.box.at(u))
+
+
+def scattered(now: StepContext, left_at: Centre) -> Centre:
+    """A start for one of many descents: a random point, which may keep a part of the best one or lie near it."""
+    random = now.random(TELLING)
+    x, choice = now.box.clip(_random_points(random, 1, now))[0], random.uniform()
+    near = near_best(now, left_at).x
+    if len(now.spec.integers):
+        near = jnp.where(random.uniform() < _OTHER_INTEGERS, other_integers(now, left_at).x, near)
+    mixed = jnp.where(random.uniform(now.spec.dim) < _KEPT, now.best_x, x)
+    is_anywhere = now.best.failed | (choice < _PARTLY)
+    return Centre.at(jnp.where(is_anywhere, x, jnp.where(choice < 1 - _NEAR, mixed, near)))
 
 
 class Scattered(NamedTuple):
@@ -42,12 +64,7 @@ class Scatter(Stage[Scattered]):
         return self.init(now)._replace(is_kept=is_kept & ~jnp.all(is_kept))
 
     def ask(self, state: Scattered, now: StepContext) -> Proposal:
-        random, sides = now.random(ASKING), (now.box.lower[None], now.box.upper[None])
-        low, high = (jnp.where(end == 0, _WIDEST_RATIO * other, end) for end, other in (sides, sides[::-1]))
-        u = random.uniform(now.lanes, now.spec.dim, dtype=now.spec.dtype)
-        by_ratio = jnp.sign(low) * jnp.exp((1 - u) * jnp.log(jnp.abs(low)) + u * jnp.log(jnp.abs(high)))
-        uses_ratio = (jnp.sign(low) * jnp.sign(high) > 0) & (random.uniform(now.lanes, 1) < 0.75)
-        points = jnp.where(state.is_kept[None], now.best_x[None], jnp.where(uses_ratio, by_ratio, now.box.at(u)))
+        points = jnp.where(state.is_kept[None], now.best_x[None], _random_points(now.random(ASKING), now.lanes, now))
         return Proposal(points, jnp.minimum(now.lanes, now.room))
 
     def tell(self, state: Scattered, now: StepContext, told: EvaluatedBatch) -> Scattered:

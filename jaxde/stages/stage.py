@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +14,8 @@ from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
 from jaxde.core.value import Value
 from jaxde.stages.spec import Job, ProblemSpec
-from jaxde_kernels.bits import Stream
+from jaxde_kernels.bits import Stream, fold
+from jaxde_kernels.masked import take
 
 State = TypeVar("State")
 
@@ -70,6 +72,11 @@ class StepContext:
         """How many of so many points this batch has room for."""
         return jnp.minimum(jnp.minimum(waiting, self.lanes), self.room)
 
+    def for_part(self, number: Array | int, lanes: int) -> "StepContext":
+        """The context of one of several stages that share a batch, with random numbers of its own."""
+        seeds = {"seed": fold(self.seed, number), "batch_seed": fold(self.batch_seed, number)}
+        return dataclasses.replace(self, lanes=lanes, **seeds)
+
     def random(self, use: int) -> Stream:
         return Stream(self.batch_seed + np.array([0, use], np.uint32))
 
@@ -105,11 +112,18 @@ class EvaluatedBatch(NamedTuple):
     values: Value
     fitness: Fitness
     jacobian: Array | None
-    """At the first point, a row of derivatives for each of the value's parts."""
+    """For each of the first `Needs.jacobian_lanes` points, a row of derivatives for each of the value's parts."""
 
     @property
     def mask(self) -> Array:
         return jnp.arange(len(self.points), dtype=jnp.int32) < self.live
+
+    def part(self, lanes: Array, live: Array, notes: Any) -> "EvaluatedBatch":
+        """The batch of a stage that had these lanes."""
+        points, values, fitness, jacobian = jax.tree.map(
+            lambda rows: take(rows, lanes), (self.points, self.values, self.fitness, self.jacobian)
+        )
+        return EvaluatedBatch(points, live, notes, values, fitness, jacobian)
 
     @property
     def best_lane(self) -> Array:
@@ -142,11 +156,13 @@ class Needs(NamedTuple):
     """The evaluations that it keeps for its end, and that must not be cut short."""
     kinds: int = 1
     """How many different stages it is made of, each with code of its own."""
+    jacobian_lanes: int = 0
+    """The most points of a batch that it asks derivatives of."""
 
     @staticmethod
     def of_all(each: list["Needs"]) -> "Needs":
-        lanes, costs, reserves, kinds = zip(*each, strict=True)
-        return Needs(max(lanes), max(costs), sum(reserves), sum(kinds))
+        lanes, costs, reserves, kinds, jacobian_lanes = zip(*each, strict=True)
+        return Needs(max(lanes), max(costs), sum(reserves), sum(kinds), max(jacobian_lanes))
 
 
 class Stage(abc.ABC, Generic[State]):

@@ -8,11 +8,23 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde.stages.cma.rates import Rates
+from jaxde.stages.spec import ProblemSpec
 from jaxde_kernels.limits import tiny
 from jaxde_kernels.linear import product
+
+_LEAST_INTEGER_DEVIATION = 0.3
+
+
+def least_deviations(spec: ProblemSpec, unit: Array) -> Array | None:
+    """In units, and such that about one integer in each of a few samples differs from the mean's."""
+    if not len(spec.integers):
+        return None
+    deviation = _LEAST_INTEGER_DEVIATION * min(1, (2 / len(spec.integers)) ** 0.15)
+    return jnp.where(np.array(spec.is_integer), deviation / unit, 0)
 
 
 class Sums(NamedTuple):

@@ -4,13 +4,12 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
 from jaxde.stages.cma.folding import Folding
-from jaxde.stages.cma.gaussian import Gaussian, Sums
+from jaxde.stages.cma.gaussian import Gaussian, Sums, least_deviations
 from jaxde.stages.cma.rates import Rates
 from jaxde.stages.spec import Job, ProblemSpec
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext, steps_in_rounds
@@ -19,7 +18,6 @@ from jaxde_kernels.limits import tiny
 from jaxde_kernels.masked import put
 
 _MOST_FULL_DIM = 300
-_LEAST_INTEGER_DEVIATION = 0.3
 # A run is given up if it trails the best point by this many times the range of its own values.
 _HOPELESS = 30
 _PATIENCE = 15
@@ -169,11 +167,8 @@ class CMAStage(Stage[Sampling]):
         return lax.fori_loop(jnp.int32(0), -(-size // lanes), add, nothing)
 
     def _bounded(self, gaussian: Gaussian, rates: Rates, now: StepContext) -> Gaussian:
-        folding, is_integer = Folding.of(now.box), np.array(now.spec.is_integer)
-        least = None
-        if is_integer.any():  # so that about one integer in each of a few samples differs from the mean's
-            deviation = _LEAST_INTEGER_DEVIATION * min(1, (2 / is_integer.sum()) ** 0.15)
-            least = jnp.where(is_integer, deviation / folding.unit[0], 0)
+        folding = Folding.of(now.box)
+        least = least_deviations(now.spec, folding.unit[0])
         sides = (folding.high - folding.low)[0]
         return gaussian.within(
             least, jnp.where(sides > 0, sides / 2, gaussian.step), folding.mirrored(gaussian.mean[None])[0]

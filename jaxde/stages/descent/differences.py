@@ -4,20 +4,18 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxde.core.pytree import pytree, static
 from jaxde.stages.descent.pace import Pace
-from jaxde.stages.descent.walker import Place, Walk, Walker
+from jaxde.stages.descent.probes import probe_places, probe_points, slopes
+from jaxde.stages.descent.walker import LENGTHS, Place, Walk, Walker, lengths_for
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.linear import length_of
-from jaxde_kernels.masked import put, take
+from jaxde_kernels.masked import put
 
-# Multiples of the step that the model proposes, the most useful first.
-_LENGTHS = (1, 0.3, 2.5, 0.07, 7, 0.6, 1.6, 0.012)
 _MOST_MISSES = 3
 _CLOSE = 0.2
 
@@ -56,9 +54,6 @@ class Descent(Stage[Descending]):
     def _walker(self, state: Descending, now: StepContext) -> Walker:
         return Walker(now, self.reach if state.reach is None else state.reach, self.boldness)
 
-    def _lengths(self, now: StepContext) -> Array:
-        return jnp.asarray(np.resize(_LENGTHS, now.lanes), now.spec.dtype)
-
     def init(self, now: StepContext) -> Descending:
         return self._at(Centre.at(now.best_x), now)
 
@@ -75,40 +70,28 @@ class Descent(Stage[Descending]):
         goes_on = ~state.is_finished & ~here.fitness.failed & jnp.all(here.x == start.x)
         return select(goes_on, state, self._at(start, now)._replace(probed=state.probed, steps=state.steps))
 
-    def _nudged(self, state: Descending, now: StepContext) -> Array:
-        """Where each probe takes its variable: all of them one way, and then all the other."""
-        x, box, eps = state.walk.here.x[None], now.box, float(jnp.finfo(now.spec.dtype).eps)
-        unit = jnp.where(box.half_width > 0, box.half_width, 1)
-        # Rounding grows with the size of a coordinate. One that is near 0 goes by the others.
-        size = jnp.minimum(jnp.abs(x) / unit, 1)
-        typical = jnp.sqrt(jnp.mean(size**2))
+    def _places(self, state: Descending, now: StepContext) -> Array:
         scale = 1 if state.reach is None else state.reach / self.reach
-        size = jnp.where(typical > 0, jnp.maximum(jnp.maximum(size, typical), eps**0.5 * scale), scale)
-        nudge = jnp.where(state.sides == 1, eps**0.5, eps**0.4) * size * box.half_width
-        nudge = jnp.minimum(jnp.maximum(nudge, 4 * eps * jnp.abs(x)), box.half_width / 2)
-        nudge = jnp.where(box.holds(x + nudge), nudge, -nudge)
-        other = jnp.where(box.holds(x - nudge), x - nudge, x + 2 * nudge)
-        return box.clip(jnp.concatenate([x + nudge, other]))[:, now.spec.reals].ravel()
+        return probe_places(state.walk.here.x, state.sides == 1, now, scale)
 
     def ask(self, state: Descending, now: StepContext) -> Proposal:
         reals = now.spec.reals
         probes = jnp.minimum(state.told + now.lane_numbers, 2 * len(reals) - 1)
-        is_moved = (
-            take(jnp.asarray(np.tile(reals, 2)), probes)[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
-        )
-        nudged = jnp.where(is_moved, take(self._nudged(state, now), probes)[:, None], state.walk.here.x[None])
+        nudged = probe_points(state.walk.here.x, self._places(state, now), probes, now)
         # Where nothing is to be learnt nearby, the probes may as well look everywhere.
         anywhere = now.box.at(now.random(ASKING).uniform(*nudged.shape).astype(nudged.dtype))
         nudged = jnp.where(state.walk.here.fitness.failed, anywhere, nudged)
-        points = jnp.where(state.is_probing, nudged, self._walker(state, now).along(state.walk, self._lengths(now)))
-        tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(_LENGTHS)))
+        points = jnp.where(
+            state.is_probing, nudged, self._walker(state, now).along(state.walk, lengths_for(now.lanes, now))
+        )
+        tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(LENGTHS)))
         wanted = jnp.where(state.is_probing, state.sides * len(reals) - state.told, tries)
         return Proposal(points, now.live_of(wanted))
 
     def tell(self, state: Descending, now: StepContext, told: EvaluatedBatch) -> Descending:
         parts, tolerances = (each.astype(now.spec.value_type) for each in (told.values.parts, told.values.eq_tol))
         places = Place(told.points, parts, tolerances, told.fitness)
-        walk, moves = self._walker(state, now).tried(state.walk, places, self._lengths(now), told.mask)
+        walk, moves = self._walker(state, now).tried(state.walk, places, lengths_for(now.lanes, now), told.mask)
         tried = self._checked(state._replace(walk=walk, is_probing=moves | walk.here.fitness.failed), now)
         if self.hopeless < math.inf and not now.spec.constraints:
             pace = state.pace.after(state.walk, walk, moves)
@@ -120,20 +103,12 @@ class Descent(Stage[Descending]):
         state = select(state.is_probing | (told.live == 0), probing, tried)._replace(probed=probed)
 
         def aimed() -> Descending:
-            walk = self._walker(state, now).aimed(state.walk, self._jacobian(state, now))
+            jacobian = slopes(state.walk.here.x, self._places(state, now), state.probed, state.sides == 1, now)
+            walk = self._walker(state, now).aimed(state.walk, jacobian)
             done = state._replace(walk=walk, is_probing=jnp.array(False), told=jnp.int32(0), steps=state.steps + 1)
             return self._checked(done, now)
 
         return when(state.told == state.sides * len(now.spec.reals), aimed, state)
-
-    def _jacobian(self, state: Descending, now: StepContext) -> Array:
-        """The slopes of the line through one probe, or of the parabola through two."""
-        reals = now.spec.reals
-        x, unit = state.walk.here.x[reals], now.box.half_width[0, reals]
-        runs = ((self._nudged(state, now).reshape(2, -1) - x[None]) / unit[None])[:, :, None].astype(state.probed.dtype)
-        (near, far), (run, other) = state.probed.reshape(2, len(reals), -1) / runs, runs
-        jacobian = jnp.where(state.sides == 1, near, near + (near - far) * (run / (other - run)))
-        return now.spec.with_reals(jacobian.T, 0)
 
     def _checked(self, state: Descending, now: StepContext) -> Descending:
         """When it gets no further, it takes better slopes once, and is finished the next time."""

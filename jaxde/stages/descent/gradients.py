@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxde.core.box import Box
 from jaxde.core.pytree import pytree, static
 from jaxde.stages.descent.pace import Pace
-from jaxde.stages.descent.walker import Place, Walk, Walker
+from jaxde.stages.descent.walker import Place, Walk, Walker, lengths_for
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select
@@ -59,6 +59,8 @@ class GradientDescent(Stage[Following]):
     cost: int = static()
     """The evaluations that a point with its derivatives counts as."""
     reach: float = static(default=0.1)
+    lengths: int = static(default=1)
+    """How many it tries at once."""
 
     def init(self, now: StepContext) -> Following:
         no = jnp.array(False)
@@ -69,18 +71,20 @@ class GradientDescent(Stage[Following]):
         return self.init(now)._replace(walk=walk, keeps_off_bounds=state.keeps_off_bounds)
 
     def ask(self, state: Following, now: StepContext) -> Proposal:
-        points = Walker(now, self.reach).along(state.walk, jnp.ones(now.lanes, now.spec.dtype))
+        points = Walker(now, self.reach).along(state.walk, lengths_for(now.lanes, now))
         points = jnp.where(state.is_correcting, state.corrected[None], points)
         points = jnp.where(state.keeps_off_bounds, _a_hair_inside(now.box).clip(points), points)
-        return Proposal(points, jnp.minimum(now.room, 1), wants_jacobian=now.room >= self.cost)
+        return Proposal(points, now.live_of(jnp.int32(self.lengths)), wants_jacobian=now.room >= self.cost)
 
     def tell(self, state: Following, now: StepContext, told: EvaluatedBatch) -> Following:
         assert told.jacobian is not None
         walker, kind, one = Walker(now, self.reach), now.spec.value_type, jnp.ones(1, now.spec.dtype)
-        values, fitness = told.values, told.fitness.map(lambda column: column[:1])
-        places = Place(told.points[:1], values.parts[:1].astype(kind), values.eq_tol[:1].astype(kind), fitness)
-        walk, moves = walker.tried(state.walk, places, one, told.mask[:1])
-        tried, jacobian = jax.tree.map(lambda rows: rows[0], places), told.jacobian.astype(kind) * now.box.half_width
+        parts, tolerances = told.values.parts.astype(kind), told.values.eq_tol.astype(kind)
+        places = jax.tree.map(lambda rows: rows[: self.lengths], Place(told.points, parts, tolerances, told.fitness))
+        walk, moves = walker.tried(state.walk, places, lengths_for(self.lengths, now), told.mask[: self.lengths])
+        lane = lax.argmax(jnp.all(places.x == walk.here.x[None], axis=1), 0, jnp.int32) if self.lengths > 1 else 0
+        tried, jacobian = jax.tree.map(lambda rows: rows[lane], (places, told.jacobian))
+        jacobian = jacobian.astype(kind) * now.box.half_width
         is_spoilt = ~state.keeps_off_bounds & ~tried.fitness.failed & ~jnp.all(jnp.isfinite(jacobian))
         is_spoilt &= jnp.any(_is_on_bound(tried.x, now.box))
         jacobian = jnp.where(state.keeps_off_bounds, _without_singular(jacobian, tried.x, now.box), jacobian)
@@ -94,7 +98,7 @@ class GradientDescent(Stage[Following]):
             pace = state.pace.after(state.walk, walk, moves)
             after = state._replace(pace=pace, is_finished=pace.trails(walk, now, _HOPELESS))
             walk = select(moves, walker.aimed(walk, jacobian), walk)
-        is_finished = after.is_finished | (walk.misses >= _MOST_MISSES) | walker.is_flat(walk)
+        is_finished = after.is_finished | (walk.misses >= max(_MOST_MISSES // self.lengths, 3)) | walker.is_flat(walk)
         after = after._replace(walk=walk, is_finished=is_finished)
         return select(told.live > 0, select(is_spoilt, state._replace(keeps_off_bounds=is_spoilt), after), state)
 
@@ -105,7 +109,7 @@ class GradientDescent(Stage[Following]):
         return Centre.at(state.walk.here.x)
 
     def needs(self, job: Job) -> Needs:
-        return Needs(1, jacobian_cost=self.cost)
+        return Needs(self.lengths, jacobian_cost=self.cost, jacobian_lanes=self.lengths)
 
     def usual_steps(self, job: Job, lanes: int) -> int:
         return -(-job.budget // (job.jacobian_cost or lanes))

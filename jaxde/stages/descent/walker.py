@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde.core.fitness import Fitness
@@ -18,7 +19,13 @@ from jaxde_kernels.lanes import select
 from jaxde_kernels.limits import finite
 from jaxde_kernels.masked import take
 
+LENGTHS = (1, 0.3, 2.5, 0.07, 7, 0.6, 1.6, 0.012)
+"""Multiples of the step that the model proposes, the most useful first."""
 _MOST_DENSE_ROWS = 600
+
+
+def lengths_for(lanes: int, now: StepContext) -> Array:
+    return jnp.asarray(np.resize(LENGTHS, lanes), now.spec.dtype)
 
 
 def model_for(spec: ProblemSpec, boldness: Array | float) -> Model:

@@ -1,0 +1,41 @@
+"""Slopes by finite differences: where to probe around a point, and what the probes say."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.stages.stage import StepContext
+from jaxde_kernels.masked import take
+
+
+def probe_places(x: Array, is_one_sided: Array | bool, now: StepContext, scale: Array | float = 1) -> Array:
+    """Where each probe takes its real variable: all of them one way, and then all the other.
+
+    `scale` is under 1 if the search is known to need shorter steps than suit the box.
+    """
+    x, box, eps = x[None], now.box, float(jnp.finfo(now.spec.dtype).eps)
+    unit = jnp.where(box.half_width > 0, box.half_width, 1)
+    # Rounding grows with the size of a coordinate. One that is near 0 goes by the others.
+    size = jnp.minimum(jnp.abs(x) / unit, 1)
+    typical = jnp.sqrt(jnp.mean(size**2))
+    size = jnp.where(typical > 0, jnp.maximum(jnp.maximum(size, typical), eps**0.5 * scale), scale)
+    nudge = jnp.where(is_one_sided, eps**0.5, eps**0.4) * size * box.half_width
+    nudge = jnp.minimum(jnp.maximum(nudge, 4 * eps * jnp.abs(x)), box.half_width / 2)
+    nudge = jnp.where(box.holds(x + nudge), nudge, -nudge)
+    other = jnp.where(box.holds(x - nudge), x - nudge, x + 2 * nudge)
+    return box.clip(jnp.concatenate([x + nudge, other]))[:, now.spec.reals].ravel()
+
+
+def probe_points(x: Array, places: Array, numbers: Array, now: StepContext) -> Array:
+    """The probes with these numbers, as whole points."""
+    variables = take(jnp.asarray(np.tile(now.spec.reals, 2)), numbers)
+    is_moved = variables[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
+    return jnp.where(is_moved, take(places, numbers)[:, None], x[None])
+
+
+def slopes(x: Array, places: Array, changes: Array, is_one_sided: Array | bool, now: StepContext) -> Array:
+    """Of the line through one probe, or of the parabola through two: a row for each part, per half side."""
+    reals = now.spec.reals
+    runs = ((places.reshape(2, -1) - x[reals][None]) / now.box.half_width[:, reals])[:, :, None].astype(changes.dtype)
+    (near, far), (run, other) = changes.reshape(2, len(reals), -1) / runs, runs
+    return now.spec.with_reals(jnp.where(is_one_sided, near, near + (near - far) * (run / (other - run))).T, 0)

@@ -1,0 +1,105 @@
+"""Copies of one stage in the same batches, each of which starts again as soon as it is done."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree, static
+from jaxde.stages.samples import Start
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde_kernels import loops
+from jaxde_kernels.lanes import select, when
+from jaxde_kernels.limits import finite
+
+_MEMORY, _GRACE = 0.7, 4  # the latter in rounds
+
+
+class Copy(NamedTuple):
+    inner: Any
+    best: Fitness
+    """Since its start, like the next two."""
+    gain: Array
+    """Of the last few rounds."""
+    age: Array
+    starts: Array
+
+
+@pytree
+class ManyStarts(Stage[Copy]):
+    """Its stage must use all of its lanes in every batch, and no keys of its own choosing."""
+
+    stage: Stage[Any]
+    hopeless: float
+    """A copy starts again if it trails the best point by this many times what it has gained lately."""
+    count: int = static()
+    lanes_each: int = static()
+    first_start: Start = static()
+    other_starts: Start = static()
+    """Where the first copy begins again, and where the others begin."""
+
+    def _each(self, work: Callable[..., Any], now: StepContext, *stacked: Any) -> Any:
+        """`work(number, context, *rows)` for every copy."""
+        with loops.looping(None):
+            return jax.vmap(lambda number, *rows: work(number, now.for_part(number, self.lanes_each), *rows))(
+                jnp.arange(self.count, dtype=jnp.int32), *stacked
+            )
+
+    def _fresh(self, inner: Any, now: StepContext, starts: Array) -> Copy:
+        return Copy(inner, now.spec.worst(), jnp.zeros((), now.spec.value_type), jnp.int32(0), starts)
+
+    def init(self, now: StepContext) -> Copy:
+        return self._each(lambda _, now: self._fresh(self.stage.init(now), now, jnp.int32(0)), now)
+
+    def _begun(self, first_start: Centre, number: Array, now: StepContext, copy: Copy) -> Copy:
+        start = select(number == 0, first_start, self.other_starts(now, first_start))
+        return self._fresh(self.stage.begin(copy.inner, now, start), now, copy.starts + 1)
+
+    def begin(self, state: Copy, now: StepContext, start: Centre) -> Copy:
+        return self._each(partial(self._begun, start), now, state)
+
+    def ask(self, state: Copy, now: StepContext) -> Proposal:
+        asked = self._each(lambda _, now, copy: self.stage.ask(copy.inner, now), now, state)
+        points, wants = asked.points.reshape(-1, now.spec.dim), jax.tree.map(jnp.any, asked.wants_jacobian)
+        spare = jnp.zeros((now.lanes - len(points), now.spec.dim), points.dtype)
+        return Proposal(jnp.concatenate([points, spare]), now.live_of(jnp.int32(len(points))), asked.notes, wants)
+
+    def tell(self, state: Copy, now: StepContext, told: EvaluatedBatch) -> Copy:
+        def tell_one(number: Array, now: StepContext, copy: Copy, notes: Any) -> Copy:
+            first = number * self.lanes_each
+            is_whole = told.live >= first + self.lanes_each
+            own = told.part(first + now.lane_numbers, jnp.where(is_whole, self.lanes_each, jnp.int32(0)), notes)
+            latest = own.fitness.best(own.mask)
+            best = select(latest.beats(copy.best), latest, copy.best)
+            gain = _MEMORY * copy.gain + jnp.where(copy.best.failed, 0, finite(jnp.abs(copy.best.f - best.f)))
+            after = Copy(self.stage.tell(copy.inner, now, own), best, gain, copy.age + 1, copy.starts)
+            is_over = is_whole & (self.stage.is_finished(after.inner, now) | self._trails(after, now))
+            start = self.first_start(now, Centre.at(now.best_x))
+            return when(is_over, partial(self._begun, start, number, now, after), select(is_whole, after, copy))
+
+        return self._each(tell_one, now, state, told.notes)
+
+    def _trails(self, copy: Copy, now: StepContext) -> Array:
+        is_far_behind = (copy.best.f - now.best.f) / self.hopeless > copy.gain
+        if copy.best.violation is not None:
+            is_far_behind &= copy.best.violation == now.best.violation
+        return is_far_behind & (copy.age >= _GRACE)
+
+    def generations(self, state: Copy) -> Array:
+        return self.stage.generations(jax.tree.map(lambda leaf: leaf[0], state.inner))
+
+    def fresh_starts(self, state: Copy) -> Array:
+        return state.starts[0]
+
+    def describe(self, job: Job) -> list[str]:
+        first, *more = self.stage.describe(job)
+        return [f"{first}, {self.count:,} at once, each starting again when it is done", *more]
+
+    def needs(self, job: Job) -> Needs:
+        needs, lanes = self.stage.needs(job), self.count * self.lanes_each
+        return needs._replace(lanes=lanes, jacobian_lanes=lanes if needs.jacobian_cost else 0)

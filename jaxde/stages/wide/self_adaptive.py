@@ -1,0 +1,113 @@
+"""An evolution strategy for hundreds of samples at a time, after CMSA-ES (Beyer and Sendhoff 2008).
+
+CMA-ES adapts by paths over many generations, which is cautious when one generation says it all. Here each sample has a
+step size of its own, and the best samples alone give the next mean, step size and shape.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree
+from jaxde.stages.cma.folding import Folding
+from jaxde.stages.cma.gaussian import Gaussian, least_deviations
+from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde_kernels.lanes import select
+from jaxde_kernels.linear import product
+from jaxde_kernels.masked import take
+
+_HOPELESS, _PATIENCE, _FLAT = 30, 12, 1e-13
+
+
+class Adapting(NamedTuple):
+    gaussian: Gaussian
+    best: Fitness
+    median: Fitness
+    idle: Array
+    """The generations since either improved."""
+    is_finished: Array
+    generations: Array
+
+
+@pytree
+class SelfAdaptiveStrategy(Stage[Adapting]):
+    title = "an evolution strategy that adapts within a generation"
+
+    spread: float
+    """The first deviation, in half sides."""
+    selected: float
+    """The share of the samples that it learns from."""
+    haste: float
+    """Its rate of learning the shape, over that of CMA-ES."""
+    step_variety: float
+    """The deviation of the logarithm of the samples' step sizes."""
+
+    def init(self, now: StepContext) -> Adapting:
+        gaussian, zero = Gaussian.round(now.best_x, self.spread, is_diagonal=False), jnp.int32(0)
+        return Adapting(gaussian, now.spec.worst(), now.spec.worst(), zero, jnp.array(False), zero)
+
+    def begin(self, state: Adapting, now: StepContext, start: Centre) -> Adapting:
+        mean = Folding.of(now.box).unfolded(start.x[None])[0]
+        gaussian = Gaussian.round(mean, start.spread_or(self.spread), is_diagonal=False)
+        return self.init(now)._replace(gaussian=gaussian, generations=state.generations)
+
+    def ask(self, state: Adapting, now: StepContext) -> Proposal:
+        random, kind = now.random(ASKING), now.spec.dtype
+        half = random.normal(-(-now.lanes // 2), now.spec.dim).astype(kind)
+        draws = jnp.concatenate([half, -half])[: now.lanes]
+        logs = (self.step_variety * random.normal(now.lanes)).astype(kind)
+        points = Folding.of(now.box).folded(state.gaussian.at(draws * jnp.exp(logs)[:, None]))
+        return Proposal(points, now.live_of(jnp.int32(now.lanes)), (draws, logs))
+
+    def tell(self, state: Adapting, now: StepContext, told: EvaluatedBatch) -> Adapting:
+        order = told.fitness.order(told.mask, told.fitness.best(told.mask))
+        draws, logs = (take(each, order[: now.lanes // 2]) for each in told.notes)
+        gaussian, folding = self._learnt(state.gaussian, draws, logs, now.lanes), Folding.of(now.box)
+        sides = (folding.high - folding.low)[0]
+        gaussian = gaussian.within(
+            least_deviations(now.spec, folding.unit[0]),
+            jnp.where(sides > 0, sides / 2, gaussian.step),
+            folding.mirrored(gaussian.mean[None])[0],
+        )
+        best, median = told.fitness.at(order[0]), told.fitness.at(order[now.lanes // 2])
+        improved = best.beats(state.best), median.beats(state.median)
+        idle = jnp.where(improved[0] | improved[1], 0, state.idle + 1)
+        is_finished = (idle > _PATIENCE) | best.is_blank | self._has_settled(state, best, median, now)
+        records = select(improved[0], best, state.best), select(improved[1], median, state.median)
+        after = Adapting(gaussian, *records, idle, is_finished, state.generations + 1)
+        return select(told.live == now.lanes, after, state)
+
+    def _learnt(self, gaussian: Gaussian, draws: Array, logs: Array, samples: int) -> Gaussian:
+        """From the better half of the samples, best first."""
+        dim, ranks = draws.shape[1], jnp.arange(1, len(draws) + 1, dtype=draws.dtype)
+        parents = jnp.maximum(self.selected * samples, 2).astype(draws.dtype)
+        weights = jnp.maximum(jnp.log((parents + 0.5) / ranks), 0)
+        weights /= jnp.sum(weights)
+        effective = 1 / jnp.sum(weights**2)
+        rate = jnp.minimum(self.haste.astype(draws.dtype) * 2 * effective / ((dim + 2) ** 2 + effective), 0.95)
+        scatter = product(draws.T * weights[None], draws)
+        variance = jnp.trace(scatter) / dim
+        shape = (1 - rate) * jnp.eye(dim, dtype=draws.dtype) + rate * scatter / variance
+        return gaussian._replace(
+            mean=gaussian.at(product(weights * jnp.exp(logs), draws)[None])[0],
+            step=gaussian.step * jnp.sqrt(variance) * jnp.exp(product(weights, logs)),
+            factor=product(gaussian.factor, lax.linalg.cholesky(shape, symmetrize_input=False)),
+            age=gaussian.age + 1,
+        )
+
+    def _has_settled(self, state: Adapting, best: Fitness, median: Fitness, now: StepContext) -> Array:
+        """Whether its values differ by next to nothing, or by little beside how far they trail the best point."""
+        gap, eps = median.f - best.f, float(jnp.finfo(now.spec.value_type).eps)
+        least = jnp.maximum(max(4 * eps, _FLAT) * jnp.abs(best.f), 0 if now.tolerance is None else now.tolerance)
+        trails = (best.f - now.best.f > _HOPELESS * gap) & now.best.beats(state.best)
+        if best.violation is None:
+            return (gap <= least) | trails
+        return (best.violation == median.violation) & ((gap <= least) | trails & (best.violation == now.best.violation))
+
+    def is_finished(self, state: Adapting, now: StepContext) -> Array:
+        return state.is_finished
+
+    def generations(self, state: Adapting) -> Array:
+        return state.generations

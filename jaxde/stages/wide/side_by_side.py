@@ -1,0 +1,80 @@
+"""Several stages in the same batches."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.pytree import pytree, static
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde.stages.turns import with_fields_of
+from jaxde_kernels.masked import take
+
+
+@pytree
+class SideBySide(Stage[tuple[Any, ...]]):
+    """They share only the best point, and none may finish. The first speaks for all.
+
+    If one wants derivatives then all points get them, as that takes no more rounds.
+    """
+
+    stages: tuple[Stage[Any], ...]
+    lanes: tuple[int, ...] = static()
+    """Of each stage."""
+
+    def _each(self, now: StepContext) -> list[tuple[Stage[Any], StepContext]]:
+        return [(stage, now.for_part(number, self.lanes[number])) for number, stage in enumerate(self.stages)]
+
+    def init(self, now: StepContext) -> tuple[Any, ...]:
+        return tuple(stage.init(view) for stage, view in self._each(now))
+
+    def begin(self, state: tuple[Any, ...], now: StepContext, start: Centre) -> tuple[Any, ...]:
+        return tuple(stage.begin(own, view, start) for (stage, view), own in zip(self._each(now), state, strict=True))
+
+    def ask(self, state: tuple[Any, ...], now: StepContext) -> Proposal:
+        asked = [stage.ask(own, view) for (stage, view), own in zip(self._each(now), state, strict=True)]
+        for number in range(len(asked)):
+            asked = [with_fields_of(asked[number], each, now) for each in asked]
+        # The live lanes of all are packed together, so each lane skips the idle ones of the stages before its own.
+        rows, ends = now.lane_numbers, [jnp.int32(0)]
+        for each, lanes in zip(asked, self.lanes, strict=True):
+            ends.append(ends[-1] + each.live)
+            rows += jnp.where(now.lane_numbers >= ends[-1], lanes - each.live, 0)
+        points, episodes = jax.tree.map(
+            lambda *parts: take(jnp.concatenate(parts), jnp.minimum(rows, sum(self.lanes) - 1)),
+            *((each.points, each.episodes) for each in asked),
+        )
+        wants = jax.tree.map(lambda *flags: jnp.any(jnp.stack(flags)), *(each.wants_jacobian for each in asked))
+        notes = tuple(each.notes for each in asked), jnp.stack(ends)
+        return Proposal(points, jnp.minimum(ends[-1], now.room), notes, wants, episodes)
+
+    def tell(self, state: tuple[Any, ...], now: StepContext, told: EvaluatedBatch) -> tuple[Any, ...]:
+        notes, ends = told.notes
+        states = []
+        for number, (stage, view) in enumerate(self._each(now)):
+            live = jnp.maximum(jnp.minimum(ends[number + 1], told.live) - ends[number], 0)
+            states.append(
+                stage.tell(state[number], view, told.part(ends[number] + view.lane_numbers, live, notes[number]))
+            )
+        return tuple(states)
+
+    def generations(self, state: tuple[Any, ...]) -> Array:
+        return self.stages[0].generations(state[0])
+
+    def fresh_starts(self, state: tuple[Any, ...]) -> Array:
+        return self.stages[0].fresh_starts(state[0])
+
+    def centre(self, state: tuple[Any, ...], now: StepContext) -> Centre:
+        return self.stages[0].centre(state[0], now)
+
+    def describe(self, job: Job) -> list[str]:
+        lines = ["searches side by side"]
+        for stage, lanes in zip(self.stages, self.lanes, strict=True):
+            lines += [f"In {lanes:,} lanes:", *(f"  {line}" for line in stage.describe(job))]
+        return lines
+
+    def needs(self, job: Job) -> Needs:
+        needs, lanes = Needs.of_all([stage.needs(job) for stage in self.stages]), sum(self.lanes)
+        return needs._replace(lanes=lanes, jacobian_lanes=lanes if needs.jacobian_cost else 0)
