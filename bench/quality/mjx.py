@@ -1,5 +1,7 @@
 """What derivatives add on a MuJoCo simulation, which reverse mode cannot differentiate."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import mujoco
@@ -21,8 +23,8 @@ SCENE = """
 """
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def throwing() -> Callable[[jax.Array], jax.Array]:
+    """How far a ball that is thrown with some velocity ends from a mark."""
     model = mjx.put_model(mujoco.MjModel.from_xml_string(SCENE))
     at_rest = mjx.make_data(model)
 
@@ -35,6 +37,13 @@ def main() -> None:
 
     def miss(velocity: jax.Array) -> jax.Array:
         return jnp.sum((landing(velocity) - mark) ** 2)
+
+    return miss
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    miss = throwing()
 
     def median_miss(algorithm: str, refine: bool, budget: int) -> str:
         settings = {"algorithm": algorithm, "refine": refine, "max_evals": budget, "runs": RUNS}

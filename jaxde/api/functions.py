@@ -27,6 +27,7 @@ from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.driver import Driver
 from jaxde.drivers.evaluation import Evaluation
 from jaxde.drivers.hosted import HostDriver
+from jaxde.drivers.width import best_width
 from jaxde.engine.engine import Engine
 from jaxde.engine.record import Record
 from jaxde.inputs.precision import warn_if_narrowed
@@ -66,7 +67,24 @@ class JaxFunction:
 
     def plan(self, forecast: Forecast) -> Plan:
         like, settings, cost = self._objective.like, self._settings, self._objective.jacobian_cost
-        return settings.plan(like.form, settings.value_type(like), self._lockstep, forecast.budget, jacobian_cost=cost)
+        more = {"jacobian_cost": cost, "batch": settings.batch_size or forecast.batch}
+        return settings.plan(like.form, settings.value_type(like), self._lockstep, forecast.budget, **more)
+
+    def measured_width(self, plan: Plan, seconds: float) -> tuple[int | None, float]:
+        """A width for a call of so many seconds, and the seconds that it took to find.
+
+        The points that are timed do not count, so a function with side effects is left alone.
+        """
+        settings, objective, (size, threads, chunk_size, mesh) = self._settings, self._objective, self.where
+        if objective.calls_host or not (objective.is_costly or self.device.platform != "cpu"):
+            return None, 0.0
+        devices = mesh.size if mesh else 1
+        together = size // devices if self._lockstep else 1
+        seconds *= min(together * devices * threads / settings.runs, 1)
+        fixed = {"layout": settings.region.layout, "has_keys": settings.has_keys, "chunk_size": chunk_size}
+        return best_width(
+            objective, settings.region.space, plan.job.within(settings.budget), seconds, together, **fixed
+        )
 
     def _evaluation(self, objective: Objective, plan: Plan) -> Evaluation:
         size, _, chunk_size, mesh = self.where

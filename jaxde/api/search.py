@@ -79,10 +79,14 @@ class Search:
         if path and self._cohort.spans_hosts:
             raise ValueError("checkpoint does not span hosts: give each host its own key, devices and file")
         forecast, seconds = stored_forecast(path) if path else (Forecast(), 0.0)
+        if max_time is None:
+            forecast = Forecast(form=forecast.form)
+        elif not seconds and self.settings.batch_size is None and self.settings.method == Auto():
+            forecast, seconds = self._with_width(forecast, max_time)
         timer = None if max_time is None else Timer(max_time, seconds, self.plan.job.budget)
         if forecast != Forecast():
             with unguarded():
-                self._plan_for(forecast if timer else forecast._replace(budget=None))
+                self._plan_for(forecast)
         self._ledger = Ledger(self.engine, self.settings.runs)
         should_stop = callback and with_these_settings(lambda: bool(callback(self._so_far(Status.RUNNING))))
         try:
@@ -100,6 +104,16 @@ class Search:
             if carrier is error:
                 raise
             raise carrier from (None if isinstance(error, KeyboardInterrupt) else error)
+
+    def _with_width(self, forecast: Forecast, max_time: float) -> tuple[Forecast, float]:
+        """The forecast with a width that suits the objective, and the seconds that it took to measure that."""
+        if not isinstance(self._function, JaxFunction):
+            return forecast, 0.0
+        began = time.perf_counter()
+        with unguarded(), off_mesh():
+            width, seconds = self._function.measured_width(self.plan, max_time)
+        self._setting_up_since += time.perf_counter() - began
+        return forecast._replace(batch=width), seconds
 
     def _loop(self, begun: Rows | None, path: Path | None, timer: Timer | None) -> Loop:
         """A loop that takes up from the records `begun` under an earlier plan, or else from the file."""

@@ -36,6 +36,8 @@ class Forecast(NamedTuple):
     """The evaluations that there is time for, under `max_time`."""
     form: Form = Form()
     """Of a host function's values."""
+    batch: int | None = None
+    """The width that suits the objective, under `max_time`."""
 
 
 def read_path(path: Any) -> Path:
@@ -53,7 +55,9 @@ def stored_forecast(path: Path | None) -> tuple[Forecast, float]:
         with zipfile.ZipFile(path or "") as archive:
             stored = json.loads(_member(archive, "header.npy").item())["plan"]
         form = Form(*map(int, stored["form"]))
-        return Forecast(None if stored["max_time"] is None else int(stored["budget"]), form), float(stored["seconds"])
+        if stored["max_time"] is None:
+            return Forecast(form=form), float(stored["seconds"])
+        return Forecast(int(stored["budget"]), form, stored["batch"] and int(stored["batch"])), float(stored["seconds"])
     except _DAMAGE:
         return Forecast(), 0.0
 

@@ -42,18 +42,16 @@ ISOTROPIC_DISTANCE, ISOTROPIC_STRIDE, ISOTROPIC_FIRST, MANY_DESCENT_SHARE = 0.5,
 GROWING_EVOLUTIONS, CONFIRMING, CONFIRMING_SHARE = (400, 1000, 2500), 600, 0.2
 ENOUGH_AGREEING, MOST_FRUITLESS = 300, 1000
 
-# Wide batches, in rounds: a constant, and as many again for each variable.
+# Wide batches. The first two are in rounds: a constant, and as many again for each variable.
 WIDE_OPENING, WIDE_FINISH, WIDE_SPREAD = (150, 15), (10, 0.5), 0.4
+# Shares of the lanes: for descents on a plain value and on more, and the usual and the largest for Newton's method.
+DESCENTS_SHARE, DERIVATIVES_SHARE, NEWTON_SHARES = (0.3, 0.6), 0.85, (0.1, 0.3)
+FEWEST_LANES, MOST_NEWTONS, MOST_STRATEGIES, LANES_PER_STRATEGY = 8, 16, 8, 40  # the last for each D²
+# A descent's step lengths and probes for each variable, and the copies that must fit for that form to be chosen.
+DESCENT_FORMS = ((3, 2, 2), (3, 1, 1), (2, 1, 1), (1, 2, 1))
+WIDE_FIRST_STEP, WIDE_HOPELESS, STENCIL_WIDTH, MOST_AXIS_PROBES = 0.3, 100.0, 2.0, 32
+# The self-adaptive strategy's fields, and the lanes for each variable that it needs with few rounds and with many.
+SELF_ADAPTIVE, SELF_ADAPTIVE_FROM, SELF_ADAPTIVE_UP_TO, CMA_ROUNDS = (0.2, 1.5, 0.25), (1, 20), 300, 50
 
 # Under noise.
 NOISY_EVOLUTION_SHARE, NOISY_SPREAD, NOISY_GROWS_FROM, NOISY_GENERATIONS = 0.4, 0.2, 300, 60
-FEWEST_LANES, DERIVATIVES_SHARE, DESCENTS_SHARE, NEWTON_SHARES, MOST_NEWTONS = 8, 0.85, (0.3, 0.6), (0.1, 0.3), 16
-DESCENT_FORMS = ((3, 2, 2), (3, 1, 1), (2, 1, 1), (1, 2, 1))
-WIDE_FIRST_STEP, WIDE_HOPELESS, STENCIL_WIDTH, MOST_AXIS_PROBES = 0.3, 100.0, 2.0, 32
-SELF_ADAPTIVE, SELF_ADAPTIVE_FROM, SELF_ADAPTIVE_UP_TO, LANES_PER_STRATEGY, MOST_STRATEGIES = (
-    (0.15, 2.0, 0.3),
-    6,
-    300,
-    40,
-    8,
-)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxde.recipes import sized, tuning
 from jaxde.stages.axes import AxisSearch
-from jaxde.stages.chain import Phase, chain, given_points, has_succeeded
+from jaxde.stages.chain import Phase, chain, given_points, has_nothing, has_succeeded
 from jaxde.stages.cma.strategy import CMAStage
 from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.samples import anywhere, at_or_near_best
@@ -60,12 +60,9 @@ def _descents(job: Job, batch: int) -> ManyStarts:
         inner = GradientDescent(job.jacobian_cost, tuning.WIDE_FIRST_STEP, lengths)
         return inner if job.jacobian_cost else ByDifferences(inner, sides)
 
-    forms = (
-        descent(lengths, sides)
-        for lengths, sides, least in tuning.DESCENT_FORMS
-        if least * descent(lengths, sides).needs(job).lanes <= room and not job.jacobian_cost
-    )
-    stage = next(forms, descent(1, 1))
+    forms = () if job.jacobian_cost else tuning.DESCENT_FORMS
+    fitting = (form for *form, copies in forms if copies * descent(*form).needs(job).lanes <= room)
+    stage = descent(*next(fitting, (1, 1)))
     each = stage.needs(job).lanes
     return ManyStarts(stage, tuning.WIDE_HOPELESS, min(max(room // each, 1), most), each, at_or_near_best, scattered)
 
@@ -83,16 +80,15 @@ def _newtons(job: Job, batch: int) -> ManyStarts | None:
 def _after_axes(job: Job, batch: int, descents: Stage[Any], lanes: int) -> Stage[Any]:
     """The axis search needs a point with a value, so a round of random points comes first."""
     axes = AxisSearch(min(max((lanes - 1) // len(job.reals), 1), tuning.MOST_AXIS_PROBES))
-    first_round = Phase(SCATTER, max_evals=1, only_if=is_first_round)
+    first_round = Phase(SCATTER, max_evals=1, only_if=has_nothing)
     return chain(first_round, Phase(axes, max_evals=tuning.AXIS_SEARCH * batch, only_if=has_succeeded), descents)
 
 
-def is_first_round(began_at: Any, now: Any) -> Any:
-    return now.best.is_blank
-
-
 def _strategies(job: Job, lanes: int) -> Stage[Any]:
-    if lanes < tuning.SELF_ADAPTIVE_FROM * job.dim or job.dim > tuning.SELF_ADAPTIVE_UP_TO:
+    """CMA-ES learns more from few samples, if it has generations enough."""
+    has_generations = job.budget >= tuning.CMA_ROUNDS * (job.batch or 0) * max(job.jacobian_cost, 1)
+    is_narrow = lanes < tuning.SELF_ADAPTIVE_FROM[has_generations] * job.dim
+    if is_narrow or job.dim > tuning.SELF_ADAPTIVE_UP_TO:
         cma = CMAStage.of(tuning.WIDE_SPREAD, lanes)
         return chain(cma, Phase(cma, anywhere, repeats=True, remark="from a random point"))
     count = min(max(lanes // (tuning.LANES_PER_STRATEGY * job.dim**2), 1), tuning.MOST_STRATEGIES)

@@ -276,3 +276,8 @@ def has_gained(began_at: Array, now: StepContext) -> Array:
 def has_succeeded(began_at: Array, now: StepContext) -> Array:
     """Whether any evaluation has."""
     return ~now.best.failed
+
+
+def has_nothing(began_at: Array, now: StepContext) -> Array:
+    """Whether no evaluation has given anything to go by."""
+    return now.best.is_blank

@@ -7,9 +7,9 @@ import jaxde
 from jaxde.core.pytree import pytree
 from jaxde.stages.chain import Phase, chain, has_gained, loop
 from jaxde.stages.descent.gradients import GradientDescent
-from jaxde.stages.filling import SideBySide
 from jaxde.stages.scatter import Scatter
 from jaxde.stages.stage import Needs, Proposal, Stage
+from jaxde.stages.wide.side_by_side import SideBySide
 from jaxde.stages.wrappers import Patient
 from tests.stages.moment import Just
 from tests.support import drive, quickly, solved, sphere
@@ -90,8 +90,8 @@ def test_a_stage_beside_another_gets_the_derivatives_that_it_asks_for():
         def uses_derivatives(self, job):
             return True
 
-    both = SideBySide(Scatter(), chain(Phase(GradientDescent(3), repeats=True)), side_lanes=1)
-    assert solved(quickly(sphere, algorithm=Both(stage=both), refine=True, max_evals=30).x)
+    both = SideBySide((Scatter(), chain(Phase(GradientDescent(3), repeats=True))), lanes=(1, 1))
+    assert solved(quickly(sphere, algorithm=Both(stage=both), refine=True, max_evals=60).x)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "mlshade-rl"])

@@ -15,9 +15,9 @@ from jaxde.stages.spec import Job, ProblemSpec
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext, steps_in_rounds
 from jaxde_kernels.lanes import select, varying_like, when
 from jaxde_kernels.limits import tiny
-from jaxde_kernels.masked import put
+from jaxde_kernels.masked import put, take
 
-_MOST_FULL_DIM = 300
+_MOST_FULL_DIM, _MOST_COMPARED = 300, 2048
 # A run is given up if it trails the best point by this many times the range of its own values.
 _HOPELESS = 30
 _PATIENCE = 15
@@ -141,6 +141,8 @@ class CMAStage(Stage[Sampling]):
     def _ranked(self, state: Sampling, now: StepContext) -> tuple[Sums, Fitness]:
         """The weighted sums, and the best, the median and the upper quartile. It costs only what the size needs."""
         size, lanes = state.rates.size, min(now.lanes, self.room)
+        if self.room > _MOST_COMPARED:
+            return self._sorted(state)
         filled = jax.tree.map(
             lambda rows: jnp.concatenate([rows, rows[: -self.room % lanes]]), (state.draws, state.fitness)
         )
@@ -165,6 +167,14 @@ class CMAStage(Stage[Sampling]):
         if len(state.draws) == lanes:
             return add(jnp.int32(0), nothing)
         return lax.fori_loop(jnp.int32(0), -(-size // lanes), add, nothing)
+
+    def _sorted(self, state: Sampling) -> tuple[Sums, Fitness]:
+        """The same for a large population, where comparing all pairs would take too long."""
+        size, ranks = state.rates.size, jnp.arange(self.room, dtype=jnp.int32)
+        order = state.fitness.order(ranks < size, state.fitness.best(ranks < size))
+        weights = jnp.where(ranks < size, state.rates.weights(ranks), 0).astype(state.draws.dtype)
+        marked = take(order, jnp.stack([0 * size, size // 2, 3 * size // 4]))
+        return state.gaussian.sums(take(state.draws, order), weights), state.fitness.at(marked)
 
     def _bounded(self, gaussian: Gaussian, rates: Rates, now: StepContext) -> Gaussian:
         folding = Folding.of(now.box)
