@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 
-from examples import fit_ode, learn_through_minimize, many_data_sets, outside_simulator, policy_search, pressure_vessel
+from examples import (
+    fit_ode,
+    learn_through_minimize,
+    many_data_sets,
+    outside_simulator,
+    policy_search,
+    pressure_vessel,
+    wide_fit,
+)
 
 
 def test_the_pressure_vessel_is_the_best_known():
@@ -42,3 +50,8 @@ def test_the_noisy_policy_costs_what_it_is_said_to():
 
     result, truth = noisy_policy.main(small=True)
     assert abs(result.fun - truth) < 3 * result.stderr and truth < 1100  # doing nothing costs about 1,200
+
+
+def test_wide_fit():
+    found = wide_fit.main()
+    np.testing.assert_allclose([found[name] for name in wide_fit.TRUTH], list(wide_fit.TRUTH.values()), rtol=1e-4)

@@ -9,7 +9,6 @@ import numpy as np
 
 import jaxde
 from bench.speed.process import measure
-from bench.studies import remembered
 from bench.tables import DATA, markdown, publish
 
 DIM, WIDTH, ROUNDS, RUNS = 10, 1024, 200, 6
@@ -18,7 +17,7 @@ FUNCTIONS, SOLVED = (1, *range(3, 31)), 1e-8
 
 def one_of(x: Any, which: Any, problems: Any) -> Any:
     """The error, with one compiled search for all the functions."""
-    return jax.lax.switch(which, [lambda x, p=p: p(x) - p.optimum for p in problems], x)
+    return jax.lax.switch(which, [problem.__call__ for problem in problems], x)
 
 
 def suite() -> list[Any]:
@@ -62,6 +61,8 @@ def pairs_won(own: Any, theirs: Any) -> float:
 
 
 if __name__ == "__main__":
+    from bench.studies import remembered  # not above, as the last release imports this file too
+
     jax.config.update("jax_enable_x64", True)
     own = remembered("cec-wide-auto", ours)["errors"]
     released = remembered("cec-wide-second-release", partial(measure, ours, released=True), DATA)["errors"]

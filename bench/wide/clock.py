@@ -1,4 +1,4 @@
-"""Two simulators under a time limit, with the width that jaxde chooses and with three set ones. Needs an idle machine."""
+"""Two simulators under a time limit, with a chosen width and with three set ones. Needs an idle machine."""
 
 from typing import Any
 

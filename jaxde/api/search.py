@@ -82,7 +82,8 @@ class Search:
         if max_time is None:
             forecast = Forecast(form=forecast.form)
         elif not seconds and self.settings.batch_size is None and self.settings.method == Auto():
-            forecast, seconds = self._with_width(forecast, max_time)
+            width, seconds = self.measured_width()
+            forecast = forecast._replace(batch=width)
         timer = None if max_time is None else Timer(max_time, seconds, self.plan.job.budget)
         if forecast != Forecast():
             with unguarded():
@@ -105,15 +106,15 @@ class Search:
                 raise
             raise carrier from (None if isinstance(error, KeyboardInterrupt) else error)
 
-    def _with_width(self, forecast: Forecast, max_time: float) -> tuple[Forecast, float]:
-        """The forecast with a width that suits the objective, and the seconds that it took to measure that."""
-        if not isinstance(self._function, JaxFunction):
-            return forecast, 0.0
+    def measured_width(self) -> tuple[int | None, float]:
+        """A batch size that suits the objective and `max_time`, and the seconds that it took to measure that."""
+        if not isinstance(self._function, JaxFunction) or self.settings.max_time is None:
+            return None, 0.0
         began = time.perf_counter()
         with unguarded(), off_mesh():
-            width, seconds = self._function.measured_width(self.plan, max_time)
+            found = self._function.measured_width(self.plan, self.settings.max_time)
         self._setting_up_since += time.perf_counter() - began
-        return forecast._replace(batch=width), seconds
+        return found
 
     def _loop(self, begun: Rows | None, path: Path | None, timer: Timer | None) -> Loop:
         """A loop that takes up from the records `begun` under an earlier plan, or else from the file."""

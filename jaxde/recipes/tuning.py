@@ -50,8 +50,8 @@ FEWEST_LANES, MOST_NEWTONS, MOST_STRATEGIES, LANES_PER_STRATEGY = 8, 16, 8, 40  
 # A descent's step lengths and probes for each variable, and the copies that must fit for that form to be chosen.
 DESCENT_FORMS = ((3, 2, 2), (3, 1, 1), (2, 1, 1), (1, 2, 1))
 WIDE_FIRST_STEP, WIDE_HOPELESS, STENCIL_WIDTH, MOST_AXIS_PROBES = 0.3, 100.0, 2.0, 32
-# The self-adaptive strategy's fields, and the lanes for each variable that it needs with few rounds and with many.
-SELF_ADAPTIVE, SELF_ADAPTIVE_FROM, SELF_ADAPTIVE_UP_TO, CMA_ROUNDS = (0.2, 1.5, 0.25), (1, 20), 300, 50
+# The self-adaptive strategy's fields, its most variables, and the rounds from which CMA-ES takes its place.
+SELF_ADAPTIVE, SELF_ADAPTIVE_UP_TO, CMA_ROUNDS = (0.2, 1.5, 0.25), 300, 60
 
 # Under noise.
 NOISY_EVOLUTION_SHARE, NOISY_SPREAD, NOISY_GROWS_FROM, NOISY_GENERATIONS = 0.4, 0.2, 300, 60

@@ -85,10 +85,9 @@ def _after_axes(job: Job, batch: int, descents: Stage[Any], lanes: int) -> Stage
 
 
 def _strategies(job: Job, lanes: int) -> Stage[Any]:
-    """CMA-ES learns more from few samples, if it has generations enough."""
+    """CMA-ES is slower to close in, and so finds better minima if it has generations enough."""
     has_generations = job.budget >= tuning.CMA_ROUNDS * (job.batch or 0) * max(job.jacobian_cost, 1)
-    is_narrow = lanes < tuning.SELF_ADAPTIVE_FROM[has_generations] * job.dim
-    if is_narrow or job.dim > tuning.SELF_ADAPTIVE_UP_TO:
+    if has_generations or lanes < job.dim or job.dim > tuning.SELF_ADAPTIVE_UP_TO:
         cma = CMAStage.of(tuning.WIDE_SPREAD, lanes)
         return chain(cma, Phase(cma, anywhere, repeats=True, remark="from a random point"))
     count = min(max(lanes // (tuning.LANES_PER_STRATEGY * job.dim**2), 1), tuning.MOST_STRATEGIES)

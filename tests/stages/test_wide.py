@@ -1,0 +1,133 @@
+"""Wide batches: what each search does with its lanes, and the width that a time limit chooses."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde.api.search import Search
+from jaxde.api.settings import Settings
+from jaxde.drivers import width
+from jaxde.stages.axes import AxisSearch
+from jaxde.stages.chain import Phase, chain
+from jaxde.stages.scatter import SCATTER
+from jaxde.stages.wide.newton import Newton
+from jaxde.stages.wide.self_adaptive import SelfAdaptiveStrategy
+from tests.stages.moment import Just
+from tests.support import host_sphere, spy, wide
+
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+CENTRE = np.array([1.2, -2.3, 0.4])
+
+
+def in_rounds(formula, rounds, batch, stage=None):
+    algorithm = "auto" if stage is None else Just(stage=stage)
+    return spy.minimize(formula, [-5.0] * 3, 5, algorithm=algorithm, batch_size=batch, max_evals=rounds * batch)
+
+
+def ellipsoid(x):
+    return ((x - CENTRE) @ TURN) ** 2 @ [1, 1e3, 1e6]
+
+
+def ripples(x):
+    return np.sum((x - CENTRE) ** 2 + 20 * np.sin(np.pi * (x - CENTRE)) ** 2, axis=1)
+
+
+def test_newton_needs_only_the_rounds_that_its_trust_region_takes_to_grow():
+    assert in_rounds(ellipsoid, 4, 22, chain(Phase(Newton(2.0), repeats=True))).fun < 1e-12
+
+
+def test_all_axes_are_searched_at_once():
+    assert in_rounds(ripples, 9, 64, chain(Phase(SCATTER, max_evals=64), AxisSearch(21), SCATTER)).fun < 1e-3
+
+
+def test_the_strategy_gains_more_than_half_a_decade_in_each_round_on_a_kinked_valley():
+    stage = chain(Phase(SelfAdaptiveStrategy(0.4, 0.2, 1.5, 0.25), repeats=True))
+    assert in_rounds(lambda x: ellipsoid(x) + np.abs(x - CENTRE).sum(1) ** 2, 30, 200, stage).fun < 1e-9
+
+
+@pytest.mark.parametrize("batch", [256, wide(4100)])
+def test_auto_solves_each_kind_in_25_rounds_with_every_lane_counted(batch):
+    def narrow_well(x):
+        return 1 + 0.01 * np.sum(x**2, axis=1) - 2 * np.exp(-np.sum((x - CENTRE) ** 2, axis=1))
+
+    for formula, least in ((ellipsoid, 1e-8), (ripples, 1e-8), (narrow_well, -0.9)):
+        assert in_rounds(formula, 25, batch).fun < least
+        assert [len(points) for points, _ in spy.batches] == [batch] * 25
+
+
+@pytest.mark.parametrize("fill", [np.nan, 1.0])
+def test_it_finds_the_one_corner_where_the_function_says_anything(fill):
+    assert in_rounds(lambda x: np.where(x.min(axis=1) > 3, host_sphere(x - 4) - 9, fill), 25, 256).fun < -8.999
+
+
+@pytest.mark.parametrize("refine", [wide(False), True])
+def test_many_descents_find_the_frequency_of_a_fit(refine):
+    times = np.linspace(0, 9, 30)
+
+    def misfit(p):
+        return jaxde.Residuals(p[0] * jnp.sin(p[1] * times) - 2 * np.sin(7.3 * times))
+
+    budget = 20 * 64 * (3 if refine else 1) + 7
+    result = jaxde.minimize(misfit, [0.1, 0.1], 10, batch_size=64, max_evals=budget, refine=refine, log=[True, False])
+    np.testing.assert_allclose(result.x, [2, 7.3], rtol=1e-6)
+    assert result.nfev == budget
+
+
+@pytest.mark.parametrize("refine", [False, wide(True)])
+def test_constraints_and_integers_hold(refine):
+    def nearest_in_disc(x):
+        return jaxde.Constrained((x[0] - 3) ** 2 + (x[1] - 4) ** 2 + (x[2] - 6.8) ** 2, ineq=x[0] ** 2 + x[1] ** 2 - 1)
+
+    settings = {"batch_size": 64, "max_evals": 64 * 30 * (5 if refine else 1), "integer": [0, 0, 1], "refine": refine}
+    np.testing.assert_allclose(jaxde.minimize(nearest_in_disc, [-9.0] * 3, 9, **settings).x, [0.6, 0.8, 7], atol=1e-4)
+
+
+def in_a_loop(x):
+    return jax.lax.fori_loop(0, 50_000, lambda _, total: total + 2e-5 * jnp.sum((x - 0.3) ** 2), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("seconds_for", "settings", "chosen"),
+    [
+        (lambda count: 0.001 * count, {}, None),
+        (lambda count: 0.01 * max(count / 600, 1), {}, 512),
+        (lambda count: 0.01, {"max_evals": 2000}, 64),
+        (lambda count: 0.9 + count / 200, {}, None),
+    ],
+)
+def test_the_width_is_the_widest_that_pays_and_leaves_rounds_enough(seconds_for, settings, chosen, monkeypatch):
+    now = [0.0]
+
+    class Timed:
+        def __init__(self, *_, count, **__):
+            self.seconds = seconds_for(count)
+
+        def wait(self):
+            pass
+
+        def __call__(self, *_):
+            now[0] += self.seconds
+
+    monkeypatch.setattr(width, "program_for", Timed)
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    search = Search(in_a_loop, Settings([0.0] * 3, 1, max_time=20, **settings))
+    assert search.measured_width() == (chosen, now[0])
+
+
+def test_a_timed_search_keeps_its_width_when_it_is_resumed(tmp_path, monkeypatch):
+    widths = []
+
+    def measured(*inputs, **named):
+        widths.append(width.best_width(*inputs, **named))
+        return 64, widths[-1][1]
+
+    monkeypatch.setattr("jaxde.api.functions.best_width", measured)
+    first, second = (
+        jaxde.minimize(in_a_loop, [0.0] * 3, 1, max_time=seconds, checkpoint=tmp_path / "run") for seconds in (0.5, 1)
+    )
+    assert len(widths) == 1 and 0 < widths[0][1] < 0.5
+    assert first.nfev < second.nfev and second.fun <= first.fun and jaxde.Status(int(second.status)).name == "MAX_TIME"
