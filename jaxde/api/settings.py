@@ -131,9 +131,8 @@ class Settings:
             while marks_per_batch * (self.budget // self.history) <= plan.lanes * max(cost, 1):
                 marks_per_batch *= 4  # so that few budgets differ in it
         counts = map(np.int32, (self.budget, self.budget, early_status, self.patience or LARGEST_COUNT))
-        recorder = (EstimateRecorder if self.is_noisy else Recorder)(
-            target, *counts, tolerances, marks, marks_per_batch
-        )  # type: ignore[call-arg,arg-type]
+        fields: tuple[Any, ...] = (target, *counts, tolerances, marks, marks_per_batch)
+        recorder = (EstimateRecorder if self.is_noisy else Recorder)(*fields)
         return Engine(space, x0 if len(x0) else None, recorder, plan.stage, job.spec, plan.lanes, cost, self.has_keys)
 
 

@@ -62,8 +62,9 @@ def read_region(
 
     inner = box([side.inner(dtype, mark) for side, dtype, mark in zip(sides, layout.dtypes, is_integer, strict=True)])
     nearest = box([side.nearest(dtype) for side, dtype in zip(sides, layout.dtypes, strict=True)])
-    marks = (tuple(flat.tolist()) if flat.any() else None for flat in map(_joined, (is_integer, by_log, is_label)))
-    space = Space(inner, *marks)
+    flags = map(_joined, (is_integer, by_log, is_label))
+    integers, logs, labels = (tuple(flat.tolist()) if flat.any() else None for flat in flags)
+    space = Space(inner, integers, logs, labels)
     points = _read_points(layout, space, nearest, x0)
     if len(points) > 1 and is_scalar(lower) and is_scalar(upper) and layout.shapes == ((),):
         warn(

@@ -79,15 +79,18 @@ def with_integers(job: Job) -> Stage[Any]:
     is_small = job.capacity <= tuning.SMALL * job.dim and job.dim <= tuning.SURROGATE_UP_TO
     modelled = min(sized.share(job, tuning.SURROGATE_SHARE), tuning.SURROGATE_POINTS)
 
-    def in_turns(first: Phase) -> Iterator[Phase | None]:
+    def in_turns(first: Phase) -> Iterator[Phase]:
         yield first
-        yield descent and Phase(descent, max_evals=fit, reserve=last)
+        if descent:
+            yield Phase(descent, max_evals=fit, reserve=last)
         for _ in range(tuning.MIXED_TURNS):
             yield Phase(compass, just_at_best, only_if=has_gained, remark=_IF_GAINED)
-            yield descent and Phase(descent, max_evals=fit, reserve=last, only_if=has_gained, remark=_IF_GAINED)
+            if descent:
+                yield Phase(descent, max_evals=fit, reserve=last, only_if=has_gained, remark=_IF_GAINED)
 
     def refitting(max_evals: int, reserve: int) -> Phase | None:
-        return descent and Phase(descent, other_integers, max_evals, reserve, True, remark="after changing an integer")
+        remark = "after changing an integer"
+        return Phase(descent, other_integers, max_evals, reserve, repeats=True, remark=remark) if descent else None
 
     return chain(
         given_points(job),
@@ -144,7 +147,7 @@ def _near_a_good_start(job: Job, *stages: Stage[Any]) -> Iterator[Phase]:
     """Find out whether `x0` needs steps far shorter than those that suit the box, and if so, take such steps."""
     if hops := sized.hops(job):
         yield Phase(hops, max_evals=hops.count)
-        close = {
+        close: dict[str, Any] = {
             "only_if": hops.start_is_close,
             "spread": hops.close_spread,
             "remark": "on their scale, if that is tiny",

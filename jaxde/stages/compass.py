@@ -29,7 +29,7 @@ class Probing(NamedTuple):
     """Where this round takes each variable: a row of steps up, and one of steps down."""
     wanted: Array
     """The probes that are worth a try, as positions in that table."""
-    count: Array
+    length: Array
     fitness: Fitness
     told: Array
     joint: Array
@@ -48,12 +48,12 @@ class CompassSearch(Stage[Probing]):
 
     def begin(self, state: Probing, now: StepContext, start: Centre) -> Probing:
         """The start's spread sets the first steps. With none, they are a quarter of each range."""
-        values = jnp.rint(2 * now.box.half_width[0] / now.whole_steps)
+        values = jnp.rint(2 * now.box.half_width[0] / jnp.asarray(now.whole_steps))
         steps = jnp.where(now.spec.is_label, values // 2, jnp.ceil(start.spread_or(0.5) * (values - 1) / 2))
         steps = jnp.where(np.array(now.spec.is_integer), steps, 0)
         state = self._next_round(state._replace(first_labels=start.x, steps=steps), now)
         is_first = now.best.is_blank  # then the start needs a value first
-        return state._replace(joint=start.x, is_joining=is_first, count=jnp.where(is_first, 0, state.count))
+        return state._replace(joint=start.x, is_joining=is_first, length=jnp.where(is_first, 0, state.length))
 
     def _next_round(self, state: Probing, now: StepContext) -> Probing:
         box, base, both_ways = now.box, now.best_x[None], jnp.array([[1], [-1]], now.spec.dtype) * state.steps[None]
@@ -67,7 +67,7 @@ class CompassSearch(Stage[Probing]):
             base_fitness=now.best,
             probes=probes,
             wanted=compact(jnp.arange(len(is_wanted), dtype=jnp.int32), is_wanted, len(is_wanted)),
-            count=jnp.sum(is_wanted, dtype=jnp.int32),
+            length=jnp.sum(is_wanted, dtype=jnp.int32),
             fitness=now.spec.worst(len(is_wanted)),
             told=jnp.int32(0),
             is_joining=jnp.array(False),
@@ -79,8 +79,8 @@ class CompassSearch(Stage[Probing]):
     def ask(self, state: Probing, now: StepContext) -> Proposal:
         places = self._places(state, now)
         is_moved = (places % now.spec.dim)[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
-        points = jnp.where(is_moved & (state.count > 0), take(state.probes.ravel(), places)[:, None], state.base[None])
-        waiting = jnp.where(state.is_joining, 1, jnp.maximum(state.count - state.told, 1))
+        points = jnp.where(is_moved & (state.length > 0), take(state.probes.ravel(), places)[:, None], state.base[None])
+        waiting = jnp.where(state.is_joining, 1, jnp.maximum(state.length - state.told, 1))
         return Proposal(jnp.where(state.is_joining, state.joint[None], points), now.live_of(waiting))
 
     def tell(self, state: Probing, now: StepContext, told: EvaluatedBatch) -> Probing:
@@ -99,7 +99,7 @@ class CompassSearch(Stage[Probing]):
             joins = ~state.is_joining & (jnp.sum(gains, dtype=jnp.int32) > 1)
             return select(joins, state._replace(joint=joint, is_joining=joins), after)
 
-        return when((told.live > 0) & (state.told >= state.count), concluded, state)
+        return when((told.live > 0) & (state.told >= state.length), concluded, state)
 
     def is_finished(self, state: Probing, now: StepContext) -> Array:
         return jnp.all(state.steps == 0)

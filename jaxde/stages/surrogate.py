@@ -31,7 +31,7 @@ class Observed(NamedTuple):
     shares: Array
     """The points, as shares of each side."""
     fitness: Fitness
-    count: Array
+    size: Array
     logs: Array
     """The logarithms of the length scales, and then of the noise's variance."""
     next_logs: Array
@@ -73,10 +73,10 @@ class SurrogateSearch(Stage[Observed]):
         return self._with(self.init(now), now, *best)
 
     def _with(self, state: Observed, now: StepContext, x: Array, fitness: Fitness, where: Array) -> Observed:
-        rows = state.count + jnp.arange(len(x), dtype=jnp.int32)
+        rows = state.size + jnp.arange(len(x), dtype=jnp.int32)
         shares, where = (0.5 + 0.5 * now.box.centred(x)).astype(jnp.float32), where & (rows < self.room)
         shares, fitness = jax.tree.map(lambda old, new: put(old, rows, new, where), state[:2], (shares, fitness))
-        return state._replace(shares=shares, fitness=fitness, count=state.count + jnp.sum(where, dtype=jnp.int32))
+        return state._replace(shares=shares, fitness=fitness, size=state.size + jnp.sum(where, dtype=jnp.int32))
 
     def _squares(self, state: Observed, now: StepContext, shares: Array) -> Array:
         """Each variable's part of the squared distance from each of these points to each known one."""
@@ -89,13 +89,13 @@ class SurrogateSearch(Stage[Observed]):
         random, shape, is_known = (
             now.random(ASKING),
             (count, now.spec.dim),
-            lax.iota(jnp.int32, self.room) < state.count,
+            lax.iota(jnp.int32, self.room) < state.size,
         )
-        ranks = (state.count // 4 * random.uniform(count) ** 3).astype(jnp.int32)
+        ranks = (state.size // 4 * random.uniform(count) ** 3).astype(jnp.int32)
         parents = take(state.shares, take(state.fitness.order(is_known, now.best), ranks))
         steps = _LEAST_STEP ** random.uniform(count, 1) * jnp.minimum(jnp.exp(state.logs[None, :-1]), 1) / 2
         moved = jnp.where(now.spec.is_label[None], parents, jnp.clip(parents + steps * random.normal(*shape), 0, 1))
-        is_fresh = (random.uniform(count, 1) < _ANYWHERE) | (state.count < self.random_points)
+        is_fresh = (random.uniform(count, 1) < _ANYWHERE) | (state.size < self.random_points)
         shares = jnp.where(is_fresh | (random.uniform(*shape) < 0.7 / now.spec.dim), random.uniform(*shape), moved)
         if now.whole_steps is None:
             return shares
@@ -104,7 +104,7 @@ class SurrogateSearch(Stage[Observed]):
         return jnp.where(is_even, (jnp.minimum(jnp.floor(shares * values), values - 1) + 0.5) / values, shares)
 
     def _expected_gains(self, state: Observed, now: StepContext, shares: Array) -> Array:
-        is_known = lax.iota(jnp.int32, self.room) < state.count
+        is_known = lax.iota(jnp.int32, self.room) < state.size
         squares = jnp.sum(self._squares(state, now, shares), axis=2)
         whitened = product(jnp.where(is_known[None], _matern(squares)[0], 0), state.whitening.T)
         mean = product(whitened, product(state.whitening, state.scores))
@@ -117,7 +117,7 @@ class SurrogateSearch(Stage[Observed]):
         lanes = min(now.spec.batch or 1, now.lanes)
         each = max(_CANDIDATES // lanes, _FEWEST_FOR_A_LANE)
         candidates = self._candidates(state, now, lanes * each)
-        gains = jnp.where(state.count < self.random_points, 0, self._expected_gains(state, now, candidates))
+        gains = jnp.where(state.size < self.random_points, 0, self._expected_gains(state, now, candidates))
         chosen = lax.argmax(gains.reshape(lanes, each), 1, jnp.int32) + each * now.lane_numbers[:lanes]
         shares = take(candidates, take(chosen, jnp.minimum(now.lane_numbers, lanes - 1)))
         return Proposal(now.box.at(shares.astype(now.spec.dtype)), now.live_of(jnp.int32(lanes)))
@@ -127,10 +127,10 @@ class SurrogateSearch(Stage[Observed]):
 
     def _fitted(self, state: Observed, now: StepContext, told: EvaluatedBatch) -> Observed:
         state = self._with(state, now, told.points, told.fitness, told.mask)._replace(logs=state.next_logs)
-        is_known, eye = lax.iota(jnp.int32, self.room) < state.count, jnp.eye(self.room, dtype=jnp.float32)
+        is_known, eye = lax.iota(jnp.int32, self.room) < state.size, jnp.eye(self.room, dtype=jnp.float32)
         rows, columns = (state.fitness.map(lambda f, axis=axis: jnp.expand_dims(f, axis)) for axis in (1, 0))
         lead = jnp.where(is_known[None], columns.beats(rows).astype(jnp.float32) - rows.beats(columns), 0)
-        scores = math.sqrt(2) * lax.erf_inv(jnp.sum(lead, axis=1) / jnp.maximum(state.count, 1).astype(jnp.float32))
+        scores = math.sqrt(2) * lax.erf_inv(jnp.sum(lead, axis=1) / jnp.maximum(state.size, 1).astype(jnp.float32))
         scores, noise = jnp.where(is_known, scores, 0), _LEAST_NOISE + jnp.exp(state.logs[-1])
 
         parts, is_pair = self._squares(state, now, state.shares), is_known[:, None] & is_known[None]
@@ -148,7 +148,7 @@ class SurrogateSearch(Stage[Observed]):
         )
 
     def is_finished(self, state: Observed, now: StepContext) -> Array:
-        return state.count == self.room
+        return state.size == self.room
 
     def needs(self, job: Job) -> Needs:
         return Needs(1)

@@ -116,7 +116,9 @@ def _around_kernels(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
             return _outlined(params["jaxpr"], *inputs)
         case "cond" if not params.get("branches_platforms"):
             return lax.switch(inputs[0], [functools.partial(_outlined, way) for way in params["branches"]], *inputs[1:])
-        case "while":
+        case "while" if (
+            not params["cond_jaxpr"].out_avals[0].shape
+        ):  # after `vmap`, each row may have its own condition
             first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
             goes_on = jaxpr_as_fun(params["cond_jaxpr"])
             return lax.while_loop(

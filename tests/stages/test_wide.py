@@ -95,7 +95,7 @@ def in_a_loop(x):
     [
         (lambda count: 0.001 * count, {}, None),
         (lambda count: 0.01 * max(count / 600, 1), {}, 512),
-        (lambda count: 0.01, {"max_evals": 2000}, 64),
+        (lambda count: 0.01, {"max_evals": 100_000}, 64),
         (lambda count: 0.9 + count / 200, {}, None),
     ],
 )

@@ -86,7 +86,7 @@ class SelfAdaptiveStrategy(Stage[Adapting]):
         weights = jnp.maximum(jnp.log((parents + 0.5) / ranks), 0)
         weights /= jnp.sum(weights)
         effective = 1 / jnp.sum(weights**2)
-        rate = jnp.minimum(self.haste.astype(draws.dtype) * 2 * effective / ((dim + 2) ** 2 + effective), 0.95)
+        rate = jnp.minimum(jnp.asarray(self.haste, draws.dtype) * 2 * effective / ((dim + 2) ** 2 + effective), 0.95)
         scatter = product(draws.T * weights[None], draws)
         variance = jnp.trace(scatter) / dim
         shape = (1 - rate) * jnp.eye(dim, dtype=draws.dtype) + rate * scatter / variance
