@@ -64,10 +64,12 @@ class Lines(NamedTuple):
         shift = -(slopes[:, :-1] + bend * gaps[:, :-1]) / (2 * bend)
         is_dip = (slopes[:, :-1] < 0) & (slopes[:, 1:] > 0) & (bend < jnp.inf)
         depth = jnp.where(is_dip, rise[:, 1:-1] - bend * shift**2, jnp.inf)
-        scores = jnp.concatenate([jnp.where(trusts_parabolas & (depth < 0), depth, jnp.inf), difficulty], axis=1)
-        places = jnp.concatenate([self.places[:, 1:-1] + shift, self.places[:, :-1] + gaps / 2], axis=1)
-        if count == 1:
-            return _where_least(scores, places)[None]
+        depth = jnp.where(trusts_parabolas & (depth < 0), depth, jnp.inf)
+        vertices, middles = self.places[:, 1:-1] + shift, self.places[:, :-1] + gaps / 2
+        if count == 1:  # with no sort, it fits in a CPU's one kernel
+            has_dip = jnp.min(depth, axis=1) < 0
+            return jnp.where(has_dip, _where_least(depth, vertices), _where_least(difficulty, middles))[None]
+        scores, places = jnp.hstack([depth, difficulty]), jnp.hstack([vertices, middles])
         return jnp.take_along_axis(places, lax.top_k(-scores, count)[1], axis=1).T
 
 

@@ -13,15 +13,15 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
-from jaxde_kernels.lanes import Tree, varying_over
+from jaxde_kernels.lanes import Tree, varying_axes, varying_over
 
 # Part of the key of every `jit`, so that a function is traced anew for each form.
 _varying_axes = jax.make_user_context(None)
 
 
-def looping(varying_axes: frozenset[Any] | None) -> contextlib.AbstractContextManager[Any]:
+def looping(axes: frozenset[Any] | None) -> contextlib.AbstractContextManager[Any]:
     """Trace the looping forms, for arrays that differ along these axes of a `shard_map`. None traces the others."""
-    return _varying_axes(varying_axes)
+    return _varying_axes(axes)
 
 
 def are_cheap() -> bool:
@@ -61,11 +61,24 @@ def _unsigned(index: ArrayLike) -> Array:
     return lax.convert_element_type(index, np.uint32)
 
 
+def barrier(tree: Tree) -> Tree:
+    """`lax.optimization_barrier`, but an array that is the same on all devices keeps that type."""
+    leaves, structure = jax.tree.flatten(tree)
+    axes = list(map(varying_axes, leaves))
+    alike = {each: [leaf for leaf, own in zip(leaves, axes, strict=True) if own == each] for each in axes}
+    behind = {each: iter(lax.optimization_barrier(group)) for each, group in alike.items()}
+    return structure.unflatten(next(behind[each]) for each in axes)
+
+
 def apart(work: Callable[..., Tree], *inputs: Any, **marks: str) -> Tree:
     """`work(*inputs)` as a call that XLA will not inline, and so cannot repeat inside all that use its result."""
+
     # JAX 0.10 fails on such a call with a single large result, so there is a second, which the barrier keeps alive.
-    results = jax.jit(lambda *inputs: (work(*inputs), np.int32(0)))(*inputs)
-    return lax.optimization_barrier(set_xla_metadata(results, inlineable="false", **marks))[0]
+    def with_second(*inputs: Any) -> tuple[Tree, Any]:
+        result = work(*inputs)
+        return result, varying_over(varying_axes(result), np.int32(0))
+
+    return barrier(set_xla_metadata(jax.jit(with_second)(*inputs), inlineable="false", **marks))[0]
 
 
 def map_rows(work: Callable[[Array], Tree], count: Array | int, rows: int, like: Any) -> Any:

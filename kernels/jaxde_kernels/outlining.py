@@ -104,7 +104,7 @@ def _as_one_kernel(equations: list[JaxprEqn], given: dict[Any, Any], made: list[
 
     # JAX 0.10 aborts on a marked call that does not use one of its inputs. So this one passes all of them on to another
     # call, and none is empty or can be seen to be a constant, as XLA would put its value in its place.
-    inputs = lax.optimization_barrier(_read(given, passed))
+    inputs = loops.barrier(_read(given, passed))
     return loops.apart(functools.partial(loops.apart, kernel), *inputs, xla_cpu_small_call="true")
 
 

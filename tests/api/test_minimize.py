@@ -9,6 +9,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
+from jaxde.stages.stage import CPU_BATCHES
 from tests.support import LOWER, UPPER, host_sphere, solved, sphere, spy
 
 
@@ -66,7 +67,7 @@ def test_several_starting_points_come_first_and_patience_counts_from_the_last_ga
     x0 = [[1, 1, 1], [0.3, 0.3, 0.3], [0, 0, -1]]
     result = spy.minimize(host_sphere, x0=x0, patience=100, history=4)
     np.testing.assert_array_equal(spy.points[:3], x0)
-    assert result.status == Status.PATIENCE and 102 <= result.nfev < 102 + len(spy.batches[0][0])
+    assert result.status == Status.PATIENCE and 102 <= result.nfev < 102 + max(CPU_BATCHES)
     np.testing.assert_array_equal(result.history.fun, np.zeros(4))
 
 
