@@ -35,7 +35,7 @@ def in_wide_batches(job: Job) -> Stage[Any]:
     )
     before = given_points(job), hops and Phase(hops, max_evals=hops.count)
     first = Phase(together, spread=hops.close_spread if hops else None)
-    if job.budget < 2 * opening:
+    if job.budget < 2 * opening or job.may_stop_early:  # an evolution would settle only at the budget's end
         return chain(*before, first)
     evolution = Phase(sized.evolution(job), reserve=2 * finish, repeats=True)
     return chain(*before, dataclasses.replace(first, max_evals=opening), evolution, together)

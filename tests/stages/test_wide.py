@@ -131,3 +131,8 @@ def test_a_timed_search_keeps_its_width_when_it_is_resumed(tmp_path, monkeypatch
     )
     assert len(widths) == 1 and 0 < widths[0][1] < 0.5
     assert first.nfev < second.nfev and second.fun <= first.fun and jaxde.Status(int(second.status)).name == "MAX_TIME"
+
+
+def test_a_tolerance_ends_a_wide_search_long_before_its_budget():
+    result = spy.minimize(host_sphere, batch_size=32, atol=1e-8, max_evals=30_000)
+    assert result.status == jaxde.Status.CONVERGED and result.nfev < 5000 and result.fun < 1e-8
