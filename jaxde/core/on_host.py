@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxde.core.checks import whole_number
+from jaxde.core.checks import number_within, whole_number
 
 
 @dataclasses.dataclass(eq=False)
@@ -13,6 +13,7 @@ class OnHost:
     vectorized: bool
     workers: Any
     failures: tuple[type[Exception], ...]
+    timeout: float | None = None
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
@@ -24,7 +25,14 @@ class OnHost:
         return getattr(self.fun, name)
 
 
-def on_host(fun: Callable[..., Any], *, vectorized: bool = False, workers: Any = 1, failures: Any = ()) -> OnHost:
+def on_host(
+    fun: Callable[..., Any],
+    *,
+    vectorized: bool = False,
+    workers: Any = 1,
+    failures: Any = (),
+    timeout: float | None = None,
+) -> OnHost:
     """Mark a function for `minimize` to call from Python, with NumPy arrays, and only on points that count.
 
     Args:
@@ -32,6 +40,8 @@ def on_host(fun: Callable[..., Any], *, vectorized: bool = False, workers: Any =
         vectorized: It takes points stacked along a first axis, and returns their values stacked too.
         workers: A number of processes, or anything with a `map`, such as an `Executor`.
         failures: Exceptions that fail one evaluation, rather than end the search.
+        timeout: A call that takes more seconds than this fails, and is ended with any program that it has started.
+            The function then runs in a process of its own, even with one worker.
     """
     if not callable(fun):
         raise TypeError(f"fun={fun!r} is not callable: pass a function of one point")
@@ -42,4 +52,8 @@ def on_host(fun: Callable[..., Any], *, vectorized: bool = False, workers: Any =
     kinds = tuple(failures) if isinstance(failures, tuple | list | set) else (failures,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"failures={failures!r}: pass classes of exceptions, such as (ArithmeticError, TimeoutError)")
-    return OnHost(fun, bool(vectorized), workers, kinds)
+    if timeout is not None:
+        timeout = number_within("timeout", timeout, 1e-3, 1e9)
+        if not isinstance(workers, int):
+            raise ValueError("timeout must end a worker, which it cannot do in your pool: pass a number of workers")
+    return OnHost(fun, bool(vectorized), workers, kinds, timeout)

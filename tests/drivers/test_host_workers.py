@@ -3,10 +3,13 @@
 import contextlib
 import os
 import signal
+import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxde
@@ -107,3 +110,26 @@ def test_workers_reserve_no_gpu_memory_unless_the_user_says_so(users, expected, 
     with hired(jaxde.on_host(lambda key: os.environ.get(key), workers=2), ()) as workers:
         assert workers.map([(name,), ("JAX_PLATFORMS",)]) == [expected, os.environ.get("JAX_PLATFORMS")]
     assert os.environ.get(name) == users
+
+
+@needs_proc
+@pytest.mark.parametrize("workers", [1, pytest.param(3, marks=pytest.mark.wide)])
+def test_a_timeout_fails_the_point_and_ends_the_program_that_it_started(workers, tmp_path):
+    def hangs_at_x0(x):
+        if x[0] == 0.3:
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(300)"])
+            (tmp_path / "pid").write_text(str(child.pid))
+            child.wait()
+        return float(np.sum((x - 0.3) ** 2))
+
+    fun = jaxde.on_host(hangs_at_x0, workers=workers, timeout=2)
+    result = jaxde.minimize(fun, [-1.0] * 3, 1, algorithm="de", x0=[0.3] * 3, max_evals=300)
+    status = Path(f"/proc/{(tmp_path / 'pid').read_text()}/status")
+    assert result.nfev == 300 and 0 < result.fun < 0.1
+    assert not status.exists() or "zombie" in status.read_text()
+
+
+@pytest.mark.parametrize("settings", [{"timeout": 0}, {"timeout": 1, "workers": ThreadPoolExecutor(1)}])
+def test_a_timeout_that_cannot_be_kept_is_refused(settings):
+    with pytest.raises(ValueError, match="timeout"):
+        jaxde.on_host(abs, **settings)

@@ -2,13 +2,16 @@
 
 import contextlib
 import functools
+import math
 import multiprocessing
 import os
 import pickle
+import queue
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import Any, NamedTuple
 
 from jaxde.core.context import with_these_settings
@@ -49,7 +52,10 @@ def count_of(workers: Any) -> int:
 @contextlib.contextmanager
 def hired(fun: OnHost, args: Any) -> Iterator[Workers]:
     attempt = functools.partial(job.attempt, fun.fun, fun.failures, tuple(args))
-    if isinstance(fun.workers, int) and fun.workers > 1:
+    if fun.timeout is not None:
+        with _impatient_processes(fun.workers, attempt, fun.timeout) as workers:
+            yield workers
+    elif isinstance(fun.workers, int) and fun.workers > 1:
         with _processes(fun.workers, attempt) as workers:
             yield workers
     else:
@@ -95,9 +101,6 @@ class _ProcessGroup:
 
 @contextlib.contextmanager
 def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
-    import cloudpickle
-    import loky
-
     def each(calls: list[tuple[Any, ...]]) -> list[Any]:
         return _gathered(pool.map, _WORKERS_JOB, calls, chunksize=max(len(calls) // (_TASKS_PER_WORKER * count), 1))
 
@@ -106,10 +109,69 @@ def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
             started.update(task.result() for task in [pool.submit(os.getpid) for _ in range(count)])
             time.sleep(0.01)
 
+    started = set[int]()
+    with _pool(count, attempt) as pool:
+        yield Workers(each, await_ready)
+
+
+class _Replaceable:
+    """One worker in a process group of its own, so that it can be ended while the others go on."""
+
+    def __init__(self, attempt: Callable[[Any], Any]) -> None:
+        self._attempt, self._ending = attempt, contextlib.ExitStack()
+        self._lock, self._is_closed = threading.Lock(), False
+        self._replace()
+
+    def _replace(self) -> None:
+        with self._lock:
+            self._ending.close()
+            if not self._is_closed:
+                self._pool = self._ending.enter_context(_pool(1, self._attempt))
+                self.started = self._pool.submit(os.getpid)
+
+    def call(self, inputs: tuple[Any, ...], timeout: float) -> Any:
+        """What the function returns, or NaN if it takes too long. The worker's start is not on the clock."""
+        self.started.result()
+        task = self._pool.submit(_WORKERS_JOB, inputs)
+        if futures.wait([task], timeout).done:
+            return task.result()
+        self._replace()
+        return math.nan
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._replace()
+
+
+@contextlib.contextmanager
+def _impatient_processes(count: int, attempt: Callable[[Any], Any], timeout: float) -> Iterator[Workers]:
+    def call(inputs: tuple[Any, ...]) -> Any:
+        worker = free.get()
+        try:
+            return worker.call(inputs, timeout)
+        finally:
+            free.put(worker)
+
+    def await_ready() -> None:
+        futures.wait([worker.started for worker in workers])
+
+    free: queue.SimpleQueue[_Replaceable] = queue.SimpleQueue()
+    with futures.ThreadPoolExecutor(count) as threads, contextlib.ExitStack() as ending:
+        workers = [ending.enter_context(contextlib.closing(_Replaceable(attempt))) for _ in range(count)]
+        for worker in workers:
+            free.put(worker)
+        yield Workers(functools.partial(_gathered, threads.map, call), await_ready)
+
+
+@contextlib.contextmanager
+def _pool(count: int, attempt: Callable[[Any], Any]) -> Iterator[Any]:
+    """Processes that hold `attempt`. They end with the context, as do the programs that they start."""
+    import cloudpickle
+    import loky
+
     cloudpickle.register_pickle_by_value(job)
     # By default, each process that loads JAX reserves three quarters of a GPU's memory.
     environment = {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")}
-    started = set[int]()
     with contextlib.ExitStack() as ending:
         group = None if sys.platform == "win32" else _ProcessGroup()  # there, loky has taskkill
         if group:
@@ -122,8 +184,8 @@ def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
             pool.submit(os.getpid)  # they start while the search compiles
         except (TypeError, pickle.PicklingError) as error:
             raise TypeError(
-                f"workers={count} must send fun and args to other processes, and cannot: {error}"
+                f"workers and timeout must send fun and args to other processes, and cannot: {error}"
             ) from error
         if group:
             group.take_over(pool)
-        yield Workers(each, await_ready)
+        yield pool
