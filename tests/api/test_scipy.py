@@ -1,0 +1,97 @@
+"""SciPy's signature, on the problems of SciPy's documentation, beside SciPy itself."""
+
+import inspect
+import math
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
+
+from jaxde.scipy import differential_evolution
+from tests.support import wide
+
+SQUARE = [(0, 2), (0, 2)]
+
+
+def ackley(x):
+    radius, waves = np.sqrt(np.mean(x**2, axis=0)), np.mean(np.cos(2 * np.pi * x), axis=0)
+    return 20 + np.e - 20 * np.exp(-0.2 * radius) - np.exp(waves)
+
+
+@pytest.mark.quick
+def test_it_takes_every_argument_of_scipys_in_the_same_order():
+    ours, theirs = (
+        inspect.signature(each).parameters for each in (differential_evolution, scipy.optimize.differential_evolution)
+    )
+    assert [(it.name, it.default) for it in ours.values()] == [(it.name, it.default) for it in theirs.values()]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:scipy")
+@pytest.mark.parametrize(
+    ("func", "bounds", "settings"),
+    [
+        wide(rosen, [(0, 2)] * 5, {}),
+        wide(rosen, [(0, 2)] * 5, {"updating": "deferred", "workers": 2}),
+        (rosen, Bounds([0, 0], [2, 2]), {"constraints": LinearConstraint([[1, 1]], -np.inf, 1.9)}),
+        (ackley, [(-5, 5)] * 2, {}),
+        wide(ackley, [(-5, 5)] * 2, {"vectorized": True, "updating": "deferred"}),
+        wide(
+            rosen,
+            SQUARE,
+            {"constraints": [NonlinearConstraint(np.prod, 1.5, 3), Bounds([0, 0], [1.2, 2])], "polish": False},
+        ),
+        wide(rosen, [(-3.5, 3.5), (2, 9)], {"integrality": [True, False], "workers": map, "updating": "deferred"}),
+    ],
+)
+def test_it_reaches_scipys_value_in_float64(func, bounds, settings, float32):
+    ours, theirs = (
+        each(func, bounds, rng=1, **settings)
+        for each in (differential_evolution, scipy.optimize.differential_evolution)
+    )
+    assert ours.success and ours.fun <= theirs.fun + 1e-14 and ours.fun == func(ours.x)
+    assert ours.x.dtype == np.float64 and not jax.config.jax_enable_x64 and ours.keys() >= theirs.keys() - {"jac"}
+
+
+def test_a_callback_sees_each_iteration_and_may_stop_it():
+    seen = []
+
+    def modern(intermediate_result):
+        seen.append(intermediate_result)
+        if intermediate_result.nit == 3:
+            raise StopIteration
+
+    result = differential_evolution(rosen, SQUARE, callback=modern, polish=False, rng=0)
+    assert [it.nit for it in seen] == [1, 2, 3] and 120 <= result.nfev < 150 and not result.success
+    np.testing.assert_array_equal(result.population_energies, list(map(rosen, result.population)))
+    assert differential_evolution(rosen, SQUARE, callback=lambda x, convergence: True, polish=False).nit == 1
+
+
+def test_the_budget_the_first_points_and_the_seed_are_scipys():
+    def points_of(**settings):
+        points = []
+        result = differential_evolution(lambda x: points.append(x) or rosen(x), SQUARE, polish=False, **settings)
+        assert result.nfev == len(points) and not result.success
+        return np.array(points)
+
+    first = np.linspace([-1, 0], [1.5, 0.5], 6)
+    points = points_of(init=first, x0=[0.1, 0.2], maxiter=4, rng=3)
+    np.testing.assert_array_equal(points[:6], [[0.1, 0.2], *np.maximum(first[1:], 0)])
+    np.testing.assert_array_equal(points, points_of(init=first, x0=[0.1, 0.2], maxiter=4, seed=3))
+    assert len(points) == 30
+
+
+def test_a_function_may_fail_where_the_constraints_do():
+    below = LinearConstraint([[1, 1]], -np.inf, 1.9)
+    result = differential_evolution(lambda x: math.sqrt(1.9 - x.sum()) * 0 + rosen(x), SQUARE, constraints=below, rng=0)
+    assert result.success and result.fun < 0.0012
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "settings", [{"bounds": [3]}, {"strategy": "abc"}, {"init": [[1, 1]]}, {"x0": [3, 3]}, {"constraints": {}}]
+)
+def test_a_bad_argument_is_named(settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        differential_evolution(rosen, **{"bounds": SQUARE} | settings)
