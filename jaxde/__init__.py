@@ -7,6 +7,7 @@ from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
 from jaxde.api.minimize import minimize
 from jaxde.api.solver import Solver
+from jaxde.api.uncertainty import uncertainty
 from jaxde.core.constrained import Constrained
 from jaxde.core.on_host import on_host
 from jaxde.core.residuals import Residuals
@@ -25,10 +26,11 @@ __all__ = [
     "on_host",
     "parts",
     "problems",
+    "uncertainty",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "study":  # SciPy's statistics are slow to import, and few callers need them
-        return importlib.import_module("jaxde.study")
+    if name in ("scipy", "study"):  # SciPy is slow to import, and few callers need it
+        return importlib.import_module(f"jaxde.{name}")
     raise AttributeError(f"module 'jaxde' has no attribute {name!r}")

@@ -76,6 +76,19 @@ def read_region(
     return Region(layout, dataclasses.replace(space, home=home), nearest, points)
 
 
+def read_point(x: PyTree) -> Region:
+    """A region that is one point."""
+    try:
+        layout, sides = read_bounds(x, x, like=None)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"x={x!r} is not a point: pass an array of numbers, or a pytree of them") from error
+    leaves = [side.nearest(dtype)[0] for side, dtype in zip(sides, layout.dtypes, strict=True)]
+    point = layout.flatten(leaves, xp=jnp if is_traced(x) else np)
+    if not is_traced(point) and not np.isfinite(point).all():
+        raise ValueError(f"x={x!r} is not finite: pass the best point of a fit")
+    return Region(layout, Space(Box(point, point)), Box(point, point), point[None])
+
+
 def _joined(leaves: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([leaf.ravel() for leaf in leaves])
 

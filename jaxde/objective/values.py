@@ -13,7 +13,7 @@ from jax import Array
 from jaxde.core.checks import warn
 from jaxde.core.constrained import Constrained
 from jaxde.core.pytree import PyTree, is_traced
-from jaxde.core.residuals import Residuals
+from jaxde.core.residuals import Residuals, real_parts
 from jaxde.core.space import Space
 from jaxde.core.value import Value
 from jaxde.inputs.bounds import is_numbers
@@ -76,7 +76,7 @@ def read_value(returned: Any) -> Value:
         return returned
     given = returned if isinstance(returned, Constrained) else Constrained(returned)
     if isinstance(given.f, Residuals):
-        residuals = _vector("Residuals' r", given.f.r, "model(x) - data, or its real and imaginary parts")
+        residuals = _vector("Residuals' r", real_parts(given.f.r), "model(x) - data")
         if not len(residuals):
             raise ValueError(f"Residuals' r is {describe(given.f.r)}: it must hold at least one number")
         residuals = residuals.astype(jnp.promote_types(residuals.dtype, jnp.float32))
@@ -176,7 +176,7 @@ def read_told(values: Any, like: Any, lanes: int, observe: Callable[[Value], Non
     told = values if isinstance(values, Constrained) else Constrained(values)
     shared_tolerance = _size(told.eq_tol) == _size(example.eq_tol)
     is_fit = isinstance(told.f, Residuals)
-    f: Any = Residuals(jax.tree.map(_array, told.f.r, is_leaf=is_numbers)) if is_fit else _array(told.f)
+    f: Any = Residuals(real_parts(jax.tree.map(_array, told.f.r, is_leaf=is_numbers))) if is_fit else _array(told.f)
     ineq, eq = _told_constraints(told.ineq, example.ineq), _told_constraints(told.eq, example.eq)
     for part in jax.tree.leaves((f, ineq, eq)):
         if part.shape[:1] != (lanes,) or (not is_fit and f.size != lanes) or not is_real(part):

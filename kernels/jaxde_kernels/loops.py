@@ -67,7 +67,7 @@ def barrier(tree: Tree) -> Tree:
     axes = list(map(varying_axes, leaves))
     alike = {each: [leaf for leaf, own in zip(leaves, axes, strict=True) if own == each] for each in axes}
     behind = {each: iter(lax.optimization_barrier(group)) for each, group in alike.items()}
-    return structure.unflatten(next(behind[each]) for each in axes)
+    return jax.tree.unflatten(structure, [next(behind[each]) for each in axes])
 
 
 def apart(work: Callable[..., Tree], *inputs: Any, **marks: str) -> Tree:

@@ -51,7 +51,7 @@ def test_a_named_method_keeps_none_of_them():
 
 
 @pytest.mark.parametrize(
-    ("r", "error"), [(lambda x: 1j * x, TypeError), (lambda x: [], ValueError), (lambda x: "x", TypeError)]
+    ("r", "error"), [(lambda x: x > 0, TypeError), (lambda x: [], ValueError), (lambda x: "x", TypeError)]
 )
 def test_what_is_not_real_numbers_is_refused(r, error):
     with pytest.raises(error, match="Residuals' r"):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxde.core.constrained import Constrained
-from jaxde.core.residuals import Residuals
+from jaxde.core.residuals import Residuals, real_parts
 from jaxde.core.value import Form
 from jaxde.objective.values import describe, has_masked_part, is_bare_failure, plain_numbers
 
@@ -61,7 +61,7 @@ def read(returned: Any, count: int | None) -> Table:
         return Table(np.full((count or 1, 1), np.nan), None)
     given = returned if isinstance(returned, Constrained) else Constrained(returned)
     if isinstance(given.f, Residuals):
-        residuals = _columns("Residuals' r", given.f.r, count)
+        residuals = _columns("Residuals' r", real_parts(given.f.r), count)
         if not residuals.size:
             raise ValueError(f"Residuals' r is {describe(given.f.r)}: it must hold at least one number")
         with np.errstate(all="ignore"):
