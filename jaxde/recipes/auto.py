@@ -79,8 +79,8 @@ def with_integers(job: Job) -> Stage[Any]:
     is_small = job.capacity <= tuning.SMALL * job.dim and job.dim <= tuning.SURROGATE_UP_TO
     modelled = min(sized.share(job, tuning.SURROGATE_SHARE), tuning.SURROGATE_POINTS)
 
-    def in_turns(first: Phase) -> Iterator[Phase]:
-        yield first
+    def in_turns() -> Iterator[Phase]:
+        yield Phase(compass)
         if descent:
             yield Phase(descent, max_evals=fit, reserve=last)
         for _ in range(tuning.MIXED_TURNS):
@@ -95,11 +95,11 @@ def with_integers(job: Job) -> Stage[Any]:
     return chain(
         given_points(job),
         Phase(sized.surrogate(job), max_evals=modelled) if is_small else None,
-        *in_turns(Phase(compass)),
+        *in_turns(),
         refitting(sized.share(job, tuning.REFITTING_SHARE), finish),
-        Phase(cma, at_best, sized.share(job, tuning.MIXED_CMA_SHARE), finish, True),
+        Phase(cma, at_best, min(sized.share(job, tuning.MIXED_CMA_SHARE), tuning.MIXED_CMA * job.dim), finish, True),
         *_evolutions(job, None, finish + (sized.share(job, tuning.LAST_REFITTING_SHARE) if descent else 0)),
-        *in_turns(Phase(compass, just_at_best)),
+        Phase(descent, max_evals=fit, reserve=last) if descent else None,
         refitting(job.budget, last),
         Phase(compass, just_at_best),
         Phase(cma, repeats=True),
