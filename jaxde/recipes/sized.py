@@ -50,7 +50,7 @@ def is_large(job: Job) -> bool:
 def descent(job: Job) -> Stage[Any]:
     if job.jacobian_cost:
         return GradientDescent(job.jacobian_cost)
-    return differences(job, tuning.STEP_LENGTHS if job.capacity > tuning.SMALL * job.dim else tuning.FEW_STEP_LENGTHS)
+    return differences(job, tuning.STEP_LENGTHS if job.capacity > tuning.TINY * job.dim else tuning.FEW_STEP_LENGTHS)
 
 
 def differences(job: Job, lengths: int) -> Descent:
