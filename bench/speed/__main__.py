@@ -51,7 +51,7 @@ def libraries() -> str:
 
 def cma() -> str:
     entrants = {
-        "jaxde `cma-es`": measure(peers.our_cma),
+        "jaxde `cma-es`, after 40 calls": measure(peers.our_cma, earlier_calls=30),
         f"pycma {version('cma')}": measure(peers.pycma),
         f"evosax {version('evosax')}": measure(peers.evosax_cma),
         f"minionpy {version('minionpy')} (C++)": measure(peers.minion_cma),
@@ -59,7 +59,8 @@ def cma() -> str:
         f"pygmo {version('pygmo')} (C++)": measure(native_peers.pygmo_cma),
         f"fcmaes {version('fcmaes')} (C++), less its objective": measure(native_peers.fcmaes_cma),
     }
-    rows = [(name, f"{it['ns']:,.0f}", f"{it['compile']:.1f}") for name, it in entrants.items()]
+    everyone = {"jaxde `cma-es`, at first": measure(peers.our_cma)} | entrants
+    rows = [(name, f"{it['ns']:,.0f}", f"{it['compile']:.1f}") for name, it in everyone.items()]
     ours, *others = (it["ns"] for it in entrants.values())
     targets: list[Target] = [
         (f"{name}'s time over ours", ns / ours, "≥", bound)

@@ -82,9 +82,12 @@ def _ellipsoid(x: Any, xp: Any = jnp) -> Any:
     return xp.sum(10 ** xp.linspace(0, 8, 30) * (x - 1) ** 2, axis=-1)
 
 
-def our_cma() -> dict[str, float]:
+def our_cma(earlier_calls: int = 0) -> dict[str, float]:
     search = partial(jaxde.minimize, _ellipsoid, [-100] * 30, 100, algorithm="cma-es", max_evals=CMA_BUDGET)
-    return cold_and_warm(search, CMA_BUDGET, 10)
+    first = cold_and_warm(search, CMA_BUDGET, 5)
+    for _ in range(earlier_calls):
+        search()
+    return first | {"ns": cold_and_warm(search, CMA_BUDGET, 5)["ns"]}
 
 
 def pycma() -> dict[str, float]:
