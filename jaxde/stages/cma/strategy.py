@@ -141,7 +141,7 @@ class CMAStage(Stage[Sampling]):
     def _ranked(self, state: Sampling, now: StepContext) -> tuple[Sums, Fitness]:
         """The weighted sums, and the best, the median and the upper quartile. It costs only what the size needs."""
         size, lanes = state.rates.size, min(now.lanes, self.room)
-        if self.room > _MOST_COMPARED:
+        if self.lanes > _MOST_COMPARED:
             return self._sorted(state)
         filled = jax.tree.map(
             lambda rows: jnp.concatenate([rows, rows[: -self.room % lanes]]), (state.draws, state.fitness)
@@ -169,7 +169,7 @@ class CMAStage(Stage[Sampling]):
         return lax.fori_loop(jnp.int32(0), -(-size // lanes), add, nothing)
 
     def _sorted(self, state: Sampling) -> tuple[Sums, Fitness]:
-        """The same for a large population, where comparing all pairs would take too long."""
+        """The same for a population that is large from the start, where comparing all pairs would take too long."""
         size, ranks = state.rates.size, jnp.arange(self.room, dtype=jnp.int32)
         order = state.fitness.order(ranks < size, state.fitness.best(ranks < size))
         weights = jnp.where(ranks < size, state.rates.weights(ranks), 0).astype(state.draws.dtype)
