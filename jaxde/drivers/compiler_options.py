@@ -14,11 +14,7 @@ Options = tuple[tuple[str, Any], ...]
 # Under this many coordinates in all, compiling takes far longer than running. A search with many stages has more code.
 _SMALL_JOB, _SMALL_JOB_OF_MANY_STAGES = 10**6, 10**7
 # XLA's older code generator takes half as long, for slightly slower code. Newer versions no longer have it.
-# By default the code is cut into 32 parts, each of which has a fixed cost.
-_QUICK_TO_COMPILE: Options = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_parallel_codegen_split_count", min(core_count(), 32)),
-)
+_QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
 # With so few variables, LLVM unrolls the loops over them, and fuses a product with a later sum if it is told that no
 # write in between can touch it. That depends on where the buffers lie, so the two drivers would round differently.
 _MOST_UNROLLED_VARIABLES = 3
@@ -38,7 +34,12 @@ def options_for(plan: Plan) -> Options:
 
 def compiled_with(options: Options, lowered: Lowered) -> Compiled:
     """Compile with these options, or with none if this version of XLA lacks one of them."""
-    return lowered.compile(dict(options) if options and _are_known(options) else None)
+    if not options:
+        return lowered.compile()
+    # By default the code is cut into 32 parts, each of which has a fixed cost. The cut does not change the program, so
+    # it is not among the options that name one in the cache.
+    options += (("xla_cpu_parallel_codegen_split_count", min(core_count(), 32)),)
+    return lowered.compile(dict(options) if _are_known(options) else None)
 
 
 @functools.cache
