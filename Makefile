@@ -14,7 +14,7 @@ test-released: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --dist worksteal -m released
 
 test-all: $(VENV)/.has-test
-	XLA_FLAGS= $(BIN)/pytest -n auto
+	XLA_FLAGS= $(BIN)/pytest -n auto --dist worksteal
 
 test-quick: $(VENV)/.has-quick
 	JAX_PLATFORMS=cpu $(BIN)/pytest -n auto -m "quick and not wide"
