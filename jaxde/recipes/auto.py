@@ -19,7 +19,16 @@ from jaxde.stages.descent.differences import Descent
 from jaxde.stages.descent.gradients import usual_length
 from jaxde.stages.filling import Filled
 from jaxde.stages.noise.averaging import Averaging, NoisyCMAStage
-from jaxde.stages.samples import anywhere, at_best, just_at_best, near_best, other_integers, where_left, widely_at_best
+from jaxde.stages.samples import (
+    anywhere,
+    at_best,
+    closely_at_best,
+    just_at_best,
+    near_best,
+    other_integers,
+    where_left,
+    widely_at_best,
+)
 from jaxde.stages.scatter import SCATTER, many_starts
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Recipe, Stage
@@ -60,7 +69,7 @@ def descents_and_evolution(job: Job) -> Stage[Any]:
         given_points(job),
         *_near_a_good_start(job, descent, local_cma),
         *opening,
-        *_middle(job, descent),
+        *_middle(job, descent, local_cma),
         Phase(descent, max_evals=finish),
         Phase(descent, near_best, max_evals=finish, repeats=True, remark=_NEAR_BEST),
     )
@@ -98,7 +107,7 @@ def with_integers(job: Job) -> Stage[Any]:
         *in_turns(),
         refitting(sized.share(job, tuning.REFITTING_SHARE), finish),
         Phase(cma, at_best, min(sized.share(job, tuning.MIXED_CMA_SHARE), tuning.MIXED_CMA * job.dim), finish, True),
-        *_evolutions(job, None, finish + (sized.share(job, tuning.LAST_REFITTING_SHARE) if descent else 0)),
+        *_evolutions(job, None, cma, finish + (sized.share(job, tuning.LAST_REFITTING_SHARE) if descent else 0)),
         Phase(descent, max_evals=fit, reserve=last) if descent else None,
         refitting(job.budget, last),
         Phase(compass, just_at_best),
@@ -208,20 +217,22 @@ def _many_descents(job: Job, descent: Stage[Any]) -> Iterator[Phase]:
     yield Phase(descent, max_evals=min(long, sized.share(job, tuning.POLISH_SHARE)))
 
 
-def _middle(job: Job, descent: Stage[Any]) -> Iterator[Phase]:
+def _middle(job: Job, descent: Stage[Any], cma: CMAStage) -> Iterator[Phase]:
     is_tiny_fit = job.form.residuals > 0 and job.capacity <= tuning.TINY * job.dim
     if is_tiny_fit:  # descents would leave the evolution next to nothing, and it is slow to compile
         return
-    yield from _evolutions(job, descent, sized.finish(job))
+    yield from _evolutions(job, descent, cma, sized.finish(job))
 
 
-def _evolutions(job: Job, descent: Stage[Any] | None, finish: int) -> Iterator[Phase]:
+def _evolutions(job: Job, descent: Stage[Any] | None, cma: CMAStage, finish: int) -> Iterator[Phase]:
     evolution = sized.evolution(job)
     if job.may_stop_early:  # a population that is planned for the whole budget would settle only at its end
         for most in tuning.GROWING_EVOLUTIONS:
             yield Phase(evolution, anywhere if job.has_tolerance else at_best, most * job.dim, finish)
             if descent:
                 yield Phase(descent, max_evals=finish, only_if=has_gained, remark=_IF_GAINED)
+            if job.has_tolerance:  # a descent stalls at a kink, yet too low for a short evolution to overtake it
+                yield Phase(cma, closely_at_best, tuning.LOCAL_CMA * job.dim, finish, remark="close to the best point")
     elif sized.is_large(job) and descent:  # a second population would mostly find the same minimum
         yield Phase(evolution, reserve=finish)
         yield Phase(descent, anywhere, sized.share(job, tuning.RESTARTS_SHARE), finish, repeats=True, remark=_ANYWHERE)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxde.core.checks import LARGEST_COUNT
 from jaxde.core.pytree import pytree, static
-from jaxde.stages.samples import Given, Start, anywhere, at_best, where_left
+from jaxde.stages.samples import Given, Start, anywhere, at_best, closely_at_best, where_left
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde.stages.turns import proposed_if, told_if
@@ -94,6 +94,9 @@ class Chain(Stage[Turns]):
     def _row(self, turn: Array) -> _Row:
         return _Row(*take(self.table, turn))
 
+    def _has_start(self, turn: Array, start: Start) -> Array | bool:
+        return start in self.starts and self._row(turn).start == self.starts.index(start)
+
     def _signal(self, signals: _Signals, number: Array, default: Array, state: Turns, now: StepContext) -> Array:
         value = jnp.broadcast_to(default, number.shape)
         for own_number, (owner, signal) in enumerate(signals, 1):
@@ -145,7 +148,7 @@ class Chain(Stage[Turns]):
         turn = jnp.where(stays, state.turn, turn)
         left_at = self.centre(state, now) if where_left in self.starts else Centre.at(now.best_x)
         start, began_at = self._start(turn, state, now, left_at), jnp.where(stays, state.began_at, now.spent)
-        is_fresh = is_over & (anywhere in self.starts and self._row(turn).start == self.starts.index(anywhere))
+        is_fresh = is_over & self._has_start(turn, anywhere)
         return self._begun(
             Turns(turn, began_at, state.states, state.fresh_starts + is_fresh), now, start, self.may_follow, is_over
         )
@@ -179,6 +182,9 @@ class Chain(Stage[Turns]):
     def fresh_starts(self, state: Turns) -> Array:
         inner = (stage.fresh_starts(own) for stage, own in zip(self.stages, state.states, strict=True))
         return sum(inner, state.fresh_starts)
+
+    def is_polishing(self, state: Turns) -> Array:
+        return jnp.asarray(self._has_start(state.turn, closely_at_best))
 
     def centre(self, state: Turns, now: StepContext) -> Centre:
         centre, turn = Centre.at(now.best_x), self._row(state.turn).stage

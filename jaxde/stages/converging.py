@@ -38,7 +38,8 @@ class Converging(StageWrapper):
         assert now.tolerance is not None
         (began_at, best, agreeing), after = state.own, super().tell(state, now, told)
         latest = told.fitness.best(told.mask)
-        best, has_gained = select(latest.beats(best), latest, best), now.improved_at > began_at
+        best = select(latest.beats(best) & ~self.is_polishing(state), latest, best)
+        has_gained = now.improved_at > began_at
         agrees = ~now.best.failed & ~now.best.raised(_SAME_MINIMUM * now.tolerance).beats(best)
         has_ended = self.fresh_starts(after) > self.fresh_starts(state)
         agreeing = jnp.where(has_gained, 0, agreeing + jnp.where(has_ended & agrees, now.spent - began_at, 0))
@@ -47,7 +48,8 @@ class Converging(StageWrapper):
 
     def is_finished(self, state: Nested, now: StepContext) -> Array:
         is_fruitless = state.own.began_at - now.improved_at >= jnp.maximum(self.most_fruitless, now.improved_at)
-        has_settled = (state.own.agreeing >= self.enough_agreeing) | is_fruitless
+        has_looked_elsewhere = self.fresh_starts(state) > 1  # the first fresh search ends as the second begins
+        has_settled = (state.own.agreeing >= self.enough_agreeing) | is_fruitless & has_looked_elsewhere
         return super().is_finished(state, now) | has_settled & now.best.reaches(jnp.array(jnp.inf))
 
     def describe(self, job: Job) -> list[str]:

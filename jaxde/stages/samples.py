@@ -44,6 +44,11 @@ def just_at_best(now: StepContext, left_at: Centre) -> Centre:
     return Centre(now.best_x, jnp.full((), 1e-9, now.spec.dtype))
 
 
+def closely_at_best(now: StepContext, left_at: Centre) -> Centre:
+    """The best point, on a scale that is short, but well above the steps of a finite difference."""
+    return Centre(now.best_x, jnp.cbrt(jnp.finfo(now.spec.dtype).eps))
+
+
 def widely_at_best(now: StepContext, left_at: Centre) -> Centre:
     return Centre(now.best_x, jnp.full((), _WIDE, now.spec.dtype))
 

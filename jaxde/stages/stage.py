@@ -207,6 +207,10 @@ class Stage(abc.ABC, Generic[State]):
         """Count the times that it has set out anew, with no regard for the best point."""
         return jnp.int32(0)
 
+    def is_polishing(self, state: State) -> Array:
+        """Whether it is looking close to the run's best point, so that its values are no sign of having found that."""
+        return jnp.array(False)
+
     def centre(self, state: State, now: StepContext) -> Centre:
         return Centre.at(now.best_x)
 

@@ -50,6 +50,9 @@ class StageWrapper(Stage[Nested]):
     def fresh_starts(self, state: Nested) -> Array:
         return self.stage.fresh_starts(state.inner)
 
+    def is_polishing(self, state: Nested) -> Array:
+        return self.stage.is_polishing(state.inner)
+
     def centre(self, state: Nested, now: StepContext) -> Centre:
         return self.stage.centre(state.inner, now)
 

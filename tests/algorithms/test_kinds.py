@@ -6,7 +6,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from tests.support import RDE_FAMILY, host_sphere, spy, wide
+from tests.support import LOWER, RDE_FAMILY, host_sphere, spy, wide
 
 
 def rosenbrock(x):
@@ -75,6 +75,27 @@ class TestStoppingEarly:
 
         result = jaxde.minimize(ripples, [-5.0] * 5, 5, runs=3, history=100, atol=1e-8)
         assert np.median(result.fun) < 1e-6 and (result.status == Status.CONVERGED).all()
+
+    def test_polishing_the_best_point_does_not_confirm_it(self):
+        def well_at_the_first_point(x):
+            first = spy.batches[0][0][0] if spy.batches else x[0]
+            return np.where(np.linalg.norm(x - first, axis=-1) < 1e-3, -1, np.sqrt(host_sphere(x)))
+
+        result = spy.minimize(well_at_the_first_point, atol=1e-8, max_evals=1500 * len(LOWER))
+        assert result.fun == -1 and result.nfev >= 1000 * len(LOWER)
+
+    @pytest.mark.parametrize("kind", ["mixed", *map(wide, ["plain", "constrained"])])
+    def test_a_converged_run_is_within_the_tolerance_of_a_minimum_at_a_kink(self, kind):
+        turn = np.linalg.qr(np.random.default_rng(5).normal(size=(5, 5)))[0]
+
+        def kinked(x):
+            z = turn @ (x - np.array([1, 0.3, -2.1, 1.7, 0.9]))
+            value = jnp.linalg.norm(z) if kind == "mixed" else jnp.max(jnp.abs(z))
+            return jaxde.Constrained(value, jnp.sum(x * x)[None] - 100) if kind == "constrained" else value
+
+        integer = np.arange(5) < (kind == "mixed")
+        result = jaxde.minimize(kinked, [-5.0] * 5, 5, integer=integer, runs=32, atol=1e-11)
+        assert (result.status == Status.CONVERGED).all() and result.fun.max() < 1e-10
 
     @pytest.mark.parametrize("algorithm", ["de", *map(wide, ["rdex", "cma-es", "mlshade-rl", "auto"])])
     def test_a_looser_tolerance_stops_sooner_and_near_the_minimum(self, algorithm):
