@@ -194,6 +194,8 @@ def _opening(job: Job, descent: Descent, local_cma: CMAStage) -> Iterator[Phase]
 
 def _constrained_opening(job: Job, descent: Descent) -> Iterator[Phase]:
     most = sized.share(job, tuning.CONSTRAINED_STARTS_SHARE)
+    if job.has_tolerance:  # or their gaining nothing could stop the run before its best point has been polished
+        most = min(most, tuning.CONFIRMING * job.dim)
     yield Phase(descent, max_evals=sized.long_descent(job))
     yield Phase(descent, anywhere, most, tuning.OPENING * job.dim, repeats=True, remark=_ANYWHERE)
 
