@@ -126,9 +126,12 @@ class Search:
     def _loop(self, begun: Rows | None, path: Path | None, timer: Timer | None) -> Loop:
         """A loop that takes up from the records `begun` under an earlier plan, or else from the file."""
         driver, file = self._function.driver(self._cohort, self.plan), None if path is None else self._checkpoint(path)
-        saved = None if begun is None else Saved(begun, Rows.none(driver.shapes))
+        like = driver.shapes.without_points()
+        saved = None if begun is None else Saved(begun, Rows.none(like))
         if file and not saved:
-            saved = file.load(driver.shapes)
+            saved, points = file.load(like)
+            if points is not None:
+                self._ledger.restore_points(points)
             self._ledger.write(saved.all_records)
         loop = Loop(driver, self._ledger, saved, file, timer)
         if timer:
@@ -141,11 +144,13 @@ class Search:
         begun, constraints = self._ledger.begun(), self.engine.spec.constraints
         self._plan_for(forecast)
         if self.engine.spec.constraints != constraints:
-            self._ledger = Ledger(self.engine, runs)
+            points, self._ledger = self._ledger.read().logbook, Ledger(self.engine, runs)
             blank = Rows(np.arange(runs), self._ledger.read()).at(begun.numbers).tree
             fitnesses = {name: getattr(blank, name) for name in ("best", "history", "first", "last_gain")}
-            if (logbook := begun.tree.logbook) is not None:
-                fitnesses["logbook"] = logbook._replace(fitness=blank.logbook.fitness)
+            if points is not None:
+                fitnesses["logbook"] = begun.tree.logbook._replace(fitness=blank.logbook.fitness)
+                failed = blank.logbook.fitness.map(lambda like: np.full(points.x.shape[:2], np.inf, like.dtype))
+                self._ledger.restore_points(points._replace(fitness=failed))
             begun = begun._replace(tree=begun.tree._replace(**fitnesses))
             self._ledger.write(begun)
         return begun
@@ -190,7 +195,9 @@ class Search:
     def _so_far(self, unfinished: Status, has_aux: bool = True) -> Result:
         with unguarded(), self._function.own_device():
             records = self._ledger.read(unfinished)
-            result = _to_device(self._result(records))
+            result = self._result(records)
+            points = jax.device_put(result.points)  # which takes them over without a copy
+            result = dataclasses.replace(_to_device(dataclasses.replace(result, points=None)), points=points)
             return self._with_aux(result, records) if has_aux else result
 
     def _salvaged(self) -> Result:

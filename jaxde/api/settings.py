@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxde.api.known import read_known
 from jaxde.core.checks import LARGEST_COUNT, check_args, number_within, whole_number
-from jaxde.core.context import unguarded
+from jaxde.core.context import inside_transformation, unguarded
 from jaxde.core.method import Method
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.result import Status
 from jaxde.core.value import Form, Value
 from jaxde.engine import footprint
 from jaxde.engine.engine import Engine
-from jaxde.engine.logbook import rows_for
+from jaxde.engine.logbook import BATCHES_OF_A_PAGE, rows_for
 from jaxde.engine.record import EstimateRecorder, Recorder, history_marks
 from jaxde.inputs.bounds import is_scalar
 from jaxde.inputs.region import read_region
@@ -158,8 +158,9 @@ class Settings:
         )
 
     def _recorder(self, plan: Plan) -> Recorder:
-        job, cost, rows = plan.job, plan.needs.jacobian_cost, rows_for(self.budget) if self.keep_points else 0
-        footprint.check_results(job, self.runs, self.history, rows, job.minima)
+        job, cost, points = plan.job, plan.needs.jacobian_cost, self.budget if self.keep_points else 0
+        footprint.check_results(job, self.runs, self.history, points, job.minima)
+        page = points if inside_transformation() else min(points, BATCHES_OF_A_PAGE * plan.lanes)
         with np.errstate(over="ignore"):
             target = None if self.target is None else self.target.astype(job.value_type)
         early_status = Status.MAX_TIME if self.max_time is not None and self.patience is None else Status.PATIENCE
@@ -180,7 +181,7 @@ class Settings:
             marks=marks,
             marks_per_batch=marks_per_batch,
             keeps_history_x=self._history_x and footprint.keeps_history_x(job, self.runs, self.history),
-            logbook_rows=rows,
+            logbook_rows=page and rows_for(page),
             minima=job.minima,
         )
 

@@ -22,6 +22,7 @@ from jaxde.core.method import Method
 from jaxde.core.result import Status
 from jaxde.core.value import Form
 from jaxde.engine.engine import Engine, State
+from jaxde.engine.logbook import Logbook
 from jaxde.engine.record import Record, Recorder, history_marks
 
 FORMAT = 4
@@ -80,7 +81,7 @@ class Checkpoint:
     """The `budget`, `batch`, `form` and `max_time` that the search is planned for."""
     _is_failing: bool = False
 
-    def save(self, saved: Saved, seconds_used: float, is_last: bool) -> None:
+    def save(self, saved: Saved, points: Logbook | None, seconds_used: float, is_last: bool) -> None:
         """A save that the system refuses costs a warning. The next one tries again, and the last one at once."""
         settings = {name: value for name, value in self.settings.items() if name != "numbers in args"}
         header = {
@@ -91,6 +92,7 @@ class Checkpoint:
         }
         header["recipe"] = carry_over.recipe_digest(self.engine.stage)
         arrays = {"header": np.array(json.dumps(header))} | self.function.arrays() | named_arrays("runs", saved)
+        arrays |= named_arrays("points", points)
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
         for pause in (0, *_PAUSES_OF_THE_LAST_SAVE * is_last):
@@ -107,10 +109,10 @@ class Checkpoint:
             warn(f"the checkpoint {self.path} could not be saved ({refusal}). {outlook}.")
         self._is_failing = True
 
-    def load(self, like: State) -> Saved:
-        """Nothing if there is no file yet. A file that is refused is left as it is."""
+    def load(self, like: State) -> tuple[Saved, Logbook | None]:
+        """The runs and their points, or nothing if there is no file yet. A file that is refused is left as it is."""
         if not self.path.exists():
-            return Saved.none(like)
+            return Saved.none(like), None
         try:
             with zipfile.ZipFile(self.path) as archive:
                 arrays = {name[:-4]: _member(archive, name) for name in archive.namelist()}
@@ -118,9 +120,10 @@ class Checkpoint:
             if header["format"] == 1:
                 header, arrays = format_1.upgraded(header, arrays)
             if header["format"] <= 3:
-                arrays = format_3.upgraded(arrays)
+                arrays = format_3.upgraded(header, arrays)
             if (objection := self._objection(header)) is None:
-                arrays = _with_room(arrays, like.record)
+                arrays = _with_history_x(arrays, like.record)
+                points = like.record.logbook and _points(arrays, like.record.logbook)
                 ended, under_way = self._records(arrays, like.record)
                 records = Rows.joined([ended, under_way])
                 self.function.read(arrays, records)
@@ -128,7 +131,7 @@ class Checkpoint:
             objection = f"is damaged, or is not a jaxde checkpoint ({type(error).__name__}: {error})"
         if objection is None:
             if self.function.accepts(header.get("code"), records):
-                return self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like)
+                return self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like), points
             objection = "is from another problem: it differs in its fun"
         raise ValueError(f"the checkpoint {self.path} {objection}. It is left as it is: move it, or name another file")
 
@@ -204,20 +207,18 @@ def _as_it_was_written(method: Method, stored: str) -> str:
     return text
 
 
-def _with_room(arrays: Arrays, like: Record) -> Arrays:
-    """Lengthen the logbooks for a budget that has grown, and fill in the points of a history that had none."""
+def _with_history_x(arrays: Arrays, like: Record) -> Arrays:
+    """Fill in the points of a history that had none."""
     arrays = dict(arrays)
     for prefix in ("runs.records.tree", "runs.states.tree.record"):
-        if (counts := arrays.get(f"{prefix}.nfev")) is None:
-            continue
-        if like.history_x is not None:
+        if like.history_x is not None and (counts := arrays.get(f"{prefix}.nfev")) is not None:
             unknown = np.full((len(counts), *like.history_x.shape[1:]), np.nan, like.history_x.dtype)
             arrays.setdefault(f"{prefix}.history_x", unknown)
-        for name, leaf in named_arrays(f"{prefix}.logbook", like.logbook).items():
-            if leaf.ndim > 1:
-                more = (len(counts), leaf.shape[1] - arrays[name].shape[1], *leaf.shape[2:])
-                arrays[name] = np.concatenate([arrays[name], np.full(more, np.inf, leaf.dtype)], axis=1)
     return arrays
+
+
+def _points(arrays: Arrays, like: Logbook) -> Logbook:
+    return filled("points", like.blank(arrays["points.x"].shape[1]), arrays)
 
 
 def _extended(records: Record, old_budget: int, recorder: Recorder, has_more_time: bool) -> Record:

@@ -36,9 +36,10 @@ class Rows(NamedTuple):
         return self.at(slice(*np.searchsorted(self.numbers, [first, end])))
 
     def write_into(self, stacked: Any, first: int = 0) -> None:
-        """`stacked` has a row for every run from `first` on."""
+        """`stacked` has a row for every run from `first` on. Where these rows are empty, it stays as it is."""
         for target, rows in zip(jax.tree.leaves(stacked), jax.tree.leaves(self.tree), strict=True):
-            target[self.numbers - first] = rows
+            if rows.size:
+                target[self.numbers - first] = rows
 
 
 class Saved(NamedTuple):

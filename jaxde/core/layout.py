@@ -35,7 +35,7 @@ class Layout:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             end = start + math.prod(shape)
-            leaves.append(flat[..., start:end].reshape((*flat.shape[:-1], *shape)).astype(dtype))
+            leaves.append(flat[..., start:end].reshape((*flat.shape[:-1], *shape)).astype(dtype, copy=False))
             start = end
         return self.tree.unflatten(leaves)
 

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +56,14 @@ class Driver(abc.ABC):
         self.cohort = self.on_device(cohort)
         self.stride = cohort.engine.batches_per_close
         """It goes on by whole multiples of so many batches."""
+
+    @property
+    def longest_slice(self) -> float:
+        """The batches after which the host must collect the logbooks' pages."""
+        recorder = self.cohort.engine.recorder
+        if not 0 < recorder.logbook_rows < recorder.budget:
+            return math.inf
+        return recorder.logbook_rows // self.plan.lanes // self.stride * self.stride
 
     def on_device(self, tree: Any) -> Any:
         """Move large inputs once rather than with each step, and fetch those that lie on other devices."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxde.checkpoints.saved import Rows
 from jaxde.core.result import Status
 from jaxde.engine.engine import Engine
+from jaxde.engine.logbook import Logbook
 from jaxde.engine.record import Record
 
 
@@ -16,16 +17,29 @@ class Ledger:
     """Every run's latest record, on the host. It is there from before compiling, whatever may end the call."""
 
     def __init__(self, engine: Engine, runs: int) -> None:
-        self._record = jax.tree.map(lambda leaf: np.repeat(leaf[None], runs, axis=0), engine.blank_record())
+        blank = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (runs, *leaf.shape)), engine.blank_record())
+        self._record = jax.tree.map(np.array, blank.without_points())
         self._lock, self.budget, self.runs = threading.Lock(), int(engine.recorder.budget), runs
+        self._logbook = self._record.logbook and self._record.logbook.blank(self.budget)
 
-    def write(self, rows: Rows) -> None:
+    def write(self, rows: Rows, pages: Logbook | None = None) -> None:
+        """The records come without their points. Those that are new are on the `pages` of the same runs."""
         with self._lock:
+            if pages is not None:
+                self._logbook.collect(pages, rows.numbers[0])
             rows.write_into(self._record)
 
+    def restore_points(self, earlier: Logbook) -> None:
+        for whole, known in zip(jax.tree.leaves(self._logbook[:2]), jax.tree.leaves(earlier[:2]), strict=True):
+            whole[:, : known.shape[1]] = known
+
     def read(self, unfinished: Status = Status.RUNNING) -> Record:
+        """A copy, but for the points, which never change once they are written."""
         with self._lock:
             record = jax.tree.map(np.copy, self._record)
+        if record.logbook is not None:
+            sizes = record.logbook.size
+            record = record._replace(logbook=self._logbook.first_rows(sizes.max())._replace(size=sizes))
         return record._replace(status=np.where(record.running, np.int32(unfinished), record.status))
 
     @property
@@ -41,5 +55,5 @@ class Ledger:
         return int(np.where(self.running, self._record.nfev, self.budget).sum(dtype=np.int64))
 
     def begun(self) -> Rows:
-        rows = Rows(np.arange(self.runs), self.read())
+        rows = Rows(np.arange(self.runs), self.read().without_points())
         return rows.at(rows.tree.nfev > 0)

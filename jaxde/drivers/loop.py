@@ -96,8 +96,9 @@ class Loop:
         end = timer.end(first, int(before[was_running].mean())) if timer else None
         states, started = self._start(first, end) if states is None else states, time.perf_counter()
         done = driver.advance(states, steps, end)
-        record = jax.tree.map(np.array, done.record)
-        self._ledger.write(Rows(first + np.arange(len(before)), jax.tree.map(lambda leaf: leaf[: len(before)], record)))
+        record = jax.tree.map(np.array, done.record.without_points())
+        rows = Rows(first + np.arange(len(before)), jax.tree.map(lambda leaf: leaf[: len(before)], record))
+        self._ledger.write(rows, done.record.logbook)
         seconds = time.perf_counter() - started
         if timer:
             gained = (record.nfev[: len(before)] - before)[was_running].mean()
@@ -115,7 +116,7 @@ class Loop:
             turn = _SLICE_SECONDS if self._timer is None else min(_SLICE_SECONDS, 4 * self._slice_seconds(first))
             turn_ends = math.inf if driver.cohort.spans_hosts else time.perf_counter() + turn / 2
             while True:
-                steps = int(min(self._steps, allowance, self._steps_at_risk(first)))
+                steps = int(min(self._steps, allowance, self._steps_at_risk(first), driver.longest_slice))
                 steps += -steps % driver.stride
                 states, record, trouble = self._slice(first, states, steps)
                 goes_on = record.running.any()
@@ -195,7 +196,8 @@ class Loop:
             bar.update(done - bar.n)
 
     def _copy_to_host(self, first: int) -> None:
-        states, like = jax.tree.map(np.array, self._under_way.get(first)), self._driver.shapes
+        states, like = self._under_way.get(first), self._driver.shapes.without_points()
+        states = states and jax.tree.map(np.array, states.without_points())
         self._saved[first] = Saved.of(first, self._ledger.runs, self._unsaved.pop(first), states, like)
         self._missed.discard(first)
 
@@ -206,6 +208,7 @@ class Loop:
                 for first in self._unsaved.keys() & self._under_way.keys():
                     self._copy_to_host(first)
                 self._missed, saved = set(self._unsaved), list(self._saved.values())
-            self._checkpoint.save(Saved.joined(saved), self._timer.used if self._timer else 0, is_last)
+            seconds_used = self._timer.used if self._timer else 0
+            self._checkpoint.save(Saved.joined(saved), self._ledger.read().logbook, seconds_used, is_last)
             # Saving takes at most a tenth of the time.
             self._next_save = began + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))

@@ -38,6 +38,9 @@ class State(NamedTuple):
     stage: Any
     record: Record
 
+    def without_points(self) -> "State":
+        return self._replace(record=self.record.without_points())
+
 
 @pytree
 class Engine:

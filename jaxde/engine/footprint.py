@@ -19,17 +19,17 @@ def keeps_history_x(spec: ProblemSpec, runs: int, history: int) -> bool:
     return runs * history * spec.dim * spec.dtype.itemsize <= _LARGEST_HISTORY_OF_POINTS
 
 
-def check_results(spec: ProblemSpec, runs: int, history: int, logbook_rows: int, minima: int) -> None:
+def check_results(spec: ProblemSpec, runs: int, history: int, points: int, minima: int) -> None:
     """Refuse a job whose results would not fit on the host."""
     row = spec.dim + 2
     numbers = {
         "lower history": history * (row if keeps_history_x(spec, runs, history) else 2),
-        "leave out keep_points, or lower max_evals": logbook_rows * row,
+        "leave out keep_points, or lower max_evals": points * row // 2,  # which are copied less often
         "lower minima": minima * row,
     }
     each = _COPIES_OF_RESULTS * spec.value_type.itemsize * (spec.dim + 8 + sum(numbers.values()))
     remedies = ["lower runs"] * (runs > 1) + [remedy for remedy, count in numbers.items() if count > spec.dim + 8]
-    purpose = f"the results of runs={runs:,} with history={history:,}" + " and keep_points" * bool(logbook_rows)
+    purpose = f"the results of runs={runs:,} with history={history:,}" + " and keep_points" * bool(points)
     memory.require(runs * each, purpose, " or ".join(remedies))
 
 

@@ -44,6 +44,10 @@ class Record(NamedTuple):
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
 
+    def without_points(self) -> "Record":
+        """Stacked records whose logbooks keep only their sizes."""
+        return self._replace(logbook=self.logbook and self.logbook.blank(0))
+
     def stopped(self, has_no_more: Array, reason: Any) -> "Record":
         """End the run where `has_no_more`, if it is still running."""
         status = jnp.where(self.best.failed, _code(Status.ALL_FAILED), reason)

@@ -65,7 +65,9 @@ def _points(record: Record, recorder: Recorder, layout: Layout, xp: Any) -> Poin
     """The logbook, with as many rows as the longest run has, or under a transformation as it could have."""
     if (logbook := record.logbook) is None:
         return None
-    length = int(np.max(logbook.size) if xp is np else recorder.budget)
-    is_filled = np.arange(length, dtype=np.int32).reshape((1,) * logbook.size.ndim + (-1,)) < logbook.size[..., None]
-    x = _or_best(is_filled, logbook.x[..., :length, :], record, layout, xp)
-    return Points(x, *_shown(logbook.fitness.map(lambda column: column[..., :length]), xp))
+    logbook = logbook if xp is np else logbook.first_rows(recorder.budget)
+    rows = np.arange(logbook.x.shape[-2], dtype=np.int32)
+    is_filled = rows.reshape((1,) * logbook.size.ndim + (-1,)) < logbook.size[..., None]
+    is_full = xp is np and is_filled.all()  # and then need not be copied
+    x = layout.unflatten(logbook.x) if is_full else _or_best(is_filled, logbook.x, record, layout, xp)
+    return Points(x, *_shown(logbook.fitness.map(lambda column: xp.where(is_filled, column, np.inf)), xp))

@@ -52,6 +52,21 @@ def test_they_last_through_a_checkpoint_whose_budget_grows(tmp_path):
     np.testing.assert_array_equal(longer.history.fun, list(map(rastrigin, np.asarray(longer.history.x))))
 
 
+@pytest.mark.parametrize("max_time", [None, 1e6], ids=["stepped", "fused"])
+def test_a_long_search_loses_none_between_its_pages(max_time, tmp_path):
+    settings = {"algorithm": "de", "max_evals": 20_000, "runs": 3, "batch_size": 8, "keep_points": True}
+    whole = jax.jit(lambda: quickly(sphere, **settings))()
+    settings |= {"max_time": max_time, "checkpoint": tmp_path / "run"}
+    stopped = quickly(sphere, callback=lambda result: result.nfev[0] > 1500, **settings)
+    result = quickly(sphere, **settings)
+    assert 1500 < stopped.nfev[0] < 2000
+    np.testing.assert_array_equal(stopped.points.x, result.points.x[:, : stopped.nfev[0]])
+    np.testing.assert_allclose(result.points.fun, host_sphere(np.asarray(result.points.x)), atol=1e-6, rtol=1e-5)
+    np.testing.assert_allclose(result.points.x[:, :100], whole.points.x[:, :100], atol=1e-5)
+    np.testing.assert_array_equal(result.points.fun.min(axis=1), result.fun)
+    assert len(np.unique(result.points.x[0, :2000], axis=0)) > 1500
+
+
 def test_under_jit_the_rows_that_a_run_does_not_reach_are_inf():
     def cornered(p):
         return jaxde.Constrained(sphere(p["x"]), ineq=p["x"][0])

@@ -26,7 +26,7 @@ def test_a_search_goes_on_with_all_that_it_had(name, tmp_path, request):
         assert_keeps_its_place(before, after)
     record = "runs.states.tree.record"
     for run, size in enumerate(before.get(f"{record}.logbook.size", ())):
-        np.testing.assert_array_equal(*(each[f"{record}.logbook.x"][run, :size] for each in (before, after)))
+        np.testing.assert_array_equal(after["points.x"][run, :size], before[f"{record}.logbook.x"][run, :size])
     if "minima" in name:
         assert np.isfinite(before[f"{record}.minima.f"]).any()
         assert np.all(after[f"{record}.minima.f"] <= before[f"{record}.minima.f"])
@@ -38,3 +38,6 @@ def test_a_finished_search_gives_its_result(name, tmp_path):
     stored, result = stored_arrays(path), FINISHED[name](checkpoint=path)
     for field, found in {"x": result.x, "best.f": result.fun, "history.f": result.history.fun}.items():
         np.testing.assert_array_equal(found, stored[f"runs.records.tree.{field}"])
+    if result.points is not None:
+        for field, found in {"x": result.points.x, "fitness.f": result.points.fun}.items():
+            np.testing.assert_array_equal(found, stored[f"runs.records.tree.logbook.{field}"][:, : result.nfev.max()])

@@ -58,7 +58,7 @@ class Simulator:
         """The rows of their values, and their `aux`. The function gets copies, which it may change or keep."""
         places = self._places(len(points))
         counts = [place.stop - place.start for place in places] if self._fun.vectorized else None
-        batch = self._layout.unflatten(points)  # type: ignore[arg-type]
+        batch = self._layout.unflatten(points.copy())  # type: ignore[arg-type]
         if isinstance(batch, np.ndarray):
             xs = [batch[place] for place in places]
         else:
