@@ -114,6 +114,9 @@ class Program:
         return self._compiled
 
     def __call__(self, *inputs: PyTree) -> Any:
+        if self._calls_out:
+            # With inputs pending it would run on one of XLA's few threads, which its callbacks need and may wait for.
+            jax.block_until_ready(inputs)
         return self.wait()(jax.tree.leaves(inputs[:-1]), jax.tree.leaves(inputs[-1]))
 
 
