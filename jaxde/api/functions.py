@@ -23,13 +23,14 @@ from jaxde.core.value import Form
 from jaxde.derivatives.optimum import WholeSearch, optimum
 from jaxde.drivers import placement
 from jaxde.drivers.calling import runner
-from jaxde.drivers.choice import driver_for
+from jaxde.drivers.choice import RUNS_PER_STEP, driver_for
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.driver import Driver
 from jaxde.drivers.evaluation import Evaluation
 from jaxde.drivers.fused import block_for
 from jaxde.drivers.hosted import HostDriver
 from jaxde.drivers.width import best_width
+from jaxde.engine import footprint
 from jaxde.engine.engine import Engine
 from jaxde.engine.record import Record
 from jaxde.inputs.precision import warn_if_narrowed
@@ -100,7 +101,8 @@ class JaxFunction:
 
     def driver(self, cohort: Cohort, plan: Plan) -> Driver:
         is_timed = self._settings.max_time is not None
-        return driver_for(cohort, self._evaluation(self._objective, plan), plan, self.where.threads, is_timed)
+        is_small = footprint.surely_fit(cohort.engine, self._settings.method.population, RUNS_PER_STEP)
+        return driver_for(cohort, self._evaluation(self._objective, plan), plan, self.where.threads, is_timed, is_small)
 
     def fingerprint(self, engine: Engine) -> ObjectiveFingerprint:
         return ObjectiveFingerprint(
@@ -150,12 +152,14 @@ class HostFunction:
 
     def plan(self, forecast: Forecast) -> Plan:
         settings, workers, self._form = self._settings, count_of(self._fun.workers), forecast.form
-        if forecast.form != Form():
-            self._simulator.form = forecast.form
+        if self._form == Form():
+            self._form = self._fun.form
+        if self._form != Form():
+            self._simulator.form = self._form
         batch = settings.batch_size
         if batch is None and workers > settings.runs:  # the least with which all runs together fill whole rounds
             batch = workers // math.gcd(workers, settings.runs)
-        return settings.plan(forecast.form, self._value_type, False, forecast.budget, batch=batch, skips_idle=True)
+        return settings.plan(self._form, self._value_type, False, forecast.budget, batch=batch, skips_idle=True)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

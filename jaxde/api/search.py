@@ -41,16 +41,23 @@ class Search:
         self._setting_up_since, self.settings = time.perf_counter(), settings
         is_on_host = isinstance(fun, OnHost) and not inside_transformation()
         self._function = HostFunction(fun, settings) if is_on_host else JaxFunction(fun, settings)  # type: ignore[arg-type]
-        size, threads, _, mesh = self._function.where
         with unguarded(), self._function.own_device():
             self._key = key_words(settings.key)
             self._plan_for(Forecast())
-            device = self._function.device
-            memories = mesh.size if mesh and device and device.platform != "cpu" else 1
-            footprint.check_states(self.engine, settings.method.population, size * threads // memories, device)
+        self._check_memory(pauses=False)
         if self._cohort.spans_hosts and settings.max_time is not None:
             raise ValueError(
                 "max_time does not span hosts, whose clocks differ: give each host its own key and devices"
+            )
+
+    def _check_memory(self, pauses: bool) -> None:
+        """If the runs pause for a callback, all of them are under way at once."""
+        (size, threads, _, mesh), device = self._function.where, self._function.device
+        memories = mesh.size if mesh and device and device.platform != "cpu" else 1
+        paused = max(self.settings.runs - size * threads, 0) if pauses else 0
+        with unguarded(), self._function.own_device():
+            footprint.check_states(
+                self.engine, self.settings.method.population, size * threads // memories, device, paused
             )
 
     def _plan_for(self, forecast: Forecast) -> None:
@@ -79,6 +86,8 @@ class Search:
         path = None if checkpoint is None else read_path(checkpoint)
         if path and self._cohort.spans_hosts:
             raise ValueError("checkpoint does not span hosts: give each host its own key, devices and file")
+        if callback:
+            self._check_memory(pauses=True)
         self._ledger = Ledger(self.engine, self.settings.runs)
         should_stop = callback and with_these_settings(lambda: bool(callback(self._so_far(Status.RUNNING))))
         try:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxde.core.checks import number_within, whole_number
+from jaxde.core.value import Form
 
 
 @dataclasses.dataclass(eq=False)
@@ -14,6 +15,8 @@ class OnHost:
     workers: Any
     failures: tuple[type[Exception], ...]
     timeout: float | None = None
+    form: Form = Form()
+    """That of its values, if it is known ahead. Any other is learnt from a call, and compiled for anew."""
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)

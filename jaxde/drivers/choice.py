@@ -15,7 +15,7 @@ from jaxde.recipes.plan import Plan
 STEPS_PER_COMPILATION, STEPS_PER_KIND = 6000, 3000
 # For a GPU, compiling takes about three times as long, and a step from Python no longer.
 _SLOWER_COMPILING_IN_LOCKSTEP = 3
-_RUNS_PER_STEP = 8
+RUNS_PER_STEP = 8
 
 
 @functools.lru_cache(maxsize=256)
@@ -24,11 +24,14 @@ def usage_of(signature: Hashable) -> Usage:
     return Usage()
 
 
-def driver_for(cohort: Cohort, evaluation: Evaluation, plan: Plan, threads: int, is_timed: bool) -> Driver:
+def driver_for(
+    cohort: Cohort, evaluation: Evaluation, plan: Plan, threads: int, is_timed: bool, is_small: bool
+) -> Driver:
     """Fuse if stepping from Python would cost as much as compiling the loop does.
 
     On a CPU both give the same bits, so the steps of earlier calls count too. On an accelerator they do not, so it goes
-    by the job alone, and a call gives the same answer however often it is repeated.
+    by the job alone, and a call gives the same answer however often it is repeated. `is_small` is whether the
+    states of several runs take next to no memory.
     """
     objective = evaluation.objective
     if objective.uses_devices:
@@ -43,9 +46,9 @@ def driver_for(cohort: Cohort, evaluation: Evaluation, plan: Plan, threads: int,
         is_long = plan.usual_steps > _SLOWER_COMPILING_IN_LOCKSTEP * break_even
         size, fuses = cohort.size, is_hurried or is_long and not is_costly
     else:
-        # Runs that are cheap share their steps. Those that are not get a core each.
-        shares_steps = cohort.mesh is None and 2 * runs >= _RUNS_PER_STEP and not is_costly
-        size = _RUNS_PER_STEP if shares_steps else cohort.size
+        # Runs that are cheap and small share their steps. Those that are not get a core each.
+        shares_steps = cohort.mesh is None and 2 * runs >= RUNS_PER_STEP and is_small and not is_costly
+        size = RUNS_PER_STEP if shares_steps else cohort.size
         usage.is_fused |= is_hurried or usage.stepped + -(-runs // size) * plan.usual_steps > break_even
         fuses = usage.is_fused
     if fuses:

@@ -39,17 +39,23 @@ def bytes_of_a_run(engine: Engine) -> tuple[float, float]:
     return _COPIES_OF_STATES * state, _COPIES_OF_BATCHES * engine.lanes * engine.spec.dim * engine.spec.dtype.itemsize
 
 
-def check_states(engine: Engine, population: int | None, runs: int, device: Any) -> None:
-    """Refuse a job if so many runs at once would not fit on the device. `population` is the user's setting."""
+def surely_fit(engine: Engine, population: int | None, runs: int) -> bool:
+    """Whether so many runs are too small to check, by a bound on the rows of any method. That needs no tracing."""
+    rows = 1000 * engine.spec.dim + 200 * (population or 0) + 10 * engine.lanes + 3 * engine.recorder.logbook_rows
+    return runs * rows * engine.spec.dim * engine.spec.dtype.itemsize < memory.ALWAYS_FITS
+
+
+def check_states(engine: Engine, population: int | None, runs: int, device: Any, paused: int = 0) -> None:
+    """Refuse a job if so many runs at once, and the `paused` ones beside them, would not fit on the device.
+
+    `population` is the user's setting.
+    """
+    if surely_fit(engine, population, runs + paused):
+        return
     spec = engine.spec
     row = spec.dim * spec.dtype.itemsize
-    # Tracing takes a moment, so first by a bound on the rows of any method.
-    if (
-        runs * row * (1000 * spec.dim + 200 * (population or 0) + 10 * engine.lanes + 3 * engine.recorder.logbook_rows)
-        < memory.ALWAYS_FITS
-    ):
-        return
     state, batch = bytes_of_a_run(engine)
+    needed, runs = runs * (state + batch) + paused * state / _COPIES_OF_STATES, runs + paused
     if runs > 1 and state + batch < memory.limit_of(device):
         remedy = "lower runs, and make several calls with different keys"
     elif engine.recorder.logbook_rows * row > state / 10:
@@ -59,4 +65,4 @@ def check_states(engine: Engine, population: int | None, runs: int, device: Any)
     else:
         remedy = 'lower the population, as in algorithm=jaxde.ALGORITHMS["rde"](population=200), or use "auto"'
     purpose = f"the populations of {runs:,} run{'s' * (runs > 1)} in {spec.dim:,} variables"
-    memory.require(runs * (state + batch), purpose, remedy, device)
+    memory.require(needed, purpose, remedy, device)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from jaxde.core.value import Form
+
 EQUALITY_TOLERANCE = 1e-9
 
 
@@ -38,6 +40,10 @@ class Constraints:
             inequalities += [low[has_low] - heights[:, has_low], heights[:, has_high] - high[has_high]]
             equalities.append(heights[:, low == high] - low[low == high])
         return np.hstack(inequalities), np.hstack(equalities)
+
+    def form_at(self, x: np.ndarray) -> Form:
+        """Count the constraints by calling them once, as SciPy does."""
+        return Form(*(part.shape[1] for part in self.parts(x[None])))
 
     def as_dicts(self) -> list[dict[str, Any]]:
         """The constraints in the form that SLSQP takes, as it would not know that they are vectorised."""

@@ -1,6 +1,7 @@
 """`scipy.optimize.differential_evolution`, over `on_host` and "auto"."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -105,12 +106,14 @@ def differential_evolution(
         "x0": np.where(is_integer, whole, starts) if len(starts) else None,
         "key": _key(rng, seed),
     }
+    anywhere = np.random.default_rng(settings["key"]).uniform(lower, np.maximum(lower, upper))
     call, is_vectorized = Call(func, () if args is None else args), vectorized and workers == 1
     with jax.enable_x64(True), _mapping(call, workers) as each:
         limits = Constraints(constraints, is_vectorized)
         watched = Watched(call, None if is_vectorized else each, limits, size, tol, callback, disp)
         try:
-            fun = on_host(watched, vectorized=True)
+            form = limits.form_at(np.where(is_integer, np.ceil(lower), anywhere))
+            fun = dataclasses.replace(on_host(watched, vectorized=True), form=form)
             found = minimize(fun, lower, upper, integer=is_integer, atol=atol, rtol=min(tol, 1), **settings)
             watched.finish()
             has_converged = int(found.status) in (Status.CONVERGED, Status.EXHAUSTED)

@@ -10,7 +10,7 @@ import scipy.optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 
 from jaxde.scipy import differential_evolution
-from tests.support import wide
+from tests.support import compilations, programs_among, wide
 
 SQUARE = [(0, 2), (0, 2)]
 
@@ -88,6 +88,13 @@ def test_the_budget_the_first_points_and_the_seed_are_scipys():
     np.testing.assert_array_equal(points[:6], [[0.1, 0.2], *np.maximum(first[1:], 0)])
     np.testing.assert_array_equal(points, points_of(init=first, x0=[0.1, 0.2], maxiter=4, seed=3))
     assert len(points) == 30
+
+
+def test_a_search_under_constraints_is_compiled_once():
+    both = [LinearConstraint([[1, 1]], 1, 1), NonlinearConstraint(lambda x: x, -1, [np.inf, 2])]
+    with compilations() as compiled:
+        differential_evolution(rosen, [(-5, 5)] * 2, maxiter=0, popsize=3, constraints=both, polish=False)
+    assert programs_among(compiled) == ["start", "step"]
 
 
 def test_a_function_may_fail_where_the_constraints_do():

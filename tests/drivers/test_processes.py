@@ -74,6 +74,7 @@ def test_a_job_that_cannot_fit_is_refused_before_compiling_and_the_default_fits_
             ("history", 2, dict(history=1e9, max_evals=2e9)),
             ("runs", 2, dict(runs=1e9)),
             ("runs", 1000, dict(runs=2000, algorithm="rde", devices=jax.devices())),
+            ("runs", 10_000, dict(runs=64, algorithm="cma-es", callback=print)),
             ("population", 20_000, dict(algorithm="rde")),
             ("batch_size", 5000, dict(batch_size=10**6)),
         ]:
@@ -89,6 +90,27 @@ def test_a_job_that_cannot_fit_is_refused_before_compiling_and_the_default_fits_
         assert result.success and result.nfev > 0
         """
     output_of(python(code, cwd=ROOT, env={"JAX_NUM_CPU_DEVICES": "2"}))
+
+
+def test_large_runs_take_turns_and_so_need_no_more_memory_than_was_checked():
+    code = """
+        import os, resource, jaxde
+        from tests.support import sphere
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        assert jaxde.minimize(sphere, [-1] * 10_000, 1, algorithm="cma-es", runs=8, max_evals=62).success.all()
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+        """
+    assert int(output_of(python(code, cwd=ROOT))) < 8 * 160e6  # the states of all eight
+
+
+def test_a_callback_with_a_large_batch_does_not_wait_for_the_only_core():
+    code = """
+        import os
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        from tests.support import host_sphere, spy
+        assert spy.minimize(host_sphere, [-1] * 2000, 1, max_evals=640, algorithm="cma-es", batch_size=64).nfev == 640
+        """
+    output_of(python(code, cwd=ROOT), timeout=100)
 
 
 @pytest.mark.wide
