@@ -26,7 +26,6 @@ from jaxde.stages.spec import ProblemSpec
 from jaxde.stages.stage import NOISE, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.bits import Stream, fold
 from jaxde_kernels.lanes import in_lockstep, varying_like, zeros_of
-from jaxde_kernels.loops import computed_once
 from jaxde_kernels.outlining import in_cpu_kernels
 
 
@@ -168,7 +167,7 @@ class Engine:
         # A timed run's end may have moved into the past, and it stops only when it is told one more batch.
         end = jnp.maximum(self.recorder.end, record.nfev if is_telling else record.nfev + record.running)
         run = record.nfev, end, record.running, record.best, space.coordinates(record.x), record.improved_at
-        seeds = state.seed, computed_once(fold, state.seed, record.nfev)
+        seeds = state.seed, fold(state.seed, record.nfev)
         now = StepContext(self.spec, self.lanes, *_constant((space.searched, space.coordinates(self.x0), *seeds, *run)))
         optional = {
             "home": space.searched_first,

@@ -77,10 +77,13 @@ class StepContext:
         """How many of so many points this batch has room for."""
         return jnp.minimum(jnp.minimum(waiting, self.lanes), self.room)
 
-    def for_part(self, number: Array | int, lanes: int) -> "StepContext":
-        """The context of one of several stages that share a batch, with random numbers of its own."""
-        seeds = {"seed": fold(self.seed, number), "batch_seed": fold(self.batch_seed, number)}
-        return dataclasses.replace(self, lanes=lanes, **seeds)
+    def seeds_of_part(self, number: Array | int) -> dict[str, Any]:
+        """The fields that give one of several stages in a batch random numbers of its own."""
+        return {"seed": fold(self.seed, number), "batch_seed": fold(self.batch_seed, number)}
+
+    def for_part(self, number: int, lanes: int) -> "StepContext":
+        """The context of one of several stages that share a batch."""
+        return dataclasses.replace(self, lanes=lanes, **self.seeds_of_part(number))
 
     def random(self, use: int) -> Stream:
         return Stream(jnp.stack([self.batch_seed[0], self.batch_seed[1] + np.uint32(use)]))

@@ -35,9 +35,14 @@ def row_hashes(rows: Array) -> Array:
     return hashes
 
 
-@jax.jit
 def fold(seed: Array, data: ArrayLike) -> Array:
     """A new two-word seed, unrelated to `seed` and to its folds with other data."""
+    # If LLVM can see how a seed was hashed, it may take many minutes over a loop that draws from it.
+    return loops.computed_once(_folded, seed, data)
+
+
+@jax.jit
+def _folded(seed: Array, data: ArrayLike) -> Array:
     offset = jnp.array(_GOLDEN_RATIO, jnp.uint32)
     left = _mix(seed[0] + _mix(seed[1] + offset) + jnp.asarray(data).astype(jnp.uint32))
     right = _mix(seed[1] ^ _mix(left + offset))

@@ -52,7 +52,7 @@ class Survey(NamedTuple):
 
     @staticmethod
     def planned(room: int, now: StepContext) -> "Survey":
-        spec, seed = now.spec, computed_once(fold, now.seed, now.spent)
+        spec, seed = now.spec, fold(now.seed, now.spent)
         if spec.dim <= _MOST_LATTICE_DIM:
             # Left to see how the offset is hashed, LLVM takes minutes over the loop that adds the strides to it.
             offset = computed_once(lambda seed: Stream(seed).bits(1, spec.dim), seed)

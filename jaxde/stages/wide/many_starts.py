@@ -1,5 +1,6 @@
 """Copies of one stage in the same batches, each of which starts again as soon as it is done."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -45,10 +46,14 @@ class ManyStarts(Stage[Copy]):
 
     def _each(self, work: Callable[..., Any], now: StepContext, *stacked: Any) -> Any:
         """`work(number, context, *rows)` for every copy."""
+        numbers = jnp.arange(self.count, dtype=jnp.int32)
+        seeds = jax.vmap(now.seeds_of_part)(numbers)
+
+        def of_copy(number: Array, seeds: dict[str, Any], *rows: Any) -> Any:
+            return work(number, dataclasses.replace(now, lanes=self.lanes_each, **seeds), *rows)
+
         with loops.looping(None):
-            return jax.vmap(lambda number, *rows: work(number, now.for_part(number, self.lanes_each), *rows))(
-                jnp.arange(self.count, dtype=jnp.int32), *stacked
-            )
+            return jax.vmap(of_copy)(numbers, seeds, *stacked)
 
     def _fresh(self, inner: Any, now: StepContext, starts: Array) -> Copy:
         return Copy(inner, now.spec.worst(), jnp.zeros((), now.spec.value_type), jnp.int32(0), starts)
