@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-released test-quick test-lowest lint bench gpu
+.PHONY: demo test test-all test-manual test-released test-quick test-lowest lint bench gpu
 
 demo: $(VENV)/.has-cec
 	$(BIN)/jaxde run cec2017:9 --dim 30 --runs 128
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --dist worksteal -m "not wide and not released"
+	$(BIN)/pytest -n auto --dist worksteal -m "not wide and not released and not manual"
+
+test-manual: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --dist worksteal -m manual
 
 test-released: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --dist worksteal -m released

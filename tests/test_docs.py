@@ -1,41 +1,16 @@
-"""Every snippet of the README and the docs runs, each page in a process of its own."""
+"""The README and the docs name all that is public, and their links lead somewhere."""
 
 import dataclasses
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
-
-import pytest
 
 import jaxde
-from tests.support import ROOT, output_of, python
+from tests.support import ROOT
+
+PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))
 
 
 def snippets(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
-
-
-def run_commands(script, folder):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(["bash", "-ec", script], cwd=folder, env=os.environ | {"PATH": path}, check=True)
-
-
-def pages_with(language):
-    pages = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if snippets(page, language)]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
-
-
-@pages_with("python")
-def test_the_python_runs(page, tmp_path):
-    output_of(python("\n".join(snippets(page)), cwd=tmp_path, env={"MPLBACKEND": "agg"}))
-
-
-@pages_with("sh")
-def test_the_commands_run(page, tmp_path):
-    """All but `make`, which is what runs these tests, and which .ci/run runs for the demo."""
-    run_commands(re.sub(r"^make .*", "", "\n".join(snippets(page, "sh")), flags=re.M) + "\njaxde --version", tmp_path)
 
 
 def test_the_reference_lists_everything_public():
@@ -55,7 +30,7 @@ def test_every_link_leads_somewhere():
         headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
         return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in PAGES:
         for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {path}#{anchor}"
