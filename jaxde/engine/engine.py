@@ -111,7 +111,7 @@ class Engine:
         keys = None
         if self.has_keys and proposal.episodes is None:
             keys = now.random(NOISE).bits(self.lanes, 2)
-        elif self.has_keys:
+        elif self.has_keys and proposal.episodes is not None:
             keys = jax.vmap(fold, (None, 0))(fold(state.seed, -1), proposal.episodes)
         return proposal._replace(points=points, seen=seen, keys=keys, episodes=None)
 
