@@ -9,6 +9,7 @@ from examples import (
     outside_simulator,
     policy_search,
     pressure_vessel,
+    stat5,
     sweep,
     trade_off,
     wide_fit,
@@ -53,6 +54,12 @@ def test_the_noisy_policy_costs_what_it_is_said_to():
 
     result, truth = noisy_policy.main(small=True)
     assert abs(result.fun - truth) < 3 * result.stderr and truth < 1100  # doing nothing costs about 1,200
+
+
+def test_the_stat5_model_has_its_published_likelihood():
+    rates = dict(zip(stat5.RATES, (0.0269825, 15766.5, 1.0007e-5, 0.00617023, 0.0163679, 97749.4), strict=True))
+    residuals = stat5.misfit(rates | {"deviations": np.array([3.85261, 6.59148, 3.15271])}).r
+    assert stat5.negative_log_likelihood(np.sum(residuals**2)) == pytest.approx(138.222, abs=1e-3)
 
 
 def test_wide_fit():

@@ -169,8 +169,11 @@ def latency() -> str:
         for turn in range(2):
             cache = f"{folder}/{turn}"
             now = on_two_cores(waits.session, cache=cache)
-            now["new process"] = on_two_cores(waits.first_call, cache=cache, power=4)["first"]
-            sessions.append((now, on_two_cores(waits.session, released=True)))
+            before = on_two_cores(waits.session, cache=f"{cache}-released", released=True)
+            for side, its_cache in ((now, cache), (before, f"{cache}-released")):
+                later = on_two_cores(waits.first_call, cache=its_cache, released=side is before, power=4)
+                side["new process"] = later["first"]
+            sessions.append((now, before))
         now, before = ({name: min(it[name] for it in side) for name in side[0]} for side in zip(*sessions, strict=True))
         ode = min([on_two_cores(waits.ode_fit, cache=cache, power=power)["seconds"] for power in (2, 3, 4)][1:])
     objective = min(on_two_cores(waits.ode_objective, power=3)["seconds"] for _ in range(2))
@@ -182,6 +185,8 @@ def latency() -> str:
     targets: list[Target] = [
         ("After an edit, today's wait over the release's", now["edit"] / before["edit"], "≤", 1.5),
         ("The very first call", now["first"] / before["first"], "≤", 1),
+        ("A nearby budget", now["budget"] / before["budget"], "≤", 1),
+        ("A new process", now["new process"] / before["new process"], "≤", 1),
         ("The hundredth call", now["hundredth"] / before["hundredth"], "≤", 4),
         ("The ODE fit over its objective", ode / objective, "≤", 1.5),
         *(
@@ -208,6 +213,24 @@ def latency() -> str:
         "The same command again": command["second"],
     }
     return markdown(["The wait", "Seconds"], [(what, f"{wait:.3g}") for what, wait in rows.items()])
+
+
+def memory() -> str:
+    grown = measure(waits.many_calls, calls=5000)["grown"]
+    kept, plain = (measure(waits.long_search, cores=2, keep_points=flag) for flag in (True, False))
+    slower, larger = kept["seconds"] / plain["seconds"], (kept["MB"] - plain["MB"]) / kept["log"]
+    check(
+        [
+            ("What 5,000 calls add to a process, MB", grown, "≤", 100),
+            ("The time with `keep_points`, over that without", slower, "≤", 2),
+            ("The memory that it adds, over the log's size", larger, "≤", 1.2),
+        ]
+    )
+    return (
+        f"5,000 small calls, each with a fresh trace, grow a process by at most {grown:.0f} MB. With 100 "
+        f"variables and a million evaluations, `keep_points=True` multiplies the time by {slower:.1f}, and adds "
+        f"{larger:.2f} times the log's {kept['log']:.0f} MB to the peak memory."
+    )
 
 
 def default() -> None:
@@ -265,7 +288,7 @@ def methods() -> None:
 
 
 if __name__ == "__main__":
-    beside_others, by_itself = (libraries, cma, suite, methods, host), (latency, scaling, constraints)
+    beside_others, by_itself = (libraries, cma, suite, methods, host), (latency, memory, scaling, constraints)
     parts = {it.__name__: it for it in (*beside_others, *by_itself, default, comparing, clock, packing, release)}
     for name in sys.argv[1:] or parts:
         if text := parts[name]():

@@ -16,7 +16,9 @@ ROOT, RELEASE = Path(__file__).parents[2], "c7668f5"
 
 
 @contextlib.contextmanager
-def process(cores: int = 1, released: bool = False, cache: str = "off") -> Iterator[Callable[..., Any]]:
+def process(
+    cores: int = 1, released: bool = False, cache: str = "off", first_core: int = 0
+) -> Iterator[Callable[..., Any]]:
     """A function that runs `probe(**settings)` in one fresh process held to `cores`, and adds its peak memory.
 
     With `released` that has the latest release. `cache` is a folder for compiled programs.
@@ -30,7 +32,7 @@ def process(cores: int = 1, released: bool = False, cache: str = "off") -> Itera
             stdout=subprocess.PIPE,
             text=True,
             env=os.environ | {"JAXDE_CACHE": cache, "PYTHONPATH": paths},
-            preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]),
+            preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first_core:][:cores]),
         ) as child:
 
             def run(probe: Callable[..., Any], **settings: Any) -> Any:
@@ -42,10 +44,16 @@ def process(cores: int = 1, released: bool = False, cache: str = "off") -> Itera
 
 
 def measure(
-    probe: Callable[..., Any], *, cores: int = 1, released: bool = False, cache: str = "off", **settings: Any
+    probe: Callable[..., Any],
+    *,
+    cores: int = 1,
+    released: bool = False,
+    cache: str = "off",
+    first_core: int = 0,
+    **settings: Any,
 ) -> Any:
     """Run one probe in a process of its own."""
-    with process(cores, released, cache) as run:
+    with process(cores, released, cache, first_core) as run:
         return run(probe, **settings)
 
 

@@ -1,7 +1,9 @@
 """What a user waits for, from call to answer. Each probe also runs on the latest release."""
 
+import resource
 import statistics
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -35,6 +37,25 @@ def session() -> dict[str, float]:
     waits = {"first": _small_job(), "edit": _small_job(power=2), "budget": _small_job(power=2, budget=6000)}
     loop = [_small_job(power=2, shift=number / 100) for number in range(110)]
     return waits | {"hundredth": statistics.median(loop[90:]), "hundred": sum(loop[:100])}
+
+
+def many_calls(calls: int) -> dict[str, float]:
+    """The most MB by which they grow the process, once its programs are compiled."""
+
+    def resident(number: int) -> float:
+        _small_job(shift=number / calls)
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+
+    sizes = [resident(number) for number in range(-50, calls)]
+    return {"grown": max(sizes[50:]) - sizes[49]}
+
+
+def long_search(keep_points: bool) -> dict[str, float]:
+    def search() -> jax.Array:
+        return jaxde.minimize(rastrigin, [-5.12] * 100, 5.12, keep_points=keep_points).fun
+
+    with jax.enable_x64(False):
+        return {"seconds": seconds(search, 3), "log": 10**6 * 102 * 4 / 2**20}
 
 
 def scipy_small_job() -> dict[str, float]:
