@@ -68,7 +68,7 @@ def negative_log_likelihood(sum_of_squares):
     return sum_of_squares / 2 + MEASURED.size * np.log(ORIGIN * np.sqrt(2 * np.pi))
 
 
-def main(max_evals=10_000, runs=2):
+def main(max_evals=20_000, runs=2):
     result = jaxde.minimize(misfit, 1e-5, UPPER, log=True, refine=True, runs=runs, max_evals=max_evals)
     print("each run's negative log-likelihood:", negative_log_likelihood(result.fun))
     print(result.best())

@@ -18,9 +18,7 @@ def main() -> None:
     result = jaxde.minimize(misfit, 1e-5, UPPER, log=True, refine=True, runs=RUNS, max_evals=BUDGET, target=target)
     values, counts = negative_log_likelihood(np.asarray(result.fun)), np.asarray(result.nfev)
     reached, each = values <= BEST, (time.process_time() - began) / counts.sum()
-    others = (
-        f" The others end between {values[~reached].min():.2f} and {values.max():.2f}." if not reached.all() else ""
-    )
+    others = f" The worst ends at {values.max():.2f}."
     text = (
         f"{reached.sum()} of {RUNS} runs reach {BEST} within {BUDGET:,} evaluations, after a median of "
         f"{np.median(counts[reached]):,.0f}.{others} An evaluation takes {1000 * each:.1f} ms on {machine()}."
