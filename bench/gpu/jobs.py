@@ -17,7 +17,6 @@ import jaxde
 from bench.gpu.schedule import METHODS, RUNS, SIZES, Size
 from bench.tables import DATA
 from jaxde.api.search import Search
-from jaxde.api.settings import Settings
 from jaxde.drivers import choice
 from jaxde.engine import footprint
 
@@ -65,7 +64,7 @@ def _choose_driver(is_fused: bool | None) -> None:
 
 def _planned(size: Size, method: str, runs: int) -> Search:
     problem = _problem(size)
-    return Search(problem, Settings(problem.lower, problem.upper, algorithm=method, runs=runs, max_evals=size.budget))
+    return Search(problem, problem.lower, problem.upper, algorithm=method, runs=runs, max_evals=size.budget)
 
 
 def compiling(size: Size, method: str, runs: int, is_fused: bool | None = None) -> dict[str, Any]:

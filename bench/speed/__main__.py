@@ -126,6 +126,16 @@ def release() -> None:
     check(targets)
 
 
+def release_on_host() -> None:
+    targets: list[Target] = []
+    with process(released=True) as before, process() as now:
+        for name, dim in itertools.product(("auto", "rde"), (2, 30)):
+            timed = [[side(hosted.whole_time, algorithm=name, dim=dim) for side in (before, now)] for _ in range(5)]
+            ratio = statistics.median(old["seconds"] / new["seconds"] for old, new in timed)
+            targets.append((f"The release's time over today's, `{name}` on the host, D = {dim}", ratio, "≥", 1))
+    check(targets)
+
+
 def packing() -> str:
     rows = []
     for name in ("auto", "rde", "rdex", "rde26", "cma-es", "mlshade-rl", "lshade-epsin", "de"):
@@ -289,7 +299,8 @@ def methods() -> None:
 
 if __name__ == "__main__":
     beside_others, by_itself = (libraries, cma, suite, methods, host), (latency, memory, scaling, constraints)
-    parts = {it.__name__: it for it in (*beside_others, *by_itself, default, comparing, clock, packing, release)}
+    others = default, comparing, clock, packing, release, release_on_host
+    parts = {it.__name__: it for it in (*beside_others, *by_itself, *others)}
     for name in sys.argv[1:] or parts:
         if text := parts[name]():
             publish("speed.md", name, with_machine(text))

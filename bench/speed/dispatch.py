@@ -34,7 +34,6 @@ def _doing_nothing(options: Any, lowered: jax.stages.Lowered) -> jax.stages.Comp
 def host_time(algorithm: str) -> dict[str, float]:
     """The host passes as many arrays for one run as for hundreds, and with one a CPU has next to nothing to fill."""
     from jaxde.api.search import Search
-    from jaxde.api.settings import Settings
     from jaxde.drivers import choice, programs
 
     os.environ["JAXDE_PLAN"] = "accelerator"
@@ -42,7 +41,7 @@ def host_time(algorithm: str) -> dict[str, float]:
     stepping = mock.patch.object(choice, "STEPS_PER_COMPILATION", 10**9)
     with jax.enable_x64(False), stepping, mock.patch.object(programs, "compiled_with", _doing_nothing):
         problem = jaxde.problems.cec2017(5, instance=0)
-        search = Search(problem, Settings(problem.lower, problem.upper, algorithm=algorithm))
+        search = Search(problem, problem.lower, problem.upper, algorithm=algorithm)
         with search._function.running():
             driver = search._function.driver(search._cohort, search.plan)
             before = driver.usage.stepped

@@ -73,12 +73,11 @@ def inside_jit(algorithm: str) -> dict[str, Any]:
 def outside_jit(algorithm: str) -> dict[str, Any]:
     """The programs of a plain call: their counts, and the seconds to compile them for F5 and then for F10."""
     from jaxde.api.search import Search
-    from jaxde.api.settings import Settings
 
     def compile_for(k: int) -> float:
         problem = jaxde.problems.cec2017(k, instance=0)
-        settings = Settings(problem.lower, problem.upper, algorithm=algorithm, runs=RUNS, devices=[gpu])
-        return seconds(Search(problem, settings).compile)
+        search = Search(problem, problem.lower, problem.upper, algorithm=algorithm, runs=RUNS, devices=[gpu])
+        return seconds(search.compile)
 
     no_transfers = mock.patch.object(jax, "device_put", lambda tree, *_: tree)  # the device has no memory
     with tempfile.TemporaryDirectory() as name, jax.enable_x64(False), no_transfers:

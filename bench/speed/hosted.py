@@ -32,6 +32,13 @@ def own_time(dim: int, per_variable: int) -> dict[str, float]:
     return {name: 1e6 * each for name, each in times.items()}
 
 
+def whole_time(algorithm: str, dim: int) -> dict[str, float]:
+    """Of a compiled call, with JAX in its default float32."""
+    with jax.enable_x64(False):
+        settings = {"algorithm": algorithm, "max_evals": 1000 * dim}
+        return {"seconds": seconds(partial(jaxde.minimize, jaxde.on_host(ripples), [-100] * dim, 100, **settings), 2)}
+
+
 def sleeping(workers: int) -> dict[str, float]:
     """Whole calls, with the start of the workers."""
     nap = jaxde.on_host(lambda x: time.sleep(0.02) or float(np.sum(np.abs(x - 0.3))), workers=workers)

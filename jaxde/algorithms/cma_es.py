@@ -1,7 +1,7 @@
 """Active CMA-ES with restarts."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxde.stages.chain import Phase, chain, given_points
 from jaxde.stages.cma.rates import default_population
@@ -17,6 +17,8 @@ _SPREAD = 0.3  # of half a side
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CMAES(Recipe):
     """Hansen's CMA-ES, with negative weights, and with twice the population at each restart (Auger and Hansen 2005)."""
+
+    takes_labels: ClassVar[bool] = False
 
     def recipe(self, job: Job) -> Stage[Any]:
         first = self.population or default_population(job.dim)

@@ -60,6 +60,7 @@ class MemoryDE(Algorithm[State, None]):
     mover: ClassVar[str]
     pool: ClassVar[str]
     shrinks: ClassVar[bool] = False
+    takes_labels: ClassVar[bool] = False
 
     @property
     def _made(self) -> str:

@@ -1,6 +1,6 @@
 """Reading `known`: the points of an earlier search, or a pair of points and their values."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxde.core.constrained import Constrained
 from jaxde.core.fitness import Fitness
 from jaxde.core.known import Known
-from jaxde.core.pytree import is_traced
+from jaxde.core.pytree import is_traced, pytree, static
 from jaxde.core.residuals import Residuals
 from jaxde.core.result import Points
 from jaxde.inputs.region import Region, read_stacked_points
@@ -18,17 +18,21 @@ from jaxde.objective.values import read_told
 from jaxde.stages.spec import ProblemSpec
 
 
-class KnownPoints(NamedTuple):
+@pytree
+class KnownPoints:
     """The user's known points as rows. One that was outside the region has been moved into it, and counts as failed."""
 
     x: Array
     fun: Array
     violation: Array | None
+    constraints: int = static()
+    """How many the values had."""
 
     def for_search(self, spec: ProblemSpec, region: Region) -> Known:
-        if spec.constraints and self.violation is None:
+        if spec.constraints not in (0, self.constraints):
             raise ValueError(
-                "known has plain values, but fun has constraints: pass a result's points, or values as a Constrained"
+                f"known has values with {self.constraints} constraints, but fun has {spec.constraints}: pass points "
+                "that were evaluated by this fun, or start from the best of them with x0"
             )
         xp: Any = jnp if is_traced(self) else np
         with np.errstate(over="ignore"):
@@ -52,7 +56,10 @@ def read_known(known: Any, region: Region) -> KnownPoints | None:
     x = read_stacked_points("known", region, known.x if isinstance(known, Points) else known[0])
     if not len(x):
         return None
-    columns = (known.fun, known.violation) if isinstance(known, Points) else _read_values(known[1], len(x))
+    if isinstance(known, Points):
+        columns, constraints = [known.fun, known.violation], known._constraints
+    else:
+        *columns, constraints = _read_values(known[1], len(x))
     xp: Any = jnp if is_traced(x, columns, region.space) else np
     fun, violation = (None if each is None else xp.ravel(xp.asarray(each)) for each in columns)
     assert fun is not None
@@ -61,21 +68,21 @@ def read_known(known: Any, region: Region) -> KnownPoints | None:
     lower, upper = region.space.box.lower[None], region.space.box.upper[None]
     is_inside = ((x >= lower) & (x <= upper) & (~region.space.is_integer[None] | (x == xp.rint(x)))).all(axis=1)
     if xp is np:
-        inside = jax.tree.map(lambda rows: rows[is_inside], KnownPoints(x, fun, violation))
+        inside = jax.tree.map(lambda rows: rows[is_inside], KnownPoints(x, fun, violation, constraints))
         return inside if is_inside.any() else None
     x, fun = jnp.where(is_inside[:, None], x, lower), jnp.where(is_inside, fun, jnp.inf)
-    return lax.stop_gradient(KnownPoints(x, fun, violation))
+    return lax.stop_gradient(KnownPoints(x, fun, violation, constraints))
 
 
-def _read_values(values: Any, count: int) -> tuple[Any, Any]:
-    """The values, and their violations if they have constraints."""
+def _read_values(values: Any, count: int) -> tuple[Any, Any, int]:
+    """The values, their violations if they have constraints, and the number of those."""
     if not isinstance(values[0] if isinstance(values, list) and values else values, Constrained | Residuals):
         numbers = values if isinstance(values, jax.Array) else (jnp if is_traced(values) else np).asarray(values)
         if not any(jnp.issubdtype(numbers.dtype, kind) for kind in (jnp.floating, jnp.integer)):
             raise TypeError(f"known has values of the type {numbers.dtype}: pass real numbers")
-        return numbers, None
+        return numbers, None, 0
     try:
         read = read_told(values, None, count)
     except ValueError as error:
         raise ValueError(f"known has {count:,} points, so each part of its values needs that many rows") from error
-    return read.f, jnp.mean(read.excess, axis=1) if read.form.constraints else None
+    return read.f, jnp.mean(read.excess, axis=1) if read.form.constraints else None, read.form.constraints

@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxde.api.keywords import OTHER_LIBRARIES, explaining_keywords
 from jaxde.api.search import Search
-from jaxde.api.settings import Settings
 from jaxde.core.context import inside_transformation
 from jaxde.core.method import Method
 from jaxde.core.pytree import PyTree, is_traced
@@ -60,7 +59,7 @@ def minimize(
         fun: A JAX function of one point that returns a number, `Residuals` or a `Constrained`. NaN or ±inf fails.
             Wrap any other function in `on_host`.
         lower: The lower bounds: an array, a list of numbers or a pytree. Points have its structure and float type.
-        upper: The upper bounds, shaped like `lower`. Either may be a scalar.
+        upper: The upper bounds, shaped like `lower`. Either may be a scalar. Two scalars take the shape of `x0`.
         args: Passed on to `fun`. New arrays and floats compile nothing; other values are compiled in.
         key: An integer or a JAX key, typed or raw. Run i's random numbers depend on `key` and i alone.
         runs: How many independent runs. Every field of the result then has a leading axis.
@@ -115,5 +114,7 @@ def minimize(
             raise ValueError(f"{name} needs the host: call minimize outside jit, vmap and grad, or leave it out")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback={callback!r} is not callable: pass a function of the result so far")
-    search = Search(fun, Settings(**{name: given[name] for name in given if name not in ("fun", *_FOR_THE_LOOP)}))
+    search = Search(
+        is_saved=checkpoint is not None, **{name: given[name] for name in given if name not in _FOR_THE_LOOP}
+    )
     return search.in_callers_program() if traced else search.run(progress, callback, checkpoint)

@@ -1,10 +1,11 @@
 """One call of `minimize`: planning it, running it and making its result, whatever kind of function it has."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,10 @@ from jaxde.api.settings import Settings
 from jaxde.checkpoints.checkpoint import Checkpoint, Forecast, read_path, stored_forecast
 from jaxde.checkpoints.digests import digest, digest_of_args
 from jaxde.checkpoints.saved import Rows, Saved
+from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.context import inside_transformation, off_mesh, unguarded, with_these_settings
 from jaxde.core.on_host import OnHost
+from jaxde.core.pytree import PyTree
 from jaxde.core.result import Result, Status, carrying
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.driver import Replan
@@ -29,19 +32,24 @@ from jaxde.engine.record import Record
 from jaxde.engine.results import result_of
 from jaxde.inputs.keys import key_words
 from jaxde.recipes.auto import Auto
-
-# To the default device or the caller's mesh, committed to neither. Several times quicker than `device_put`.
-_to_device = jax.jit(lambda tree: tree)
+from jaxde.recipes.plan import named
 
 
 class Search:
     """A call of `minimize` that has been checked and planned."""
 
-    def __init__(self, fun: Callable[..., Any], settings: Settings) -> None:
-        self._setting_up_since, self.settings = time.perf_counter(), settings
-        is_on_host = isinstance(fun, OnHost) and not inside_transformation()
-        self._function = HostFunction(fun, settings) if is_on_host else JaxFunction(fun, settings)  # type: ignore[arg-type]
-        with unguarded(), self._function.own_device():
+    def __init__(
+        self, fun: Callable[..., Any], lower: PyTree, upper: PyTree, is_saved: bool = False, **keywords: Any
+    ) -> None:
+        """`is_saved` is whether it will be run with a checkpoint. The keywords are those of `Settings`."""
+        self._setting_up_since = time.perf_counter()
+        if is_saved:  # before `fun` is first called, so that what it changes then is known for its state
+            own = fun.fun if isinstance(fun, OnHost) else fun
+            self._code = UserCode(fun=own, args=keywords.get("args", ()), algorithm=type(named(keywords["algorithm"])))
+        kind = HostFunction if isinstance(fun, OnHost) and not inside_transformation() else JaxFunction
+        self._function = kind(fun, functools.partial(Settings, lower, upper, **keywords))  # type: ignore[arg-type]
+        self.settings = settings = self._function.settings
+        with self._own_work():
             self._key = key_words(settings.key)
             self._plan_for(Forecast())
         self._check_memory(pauses=False)
@@ -50,12 +58,17 @@ class Search:
                 "max_time does not span hosts, whose clocks differ: give each host its own key and devices"
             )
 
+    @contextlib.contextmanager
+    def _own_work(self) -> Iterator[None]:
+        with unguarded(), self._function.own_settings():
+            yield
+
     def _check_memory(self, pauses: bool) -> None:
         """If the runs pause for a callback, all of them are under way at once."""
         (size, threads, _, mesh), device = self._function.where, self._function.device
         memories = mesh.size if mesh and device and device.platform != "cpu" else 1
         paused = max(self.settings.runs - size * threads, 0) if pauses else 0
-        with unguarded(), self._function.own_device():
+        with self._own_work():
             footprint.check_states(
                 self.engine, self.settings.method.population, size * threads // memories, device, paused
             )
@@ -92,7 +105,7 @@ class Search:
         should_stop = callback and with_these_settings(lambda: bool(callback(self._so_far(Status.RUNNING))))
         try:
             timer = self._plan_with_forecast(path)
-            with self._function.running(), unguarded(), off_mesh(), self._function.own_device():
+            with self._function.running(), self._own_work(), off_mesh():
                 begun = None
                 while True:
                     try:
@@ -117,7 +130,7 @@ class Search:
             forecast = forecast._replace(batch=width)
         timer = None if settings.max_time is None else Timer(settings.max_time, seconds, self.plan.job.budget)
         if forecast != Forecast():
-            with unguarded():
+            with self._own_work():
                 self._plan_for(forecast)
             self._ledger = Ledger(self.engine, settings.runs)
         return timer
@@ -142,6 +155,7 @@ class Search:
             if points is not None:
                 self._ledger.restore_points(points)
             self._ledger.write(saved.all_records)
+            file.check_function(saved.all_records)  # now, so that its error has the stored result
         loop = Loop(driver, self._ledger, saved, file, timer)
         if timer:
             timer.charge_setting_up(time.perf_counter() - self._setting_up_since)
@@ -170,43 +184,32 @@ class Search:
         return digest_of_args(self.settings.args)
 
     def _checkpoint(self, path: Path) -> Checkpoint:
-        settings, job, (layout, space, nearest, x0) = self.settings, self.plan.job, self.settings.region
-        for inner, near in zip(jax.tree.leaves(space.box), jax.tree.leaves(nearest), strict=True):
-            x0 = np.where((x0 == inner) & (inner != near), near, x0)  # type: ignore[assignment]  # as format 1 knows it
+        settings, job = self.settings, self.plan.job
         method = None if settings.method == Auto() else settings.method
-        same = self._function.stored_settings | {
+        same = self._function.stored_settings | settings.stored_numbers(job.value_type)
+        same |= {
             "args": self._args_digest,
-            "bounds": digest(nearest),
-            "float type": f"{layout.dtype} {job.value_type}",
-            "integer": digest(space.is_integer),
-            "log": space.log and digest(space.log),
-            "categorical": space.labels and digest(space.labels),
             "atol and rtol": settings.tolerances,
-            "spread": space.home and digest(space.home),
             "algorithm": "auto" if method is None else repr(method),
             "max_evals": settings.budget,
             "refine": self.engine.jacobian_cost > 0,
             "runs": settings.runs,
             "key": digest(self._key),
-            "x0": digest(x0),
-            "target": digest(self.engine.recorder.target),
             "patience": settings.patience,
             "history": settings.history,
             "stochastic": settings.has_keys,
             "number of constraints": job.constraints,
             "minima": settings.minima,
             "keep_points": settings.keep_points or None,
-            "known": settings.known and digest(settings.known),
         }
         plan = {"budget": job.budget, "batch": job.batch, "form": self._forecast.form, "max_time": settings.max_time}
-        return Checkpoint(path, self.engine, same, method, self._function.fingerprint(self.engine), plan)
+        fingerprint = self._function.fingerprint(self.engine, self._code)
+        return Checkpoint(path, self.engine, same, method, fingerprint, plan, self._function.numbers_in_float32)
 
     def _so_far(self, unfinished: Status, has_aux: bool = True) -> Result:
-        with unguarded(), self._function.own_device():
+        with self._own_work():
             records = self._ledger.read(unfinished)
-            result = self._result(records)
-            points = jax.device_put(result.points)  # which takes them over without a copy
-            result = dataclasses.replace(_to_device(dataclasses.replace(result, points=None)), points=points)
+            result = self._function.handed_over(self._result(records))
             return self._with_aux(result, records) if has_aux else result
 
     def _salvaged(self) -> Result:
@@ -217,7 +220,7 @@ class Search:
 
     def _result(self, records: Record) -> Result:
         records = records if self.settings.has_runs else jax.tree.map(lambda leaf: leaf[0, ...], records)
-        return result_of(records, self.engine.recorder, self.settings.region.layout, self.settings.has_runs)
+        return result_of(records, self.engine, self.settings.region.layout, self.settings.has_runs)
 
     def _with_aux(self, result: Result, records: Record) -> Result:
         return dataclasses.replace(result, aux=self._function.aux(records)) if self.settings.has_aux else result

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxde.api.known import read_known
+from jaxde.checkpoints.digests import digest
 from jaxde.core.checks import LARGEST_COUNT, check_args, number_within, whole_number
 from jaxde.core.context import inside_transformation, unguarded
 from jaxde.core.method import Method
@@ -67,8 +69,12 @@ class Settings:
         keep_points: bool = False,
         known: Any = None,
         history_x: bool = True,
+        takes_type_of_x0: bool = True,
     ) -> None:
-        """Studies need no `History.x`, and save its cost by `history_x=False`."""
+        """Studies need no `History.x`, and save its cost by `history_x=False`.
+
+        `takes_type_of_x0` is whether scalar bounds do, as they take its structure.
+        """
         self.tolerances = _checked_tolerances(atol, rtol, stochastic)
         if refine and stochastic:
             raise ValueError("refine=True compares values exactly, which stochastic=True defeats: leave one out")
@@ -79,9 +85,13 @@ class Settings:
         self.chunk_size, self.patience = _optional("chunk_size", chunk_size), _optional("patience", patience)
         self.batch_size = _optional("batch_size", batch_size, most=2**20)
         self.max_time = None if max_time is None else number_within("max_time", max_time, 0.001, 1e9)
-        self.as_given = {"lower": lower, "upper": upper, "x0": x0}
-        self.region = read_region(lower, upper, integer, log, x0, spread, categorical)
+        self.region = read_region(lower, upper, integer, log, x0, spread, categorical, takes_type_of_x0)
         self.method, self.target = named(algorithm), _checked_target(target)
+        if self.region.space.labels and not self.method.takes_labels:
+            raise ValueError(
+                f"categorical does not work with {type(self.method).__name__}, which would take the labels as ordered: "
+                'use "auto" or "rde". A label with only two values can be marked as an integer'
+            )
         self.usual_budget = _optional("max_evals", max_evals) or min(10_000 * self.region.layout.dim, _UNLIMITED)
         is_open = max_time is not None and max_evals is None
         self.budget = _UNLIMITED if is_open else self.usual_budget
@@ -123,6 +133,27 @@ class Settings:
         is_wide = any(part.dtype == np.float64 and not part.weak_type for part in (like.f, like.ineq, like.eq))
         return np.dtype(np.float64) if is_wide else self.region.layout.dtype
 
+    def stored_numbers(self, value_type: np.dtype) -> dict[str, Any]:
+        """What a checkpoint keeps of the settings that are arrays."""
+        layout, space, nearest, x0 = self.region
+        for inner, near in zip(jax.tree.leaves(space.box), jax.tree.leaves(nearest), strict=True):
+            x0 = np.where((x0 == inner) & (inner != near), near, x0)  # type: ignore[assignment]  # as format 1 knows it
+        return {
+            "bounds": digest(nearest),
+            "float type": f"{layout.dtype} {value_type}",
+            "integer": digest(space.is_integer),
+            "log": space.log and digest(space.log),
+            "categorical": space.labels and digest(space.labels),
+            "spread": space.home and digest(space.home),
+            "x0": digest(x0),
+            "target": digest(self._target_as(value_type)),
+            "known": self.known and digest(self.known),
+        }
+
+    def _target_as(self, value_type: np.dtype) -> Any:
+        with np.errstate(over="ignore"):
+            return None if self.target is None else self.target.astype(value_type)
+
     def plan(self, form: Form, value_type: np.dtype, lockstep: bool, expected: int | None = None, **more: Any) -> Plan:
         """Plan for values of this form, and under a time limit for the evaluations that are `expected`.
 
@@ -152,7 +183,7 @@ class Settings:
     def engine(self, plan: Plan) -> Engine:
         job, (_, space, _, x0), recorder = plan.job, self.region, self._recorder(plan)
         fixed = job.spec, plan.lanes, plan.needs.jacobian_cost, self.has_keys
-        known = self.known and self.known.for_search(job, self.region)
+        known = None if self.known is None else self.known.for_search(job, self.region)
         return Engine(
             space, x0 if len(x0) else None, recorder, plan.stage, *fixed, self.method.is_within_ranges(), known
         )
@@ -161,8 +192,6 @@ class Settings:
         job, cost, points = plan.job, plan.needs.jacobian_cost, self.budget if self.keep_points else 0
         footprint.check_results(job, self.runs, self.history, points, job.minima)
         page = points if inside_transformation() else min(points, BATCHES_OF_A_PAGE * plan.lanes)
-        with np.errstate(over="ignore"):
-            target = None if self.target is None else self.target.astype(job.value_type)
         early_status = Status.MAX_TIME if self.max_time is not None and self.patience is None else Status.PATIENCE
         early_status = early_status if self.tolerances is None else Status.CONVERGED
         tolerances = None if self.tolerances is None else np.array(self.tolerances, job.value_type)
@@ -172,7 +201,7 @@ class Settings:
             while marks_per_batch * (self.budget // self.history) <= plan.lanes * max(cost, 1):
                 marks_per_batch *= 4  # so that few budgets differ in it
         return (EstimateRecorder if self.is_noisy else Recorder)(
-            target=target,
+            target=self._target_as(job.value_type),
             budget=np.int32(self.budget),
             end=np.int32(self.budget),
             early_status=np.int32(early_status),

@@ -26,8 +26,8 @@ from jaxde.engine.engine import Engine, State
 from jaxde.engine.results import result_of
 from jaxde.inputs.bounds import MISSING
 from jaxde.inputs.keys import key_words, run_seed
-from jaxde.inputs.precision import warn_if_narrowed
 from jaxde.inputs.region import read_region
+from jaxde.objective import tolerance
 from jaxde.objective.rounding import RoundingCheck
 from jaxde.objective.traced import Objective
 from jaxde.objective.values import read_told, read_value
@@ -134,7 +134,6 @@ class Solver:
         rtol: float | None = None,
     ) -> None:
         settings = Settings(**{name: value for name, value in locals().items() if name not in ("self", "like")})
-        warn_if_narrowed(**settings.as_given)
         example, device = jax.eval_shape(read_value, 0.0 if like is None else like), default_device()
         lockstep = wants_lockstep(device.platform)
         self._plan = settings.plan(example.form, settings.value_type(example), lockstep, is_watched=True)
@@ -143,7 +142,11 @@ class Solver:
         )
         self._engine, self._region, self._like = settings.engine(self._plan), settings.region, like
         footprint.check_states(self._engine, settings.method.population, 1, device)
-        self._rounding = RoundingCheck(self._region.space, self._engine.spec.value_type)
+        self._checks: list[Any] = []
+        """Each sees the first values that are not traced, and refuses those that would mislead the search."""
+        if not is_traced(space := self._region.space):
+            self._checks += [RoundingCheck(space)] * (self._engine.spec.value_type == np.float32)
+            self._checks += [tolerance.Watch(space)] * (example.form.equalities > 0)
 
     @property
     def max_steps(self) -> int:
@@ -231,13 +234,16 @@ class Solver:
         waiting, record = state.asked.live, state.run.record
         if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
             raise ValueError("tell has no points to take values for: pass it the state that ask returned")
-        is_checked = self._rounding.is_needed and not is_traced(state.asked)
-        observe = functools.partial(self._check_rounding, state.asked) if is_checked else None
+        is_checked = any(check.is_needed for check in self._checks) and not is_traced(state.asked)
+        observe = functools.partial(self._check, state.asked) if is_checked else None
         return _tell(self._engine, state, read_told(values, self._like, self._engine.lanes, observe))
 
-    def _check_rounding(self, asked: Proposal, values: Value) -> None:
-        live, points = int(asked.live), np.asarray(asked.x)
-        self._rounding.observe(points[:live], jax.tree.map(lambda part: part[:live], values))
+    def _check(self, asked: Proposal, values: Value) -> None:
+        live = int(asked.live)
+        points, values = jax.tree.map(lambda part: np.asarray(part)[:live], (asked.x, values))
+        for check in self._checks:
+            if check.is_needed:
+                check.observe(points, values)
 
     def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
         """Ask for a batch, evaluate it, and tell its values.
@@ -257,7 +263,10 @@ class Solver:
         objective = Objective.of(fun, args, self._region, (state, self._engine))
         with unguarded():
             points, mask, state = _ask(self._engine, state, self._region.layout)
-            return _tell(self._engine, state, runner(_values, objective, points, mask)(points, mask))
+            values = runner(_values, objective, points, mask)(points, mask)
+            if values.form.equalities and not is_traced(values, state.asked):
+                self._check(state.asked, values)
+            return _tell(self._engine, state, values)
 
     @unguarded()
     def done(self, state: SolverState) -> Array:
@@ -289,7 +298,7 @@ class Solver:
             >>> solver.result(solver.init()).message
             'still running'
         """
-        return result_of(_restored(state.run.record), self._engine.recorder, self._region.layout, has_runs=False)
+        return result_of(_restored(state.run.record), self._engine, self._region.layout, has_runs=False)
 
     @unguarded()
     def diagnostics(self, state: SolverState) -> dict[str, Any]:
@@ -306,7 +315,7 @@ class Solver:
             - `generation` and `success_rate`, for differential evolution: the generations completed, and the share
               of the last one's trials that entered the population.
             - `mean_f`, `mean_cr`, `ordered_share`, `archive_size` and CMA-ES's `step_size`, where the method has them.
-            - `phase`, if there are several: the number of its line in `plan`.
+            - `phase`, if there are several: its number in `plan`.
 
         Example:
             >>> found = solver.diagnostics(solver.step(solver.init(), jnp.sum))

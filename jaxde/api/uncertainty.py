@@ -19,8 +19,8 @@ from jaxde.core.value import Form
 from jaxde.derivatives import covariance, differences
 from jaxde.drivers.calling import runner
 from jaxde.inputs.bounds import as_array
-from jaxde.inputs.precision import warn_if_narrowed
 from jaxde.inputs.region import read_point
+from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
 from jaxde.objective.host.simulator import Simulator
 from jaxde.objective.host.workers import started_workers
 from jaxde.objective.traced import Objective
@@ -67,7 +67,6 @@ def uncertainty(fun: Callable[..., Any], x: PyTree, *, args: Sequence[Any] = (),
         flat = np.concatenate([np.ravel(as_array("x", leaf)) for leaf in layout.tree.flatten_up_to(x)], dtype=float)
         with np.errstate(divide="ignore", invalid="ignore"):
             return _summary(_on_host(fun, args, layout, flat, absolute), layout, np)
-    warn_if_narrowed(x=x, args=args)
     objective = Objective.of(fun, args, region, ())
     _refuse_constraints(objective.like.form)
     with unguarded(), objective.tracing():
@@ -110,7 +109,7 @@ def _derivative(modes: Sequence[Any], function: Callable[[Array], Array], x: Arr
     for mode in modes:
         try:
             return mode(function)(x)
-        except (NotImplementedError, TypeError, ValueError) as error:
+        except NOT_DIFFERENTIABLE as error:
             errors.append(error)
     raise TypeError(
         f"uncertainty needs derivatives of fun, which JAX cannot take: {errors[0]} "

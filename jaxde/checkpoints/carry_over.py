@@ -40,7 +40,8 @@ def with_learnt_parts(fresh: State, stored: Arrays) -> State:
             }
         if any(found[name].shape != leaf.shape for name, leaf in fields.items() if name in found):
             return node
-        return jax.tree.unflatten(jax.tree.structure(node), [found.get(name, leaf) for name, leaf in fields.items()])
+        leaves = [found.get(name, leaf).astype(leaf.dtype) for name, leaf in fields.items()]
+        return jax.tree.unflatten(jax.tree.structure(node), leaves)
 
     stage = jax.tree.map(restored, fresh.stage, is_leaf=lambda node: isinstance(node, _LEARNT))
     return fresh._replace(seed=stored[".seed"], stage=stage)

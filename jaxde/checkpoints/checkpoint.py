@@ -7,6 +7,7 @@ import os
 import re
 import time
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,8 +46,8 @@ def read_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint={path!r} is not a path: name a file to save to and resume from")
     file = Path(path).expanduser()
-    if file.is_dir() or not file.parent.is_dir():
-        raise ValueError(f"checkpoint={str(path)!r} cannot be written: name a file in a folder that exists")
+    if file.is_dir() or not (file.exists() or file.parent.is_dir() and os.access(file.parent, os.W_OK)):
+        raise ValueError(f"checkpoint={str(path)!r} cannot be written: name a file in a folder that you can write to")
     return file
 
 
@@ -79,6 +80,8 @@ class Checkpoint:
     function: ObjectiveFingerprint | HostFingerprint
     plan: dict[str, Any]
     """The `budget`, `batch`, `form` and `max_time` that the search is planned for."""
+    numbers_in_float32: Callable[[], dict[str, Any]]
+    """The settings that differ in a file of a host search that was in float32."""
     _is_failing: bool = False
 
     def save(self, saved: Saved, points: Logbook | None, seconds_used: float, is_last: bool) -> None:
@@ -88,13 +91,13 @@ class Checkpoint:
             "format": FORMAT,
             "settings": settings,
             "plan": self.plan | {"seconds": seconds_used},
-            "code": self.function.code,
+            "code": self.function.code(),
         }
         header["recipe"] = carry_over.recipe_digest(self.engine.stage)
-        arrays = {"header": np.array(json.dumps(header))} | self.function.arrays() | named_arrays("runs", saved)
-        arrays |= named_arrays("points", points)
+        arrays = named_arrays("runs", saved) | named_arrays("points", points)
+        arrays |= {"header": np.array(json.dumps(header))} | self.function.arrays()
         content = io.BytesIO()
-        np.savez(content, allow_pickle=False, **arrays)
+        np.savez(content, **arrays)
         for pause in (0, *_PAUSES_OF_THE_LAST_SAVE * is_last):
             time.sleep(pause)
             try:
@@ -125,20 +128,33 @@ class Checkpoint:
                 arrays = _with_history_x(arrays, like.record)
                 points = like.record.logbook and _points(arrays, like.record.logbook)
                 ended, under_way = self._records(arrays, like.record)
-                records = Rows.joined([ended, under_way])
-                self.function.read(arrays, records)
+                self.function.read(header.get("code") or {}, arrays, Rows.joined([ended, under_way]))
         except _DAMAGE as error:
             objection = f"is damaged, or is not a jaxde checkpoint ({type(error).__name__}: {error})"
-        if objection is None:
-            if self.function.accepts(header.get("code"), records):
-                return self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like), points
-            objection = "is from another problem: it differs in its fun"
-        raise ValueError(f"the checkpoint {self.path} {objection}. It is left as it is: move it, or name another file")
+        if objection is not None:
+            raise self._refusal(objection)
+        return self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like), points
+
+    def check_function(self, records: Rows) -> None:
+        """Refuse the file that was loaded, if its records are of another function."""
+        if not self.path.exists():
+            return
+        if not self.function.has_the_same_values(records):
+            raise self._refusal("is from another problem: it differs in its fun")
+        if edit := self.function.edit():
+            raise self._refusal(f"is from other code: it differs in its {edit.where}", f" {edit.remedy}")
+
+    def _refusal(self, objection: str, more: str = "") -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} {objection}. It is left as it is: move it, or name another file.{more}"
+        )
 
     def _objection(self, header: dict[str, Any]) -> str | None:
         if not 1 <= header["format"] <= FORMAT:
             return f"has format {header['format']}, but this version of jaxde reads formats up to {FORMAT}"
         stored, wanted = header["settings"], dict(self.settings)
+        if header["format"] <= 3 and stored["float type"] == "float32 float32":
+            wanted |= self.numbers_in_float32()
         if self.method is not None:
             wanted["algorithm"] = _as_it_was_written(self.method, stored["algorithm"])
         if header["format"] < 3:  # which knew `args` by their numbers alone

@@ -38,10 +38,10 @@ def digest_of_args(args: Any) -> str:
     captured, and other objects by their public attributes. A path stands for itself, not for the file's content.
     Whatever has no lasting content, such as a logger, a connection or a random generator, counts by its type alone.
     """
-    return _hashed([_Encoder().encode(args)]).hex()[:16]
+    return hashed([Encoder().encode(args)]).hex()[:16]
 
 
-def _hashed(parts: Iterable[Any]) -> bytes:
+def hashed(parts: Iterable[Any]) -> bytes:
     total = hashlib.sha256()
     for part in parts:
         total.update(b"%d:" % len(part))
@@ -66,7 +66,7 @@ def _scalar(item: Any) -> bytes | None:
     return hex(item).encode() if isinstance(item, int) else None
 
 
-class _Encoder:
+class Encoder:
     """Turns objects into bytes, and visits each only once, however they refer to each other."""
 
     def __init__(self) -> None:
@@ -80,7 +80,7 @@ class _Encoder:
             self._seen[id(item)] = item, b"cycle"
             self._depth += 1
             try:
-                self._seen[id(item)] = item, _hashed(self._parts(item))
+                self._seen[id(item)] = item, hashed(self._parts(item))
             except Exception:  # its own code refuses to be read, as a closed store does
                 self._seen[id(item)] = item, type(item).__qualname__.encode()
             self._depth -= 1
@@ -89,7 +89,7 @@ class _Encoder:
     def _parts(self, item: Any) -> list[Any]:
         if isinstance(item, Mapping):
             entries = sorted(((self.encode(key), value) for key, value in item.items()), key=lambda entry: entry[0])
-            return [b"mapping", *sorted(_hashed([key, self.encode(value)]) for key, value in entries)]
+            return [b"mapping", *sorted(hashed([key, self.encode(value)]) for key, value in entries)]
         if isinstance(item, Set):
             return [b"set", *sorted(map(self.encode, item))]
         if isinstance(item, tuple | list | collections.deque | collections.UserList):

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.checkpoints.digests import digest
 from jaxde.checkpoints.saved import Rows
-from jaxde.core.checks import warn
+from jaxde.checkpoints.user_code import Edit, UserCode
 from jaxde.core.layout import Layout
-from jaxde.core.lowering import constants_in
 from jaxde.core.space import Space
 from jaxde.core.value import Form, Value
 from jaxde.engine.engine import Engine
@@ -43,24 +41,30 @@ def _evaluate(
 
 
 class ObjectiveFingerprint:
-    """What a file keeps of a JAX function: digests of its code, and its values at a few fixed points.
-
-    Only values survive a change of JAX, so they decide. Where the code is the same, its numbers must be too.
-    """
+    """What a file keeps of a JAX function: digests of its code, and its values at a few fixed points."""
 
     def __init__(
-        self, objective: Objective, engine: Engine, runner: Callable[..., Any], layout: Layout, chunk_size: int | None
+        self,
+        objective: Objective,
+        code: UserCode,
+        engine: Engine,
+        runner: Callable[..., Any],
+        layout: Layout,
+        chunk_size: int | None,
     ) -> None:
         """`runner` compiles work that calls the objective."""
-        self._summary, self._is_noisy = objective.value.code.summary, engine.has_keys
+        self._is_noisy = engine.has_keys
         self._box = jax.tree.map(np.asarray, engine.space.home or engine.space.box)
         shares = np.random.RandomState(0).uniform(size=(_PROBES, self._box.dim)).astype(self._box.lower.dtype)
         self._probes = self._box.at(shares)
         fixed = {"layout": layout, "spec": engine.spec, "has_keys": engine.has_keys, "chunk_size": chunk_size}
         self._evaluate = partial(runner(_evaluate, objective, engine.space, self._probes, **fixed), engine.space)
         self.probe = self._parts(self._probes)
-        data = self._summary.numbers + digest([objective.value, list(constants_in(objective.value.code.jaxpr))])
-        self.code: dict[str, str] | None = {"jax": jax.__version__, "lowered": self._summary.structure, "data": data}
+        self._code = code
+        code.note_lowering(objective.value)
+
+    def code(self) -> dict[str, Any]:
+        return self._code.as_stored()
 
     def _parts(self, points: Any) -> np.ndarray:
         return np.concatenate([np.ravel(part) for part in jax.tree.leaves(self._evaluate(points)[0].plain())])
@@ -73,31 +77,21 @@ class ObjectiveFingerprint:
     def arrays(self) -> dict[str, np.ndarray]:
         return {"probe": self.probe}
 
-    def read(self, arrays: dict[str, np.ndarray], records: Rows) -> None:
-        self._stored_probe = arrays["probe"].reshape(self.probe.shape)
+    def read(self, code: dict[str, Any], arrays: dict[str, np.ndarray], records: Rows) -> None:
+        self._stored_code, self._stored_probe = code, arrays["probe"].reshape(self.probe.shape)
 
-    def accepts(self, code: dict[str, str] | None, rows: Rows) -> bool:
-        """Format 1 has no `code`, and formats 2 and 3 have digests of another kind."""
-        assert self.code is not None
-        probe, records = self._stored_probe, rows.tree
-        comparable = code is not None and "lowered" in code and code["jax"] == self.code["jax"]
-        same_structure = code is not None and comparable and code["lowered"] == self.code["lowered"]
-        if same_structure and code != self.code:
+    def edit(self) -> Edit | None:
+        return self._code.edit_since(self._stored_code)
+
+    def has_the_same_values(self, rows: Rows) -> bool:
+        if not self._agrees(self._stored_probe, self.probe, self._parts, self._probes):
             return False
-        if not self._agrees(probe, self.probe, self._parts, self._probes):
-            return False
-        if same_structure and self._summary.digest and not self._summary.calls_out:
-            return True
+        records = rows.tree
         found = np.isfinite(jax.tree.leaves(records.best)).all(axis=0)
-        if found.any() and not self._is_noisy:
-            points, stored = records.x[found], np.stack(jax.tree.leaves(records.best), axis=1)[found]
-            if not self._agrees(stored, self._fitness(points), self._fitness, points):
-                return False
-        if comparable and not same_structure:
-            warn(
-                "fun's code is not what the checkpoint was made with. Its values agree where tried, so the runs go on."
-            )
-        return True
+        if self._code.lowers_as(self._stored_code) or self._is_noisy or not found.any():
+            return True
+        points, stored = records.x[found], np.stack(jax.tree.leaves(records.best), axis=1)[found]
+        return self._agrees(stored, self._fitness(points), self._fitness, points)
 
     def _agrees(self, stored: np.ndarray, now: np.ndarray, measure: Any, points: Any) -> bool:
         """To within rounding. Other devices round otherwise, so allow what a hair's move of each point changes."""
@@ -120,35 +114,49 @@ class ObjectiveFingerprint:
 class HostFingerprint:
     """What a file keeps of a host function, whose calls are too dear to spend on probes."""
 
-    code: dict[str, str] | None = None
+    def __init__(self, simulator: Simulator, code: UserCode, engine: Engine) -> None:
+        self._simulator, self._code, self._spec, self._is_noisy = simulator, code, engine.spec, engine.has_keys
 
-    def __init__(self, simulator: Simulator, engine: Engine) -> None:
-        self._simulator, self._spec, self._is_noisy = simulator, engine.spec, engine.has_keys
+    def code(self) -> dict[str, Any]:
+        return self._code.as_stored()
 
     def arrays(self) -> dict[str, np.ndarray]:
         lattices, dim = enumerate(self._simulator.lattices), self._spec.dim
         return {f"visited.{run}": np.reshape(list(lattice.visited), (-1, dim)) for run, lattice in lattices}
 
-    def read(self, arrays: dict[str, np.ndarray], records: Rows) -> None:
+    def read(self, code: dict[str, Any], arrays: dict[str, np.ndarray], records: Rows) -> None:
         """The points of a batch that never finished do not count as visited."""
+        self._stored_code = code
         if lattices := self._simulator.lattices:
             for run, count in zip(records.numbers, records.tree.nfev, strict=True):
                 lattices[run].visited = dict.fromkeys(map(tuple, arrays[f"visited.{run}"][:count].tolist()))
 
-    def accepts(self, code: dict[str, str] | None, rows: Rows) -> bool:
+    def edit(self) -> Edit | None:
+        return self._code.edit_since(self._stored_code)
+
+    def has_the_same_values(self, rows: Rows) -> bool:
         """By one call at a best point; or at each run's, as that also brings back its `aux`."""
         simulator, found = self._simulator, rows.at(np.isfinite(rows.tree.best.f))
         found = found if simulator.has_aux else found.at(slice(0 if self._is_noisy else 1))
         if not len(found.numbers):
             return True
+        others = found.at(~self._agree(found, is_narrow=False))
+        if not len(others.numbers):
+            return True
+        # In a search that was begun in float32, a best point may have got its value as a float32 array.
+        x = others.tree.x
+        was_narrow = x.dtype == np.float64 and (x.astype(np.float32) == x).all()
+        return bool(was_narrow and self._agree(others, is_narrow=True).all())
+
+    def _agree(self, found: Rows, is_narrow: bool) -> np.ndarray:
+        """For each run, whether its best point still has its value."""
+        simulator, count = self._simulator, len(found.numbers)
         form, simulator.form = simulator.form or Form(), None
-        table, aux = simulator.evaluate(
-            found.tree.x, np.zeros((len(found.numbers), 2), np.uint32) if self._is_noisy else None
-        )
-        simulator.best = dict(zip(found.numbers.tolist(), zip(found.tree.x, aux, strict=True), strict=True))
+        keys = np.zeros((count, 2), np.uint32) if self._is_noisy else None
+        table, aux = simulator.evaluate(found.tree.x, keys, is_narrow)
+        simulator.best |= dict(zip(found.numbers.tolist(), zip(found.tree.x, aux, strict=True), strict=True))
         is_alike, simulator.form = simulator.form == form, form
         if self._is_noisy or not is_alike:
-            return self._is_noisy
-        values = form.read(table.astype(self._spec.value_type))
-        pairs = zip(jax.tree.leaves(self._spec.fitness(values)), jax.tree.leaves(found.tree.best), strict=True)
-        return all(np.allclose(now, stored, _AGREEMENT, 0) for now, stored in pairs)
+            return np.full(count, self._is_noisy)
+        now = self._spec.fitness(form.read(table.astype(self._spec.value_type)))
+        return np.isclose(jax.tree.leaves(now), jax.tree.leaves(found.tree.best), _AGREEMENT, 0).all(axis=0)

@@ -86,19 +86,22 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
     return {name[start:]: each for name, each in arrays.items() if name.startswith(prefix) and name[start:][:1] in ".["}
 
 
+def _fits(array: Any, like: Any) -> bool:
+    """A search that was in float32 may go on in float64."""
+    is_widened = (array.dtype, like.dtype) == (np.float32, np.float64)
+    return bool(array.shape[1:] == like.shape[1:] and (array.dtype == like.dtype or is_widened))
+
+
 def fits(like: PyTree, arrays: Arrays) -> bool:
     """Whether these include the arrays of such a tree, with any number of rows."""
-
-    def types(named: Arrays) -> dict[str, Any]:
-        return {name: (leaf.shape[1:], leaf.dtype) for name, leaf in named.items()}
-
-    return types(named_arrays("", like)).items() <= types(arrays).items()
+    return all(name in arrays and _fits(arrays[name], leaf) for name, leaf in named_arrays("", like).items())
 
 
 def filled(prefix: str, like: PyTree, arrays: dict[str, Any]) -> Any:
     """The inverse of `named_arrays`, in the structure of `like` but with any number of rows."""
     wanted = named_arrays(prefix, like)
     for name, leaf in wanted.items():
-        if (arrays[name].shape[1:], arrays[name].dtype) != (leaf.shape[1:], leaf.dtype):
+        if not _fits(arrays[name], leaf):
             raise ValueError(f"{name} has the wrong shape or type")
-    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
+    leaves = [arrays[name].astype(leaf.dtype, copy=False) for name, leaf in wanted.items()]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -142,7 +142,7 @@ def _with_workers(fun: Any, workers: int | None) -> Any:
     if workers is None:
         return fun
     marked = fun if isinstance(fun, OnHost) else on_host(fun)
-    return on_host(marked.fun, vectorized=marked.vectorized, workers=workers, failures=marked.failures)
+    return dataclasses.replace(marked, workers=whole_number("workers", workers))
 
 
 def _read_algorithm(options: argparse.Namespace) -> Any:

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -177,3 +178,21 @@ class Algorithm(Method, Generic[State, Notes]):
     def diagnostics(self, state: State) -> dict[str, Array]:
         """The method's own quantities, which `Solver.diagnostics` adds to those of the population."""
         return {}
+
+
+def in_types_of(before: State, after: State, step: str) -> State:
+    """The state that a method's `step` has returned, with the float types that it had. Other changes are refused."""
+    forms: list[Any] = [jax.tree.structure(state) for state in (before, after)]
+    if forms[0] != forms[1]:
+        raise TypeError(f"{step} returned a {forms[1]}, but init a {forms[0]}: keep to one form")
+
+    def converted(path: Any, old: Array, new: Any) -> Array:
+        is_alike = jnp.result_type(new).kind == old.dtype.kind or old.dtype.kind == "f"
+        if not is_alike or jnp.shape(new) != old.shape:
+            raise TypeError(
+                f"state{jax.tree_util.keystr(path)} is {jax.typeof(old).str_short()} in init, but "
+                f"{jax.typeof(new).str_short()} after {step}: a state's arrays must keep their shapes and kinds"
+            )
+        return old if new is old else jax.lax.convert_element_type(new, old.dtype)
+
+    return jax.tree.map_with_path(converted, before, after)

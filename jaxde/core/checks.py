@@ -1,5 +1,6 @@
 """Checks of plain arguments, with errors that name the argument, the value and the remedy."""
 
+import contextlib
 import difflib
 import inspect
 import numbers
@@ -8,8 +9,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxde.core.files import is_within
 from jaxde.core.pytree import is_traced
 
 LARGEST_COUNT = 2**31 - 1
@@ -59,8 +62,8 @@ def check_args(args: Any) -> None:
 
 def warn(message: str) -> None:
     """A warning that points to the user's call."""
-    package = Path(__file__).parents[1]
+    passed = Path(__file__).parents[1], Path(jax.__file__).parent, contextlib.__file__
     frame, depth = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame is not None and is_within(frame.f_code.co_filename, *passed):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, stacklevel=depth)

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+DEFAULT_TOLERANCE = 1e-4
+
 
 class Constrained(NamedTuple):
     """What an objective with constraints returns, so that one simulation yields the value and all of them.
@@ -10,7 +12,8 @@ class Constrained(NamedTuple):
         f: The value: a number or `Residuals`.
         ineq: A number, an array or a pytree of them. A point is feasible where each is at most 0.
         eq: The same for equalities, which must be within `eq_tol` of 0.
-        eq_tol: One number, or one for each equality.
+        eq_tol: One number, or one for each equality. The default is refused for an equality that varies by under
+            a hundred times as much over the box.
 
     Example:
         >>> def on_a_disc(x):
@@ -23,4 +26,4 @@ class Constrained(NamedTuple):
     f: Any
     ineq: Any = None
     eq: Any = None
-    eq_tol: Any = 1e-4
+    eq_tol: Any = DEFAULT_TOLERANCE

@@ -15,6 +15,10 @@ NO_MESH = AbstractMesh((), ())
 _UNGUARDED = {"debug_infs": False, "debug_nans": False, "disable_jit": False, "numpy_dtype_promotion": "standard"} | {
     f"transfer_guard_{way}": "allow" for way in ("host_to_device", "device_to_device", "device_to_host")
 }
+_NUMERICAL = (
+    "enable_x64 default_matmul_precision default_prng_impl threefry_partitionable numpy_rank_promotion "
+    "numpy_dtype_promotion debug_nans debug_infs disable_jit"
+).split()
 
 
 def inside_transformation() -> bool:
@@ -62,9 +66,20 @@ def mesh_that_is_set() -> Any:
     return None if jax.sharding.get_abstract_mesh().empty or inside_transformation() else jax.sharding.get_mesh()
 
 
+def numerical_settings() -> dict[str, Any]:
+    """The caller's settings that decide what a JAX function computes. Each has a context and a variable of its name."""
+    return {name: getattr(jax.config, f"jax_{name}") for name in _NUMERICAL}
+
+
+def under(settings: dict[str, Any], work: Callable[..., Any], *args: Any) -> Any:
+    """`work(*args)` under these settings, on whatever thread or process calls it."""
+    with _set(settings):
+        return work(*args)
+
+
 def with_these_settings(work: Callable[..., Any]) -> Callable[..., Any]:
-    """The user's `work`, to be called back later under the guards, the default device and the mesh of now."""
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in (*_UNGUARDED, "default_device")}
+    """The user's `work`, to be called back later under the float type, guards, default device and mesh of now."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in (*_UNGUARDED, "default_device", "enable_x64")}
     mesh = mesh_that_is_set()
 
     def restored(*args: Any) -> Any:

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import os
 import secrets
+import stat
 import sysconfig
 from pathlib import Path
 
@@ -35,11 +36,26 @@ def decoded(raw: bytes) -> str:
     return raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig"), "replace")
 
 
+def _take_on(old: os.stat_result, new: Path) -> None:
+    """As far as the file system has modes and groups, and lets us set them."""
+    with contextlib.suppress(OSError, AttributeError):
+        new.chmod(stat.S_IMODE(old.st_mode))
+        os.chown(new, -1, old.st_gid)
+
+
 def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
-    """Afterwards, or after a kill at any moment, `path` holds all of one writer's content or all of the old."""
+    """Afterwards, or after a kill at any moment, `path` holds all of one writer's content or all of the old.
+
+    A link is followed. A file keeps its mode and group, and a new one gets `mode`.
+    """
+    path = Path(os.path.realpath(path))
+    old = path.stat() if path.exists() else None
+    mode = mode if old is None else stat.S_IMODE(old.st_mode)
     unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}.unfinished")
     try:
         with open(unfinished, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old is not None:
+                _take_on(old, unfinished)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,32 @@ from jaxde.core.pytree import PyTree
 ALWAYS_FITS = 2**27
 """Jobs of fewer bytes than this are not checked."""
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def bytes_of(shapes: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
+def _files_of_limits() -> Iterator[Path]:
+    """Those of this process's control group and of all above it, in either version of cgroups."""
+    with contextlib.suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                root, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+                own = Path(group.lstrip("/"))
+                yield from (_ALL_GROUPS / root / folder / name for folder in (own, *own.parents))
+
+
 def _host_limit() -> float:
-    """The least of the machine's memory, its container's, and what is left under `ulimit -v` or `-d`, where known."""
+    """The least of the machine's memory, its control groups', and what is left under `ulimit -v` or `-d`."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for file in _CONTAINER_LIMITS:
+    for file in _files_of_limits():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
+            limits.append(int(file.read_text()))
     with contextlib.suppress(ImportError, OSError):
         import resource
 

@@ -4,7 +4,7 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,6 +37,9 @@ class Method(abc.ABC):  # noqa: B024
 
     population: int | None = None
     """The size of the first population. By default, the paper's."""
+
+    takes_labels: ClassVar[bool] = True
+    """Whether it can search categorical variables without taking them as ordered."""
 
     def __post_init__(self) -> None:
         if self.population is not None:

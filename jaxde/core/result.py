@@ -58,7 +58,7 @@ _MESSAGES = {
     Status.MAX_TIME: "spent its time, max_time",
     Status.EXHAUSTED: "tried every point there is",
     Status.CONVERGED: "converged to within atol and rtol",
-    Status.INVALID_SETTING: "a setting of the algorithm is outside its range",
+    Status.INVALID_SETTING: "a setting of the algorithm is outside its range, or eq_tol is too wide for an equality",
 }
 
 
@@ -99,6 +99,8 @@ class Points:
     x: PyTree
     fun: Array
     violation: Array
+    _constraints: int = static(default=0)
+    """How many the function had."""
 
     def __repr__(self) -> str:
         return f"Points(x={self.x}, fun={self.fun}, violation={self.violation})"
@@ -174,19 +176,21 @@ class Result:
         """
         if not self._has_runs or self.fun.ndim == 0:
             return self
+        if isinstance(self.fun, np.ndarray):
+            return self._best_run(np)
         with unguarded():
-            return with_auto_axes(Result._best_run, self)
+            return with_auto_axes(lambda result: result._best_run(jnp), self)
 
-    def _best_run(self) -> "Result":
+    def _best_run(self, xp: Any) -> "Result":
         axis = self.fun.ndim - 1
-        least_violating = self.violation == jnp.min(self.violation, axis, keepdims=True)
-        run = jnp.argmin(jnp.where(least_violating, self.fun, jnp.inf), axis)
+        least_violating = self.violation == xp.min(self.violation, axis, keepdims=True)
+        run = xp.argmin(xp.where(least_violating, self.fun, np.inf), axis)
 
         def pick(leaf: Any) -> Any:
-            if isinstance(leaf, np.ndarray) and not is_traced(run):  # a host function's `aux`, of any type
-                return leaf[int(run)]
+            if xp is np and leaf.dtype == object:  # a host function's `aux`
+                return leaf[run]
             index = run.reshape(run.shape + (1,) * (leaf.ndim - axis))
-            return jnp.take_along_axis(leaf, index, axis).squeeze(axis)
+            return xp.take_along_axis(leaf, index, axis).squeeze(axis)
 
         return Result(**vars(jax.tree.map(pick, self)) | {"_has_runs": False})
 

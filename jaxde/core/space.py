@@ -68,6 +68,13 @@ class Space:
         powers = jnp.where(exact > 0, exact, jnp.exp(jnp.where(is_log, coordinates, 0)))
         return self.rounded(self.box.clip(jnp.where(is_log, powers, coordinates)))
 
+    def shares(self, x: np.ndarray) -> np.ndarray:
+        """On the host: where points lie from 0 to 1 in the box that is searched first, and 0 where that is fixed."""
+        box = self.home or self.box
+        halves = np.vstack([box.lower, box.upper, x]).astype(float) / 2
+        np.log(halves, out=halves, where=self._is_log(halves) & (halves > 0))
+        return (halves[2:] - halves[0]) / np.where(halves[1] > halves[0], halves[1] - halves[0], np.inf)
+
     def stretch(self, x: Array) -> Array:
         """How fast each variable changes with its coordinate."""
         return jnp.ones_like(x) if self.log is None else jnp.where(self._is_log(x), x, 1)
@@ -76,7 +83,7 @@ class Space:
         """How far each coordinate of one point moves if its variable grows by 1."""
         return jnp.ones_like(x) if self.log is None else jnp.where(self._is_log(x), jnp.log1p(1 / x), 1)
 
-    def _is_log(self, like: Array) -> np.ndarray:
+    def _is_log(self, like: Array | np.ndarray) -> np.ndarray:
         return np.broadcast_to(np.array(self.log or False), like.shape)
 
     def rounded(self, x: Array) -> Array:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.derivatives.local_problem import NOT_DIFFERENTIABLE, LocalProblem, jacobian_of
+from jaxde.derivatives.local_problem import LocalProblem, jacobian_of
+from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
 from jaxde.stages.descent.quadratic_program import QuadraticProgram, solve
 from jaxde_kernels.linear import length_of, or_one, product
 

@@ -12,14 +12,12 @@ from jaxde.core.layout import Layout
 from jaxde.core.pytree import pytree, static
 from jaxde.core.space import Space
 from jaxde.core.value import Value
+from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
 from jaxde.objective.traced import Objective
 from jaxde_kernels.linear import or_one, product
 
 Params = dict[int, Array]
 """The objective's arrays that are being differentiated, by their places among its leaves."""
-
-NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
-"""What JAX raises when it traces a derivative that does not exist."""
 
 
 def jacobian_of(function: Callable[..., Array], argnums: Any = 0, forward_first: bool = False) -> Callable[..., Any]:
@@ -29,7 +27,7 @@ def jacobian_of(function: Callable[..., Array], argnums: Any = 0, forward_first:
     def either_mode(*inputs: Any) -> Any:
         try:
             return first(function, argnums)(*inputs)
-        except (TypeError, ValueError):
+        except NOT_DIFFERENTIABLE:
             return second(function, argnums)(*inputs)
 
     return either_mode

@@ -16,13 +16,14 @@ from jaxde.core.checks import LARGEST_COUNT
 from jaxde.core.context import unguarded, with_auto_axes
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
-from jaxde.derivatives.local_problem import NOT_DIFFERENTIABLE, LocalProblem
+from jaxde.derivatives.local_problem import LocalProblem
 from jaxde.derivatives.missing_tangents import missing, undefined_if
 from jaxde.derivatives.sensitivity import Tangents, point_tangent, value_tangent
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.evaluation import Evaluation
 from jaxde.drivers.fused import advance
 from jaxde.engine.record import Record
+from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
 from jaxde.objective.traced import Objective
 from jaxde_kernels.lanes import varying_over
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxde.derivatives.active_set import find_active_set
 from jaxde.derivatives.kinks import find_kinks
-from jaxde.derivatives.local_problem import NOT_DIFFERENTIABLE, LocalProblem, Params, jacobian_of
+from jaxde.derivatives.local_problem import LocalProblem, Params, jacobian_of
+from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
 from jaxde_kernels.linear import length_of, or_one, product
 
 

@@ -54,6 +54,12 @@ class Ledger:
         """The evaluations that were spent, or never will be."""
         return int(np.where(self.running, self._record.nfev, self.budget).sum(dtype=np.int64))
 
+    @property
+    def best(self) -> float:
+        """The least value that any run has at a feasible point."""
+        best = self._record.best
+        return float(np.min(best.f, where=best.violation is None or np.equal(best.violation, 0), initial=np.inf))
+
     def begun(self) -> Rows:
         rows = Rows(np.arange(self.runs), self.read().without_points())
         return rows.at(rows.tree.nfev > 0)

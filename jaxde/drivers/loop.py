@@ -12,12 +12,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxde.checkpoints.checkpoint import Checkpoint
 from jaxde.checkpoints.saved import Rows, Saved
 from jaxde.core.context import unguarded
 from jaxde.core.memory import bytes_of
+from jaxde.core.progress import Progress
 from jaxde.drivers.driver import Driver, Slice
 from jaxde.drivers.ledger import Ledger
 from jaxde.drivers.timer import Timer
@@ -145,8 +145,8 @@ class Loop:
             stretch = min(math.ceil(driver.plan.usual_steps / _CALLBACKS), _MOST_STEPS_BETWEEN_CALLBACKS)
         if driver.cohort.spans_hosts:  # which must all slice alike
             self._steps = int(stretch)
-        total, unit = (timer.allowed, " s") if timer else (self._ledger.runs * self._ledger.budget, " evals")
-        bar = tqdm(total=total, unit=unit, unit_scale=True) if progress else None
+        total, unit = (timer.allowed, "s") if timer else (self._ledger.runs * self._ledger.budget, "evals")
+        bar = Progress(total, unit, is_shown=progress)
         pool = futures.ThreadPoolExecutor(driver.threads) if driver.threads else _CallersThread()
         try:
             with timer.running(driver, self._unfinished()) if timer else contextlib.nullcontext():
@@ -161,11 +161,10 @@ class Loop:
         finally:
             pool.shutdown(cancel_futures=True)
             driver.usage.first_slice = min(self._steps, _LONGEST_FIRST_SLICE)
-            if bar is not None:
-                bar.close()
+            bar.close()
             self._save(is_last=True)
 
-    def _advance_all(self, pool: futures.Executor, firsts: list[int], stretch: float, bar: Any) -> None:
+    def _advance_all(self, pool: futures.Executor, firsts: list[int], stretch: float, bar: Progress) -> None:
         waiting, at_once = collections.deque(firsts), 1
         if len(waiting) > 1:
             # Long runs take turns, so that each has something to show after Ctrl-C, as far as memory allows.
@@ -190,10 +189,10 @@ class Loop:
                 at_once -= 1
             self._show(bar)
 
-    def _show(self, bar: Any) -> None:
-        if bar is not None:
+    def _show(self, bar: Progress) -> None:
+        if bar.is_shown:
             done = min(self._timer.used, self._timer.allowed) if self._timer else self._ledger.accounted_for
-            bar.update(done - bar.n)
+            bar.show(done, f"best {self._ledger.best:.7g}")
 
     def _copy_to_host(self, first: int) -> None:
         states, like = self._under_way.get(first), self._driver.shapes.without_points()

@@ -10,11 +10,13 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.result import History, Minima, Points, Result
+from jaxde.engine.engine import Engine
 from jaxde.engine.record import Record, Recorder
 
 
-def result_of(record: Record, recorder: Recorder, layout: Layout, has_runs: bool) -> Result:
+def result_of(record: Record, engine: Engine, layout: Layout, has_runs: bool) -> Result:
     """Make the result of one record, or of stacked ones."""
+    recorder, constraints = engine.recorder, engine.spec.constraints
     xp = np if isinstance(record.x, np.ndarray) else jnp
     fun, violation = _shown(record.best, xp)
     return Result(
@@ -30,7 +32,7 @@ def result_of(record: Record, recorder: Recorder, layout: Layout, has_runs: bool
         _has_runs=has_runs,
         stderr=record.stderr,
         minima=_minima(record, layout, xp),
-        points=_points(record, recorder, layout, xp),
+        points=_points(record, recorder, layout, constraints, xp),
     )
 
 
@@ -61,7 +63,7 @@ def _minima(record: Record, layout: Layout, xp: Any) -> Minima | None:
     return Minima(_or_best(found.f < np.inf, found.x, record, layout, xp), found.f)
 
 
-def _points(record: Record, recorder: Recorder, layout: Layout, xp: Any) -> Points | None:
+def _points(record: Record, recorder: Recorder, layout: Layout, constraints: int, xp: Any) -> Points | None:
     """The logbook, with as many rows as the longest run has, or under a transformation as it could have."""
     if (logbook := record.logbook) is None:
         return None
@@ -70,4 +72,4 @@ def _points(record: Record, recorder: Recorder, layout: Layout, xp: Any) -> Poin
     is_filled = rows.reshape((1,) * logbook.size.ndim + (-1,)) < logbook.size[..., None]
     is_full = xp is np and is_filled.all()  # and then need not be copied
     x = layout.unflatten(logbook.x) if is_full else _or_best(is_filled, logbook.x, record, layout, xp)
-    return Points(x, *_shown(logbook.fitness.map(lambda column: xp.where(is_filled, column, np.inf)), xp))
+    return Points(x, *_shown(logbook.fitness.map(lambda column: xp.where(is_filled, column, np.inf)), xp), constraints)

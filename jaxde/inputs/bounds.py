@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.core.checks import warn
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.inputs import precision
 from jaxde.inputs.precision import rounded
+
+_MOST_MOVED = 1e-3  # so that π may be fixed, but not a date that rounding moves by hours
 
 
 class _Missing:
@@ -123,7 +124,9 @@ def _refuse_none(name: str, bound: Any, other: Any) -> None:
             _refuse_none(f"{name}[{key!r}]", item, other.get(key) if type(other) is dict else None)
 
 
-def read_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> tuple[Layout, list["Sides"]]:
+def read_bounds(
+    lower: PyTree, upper: PyTree, like: PyTree, takes_its_type: bool = True
+) -> tuple[Layout, list["Sides"]]:
     """The structure of a point, and each leaf's bounds. Two scalars take the structure of `like`, if there is one."""
     _refuse_scipys_forms(lower, upper)
     _refuse_none("lower", lower, upper)
@@ -142,7 +145,7 @@ def read_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> tuple[Layout, lis
                 f"lower{path} has shape {low.shape} but upper{path} has shape {high.shape}: "
                 "give both the same shape, or make one a scalar"
             )
-        dtypes.append(_float_type(given_low, given_high, example))
+        dtypes.append(_float_type(given_low, given_high, example if takes_its_type else None))
         sides.append(Sides.of(low, high, low.shape or high.shape or as_array(f"x0{path}", example).shape))
     layout = Layout(tree, tuple(side.low.shape for side in sides), tuple(dtypes))
     if layout.dim == 0:
@@ -228,5 +231,7 @@ def _check_leaf(layout: Layout, first: int, sides: Sides, dtype: np.dtype, is_in
     kept = 0.5 * inner_high.astype(high.dtype) - 0.5 * inner_low.astype(low.dtype)
     for i, at in where(~fixed & ~is_integer & ~(kept >= (1 - precision.MOST_LOST) * np.abs(0.5 * high - 0.5 * low))):
         raise ValueError(f"{dtype} is too coarse for x{at} in {interval(i)}: {precision.remedy(dtype)}")
-    for i, at in where(fixed & ~is_as_typed[0]):
-        warn(f"x{at} is fixed at {float(low[i])}, which {dtype} rounds to {nearest[0][i]!s}: {precision.remedy(dtype)}")
+    for i, at in where(fixed & ~is_as_typed[0] & (np.abs(low - nearest[0]) > _MOST_MOVED)):
+        raise ValueError(
+            f"x{at} is fixed at {float(low[i])}, which {dtype} rounds to {nearest[0][i]!s}: {precision.remedy(dtype)}"
+        )

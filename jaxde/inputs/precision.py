@@ -2,16 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-
-from jaxde.core.checks import warn
-from jaxde.core.pytree import PyTree
 
 ENABLE_X64 = "call jax.config.update('jax_enable_x64', True) first"
 MOST_LOST = 0.01
 """The share of a side that rounding its ends may take away."""
+_MOST_BLURRED, _NOISE = 1e-4, 1e-12
 
 
 def rounded(array: Any, dtype: np.dtype) -> Any:
@@ -46,17 +43,18 @@ def remedy(dtype: np.dtype) -> str:
     return f"{ENABLE_X64}, or {shift}"
 
 
-def warn_if_narrowed(**given: PyTree) -> None:
-    """One warning for all the float64 arrays that JAX is about to round to float32."""
-    if jnp.result_type(float) == np.float64:
-        return
-    narrowed = [
-        name
-        for name, tree in given.items()
-        if any(str(getattr(leaf, "dtype", "")) == "float64" for leaf in jax.tree.leaves(tree))
-    ]
-    if narrowed:
-        warn(
-            f"JAX rounds the float64 values in {' and '.join(narrowed)} to float32. To keep them, {ENABLE_X64}; "
-            "to silence this, pass float32."
-        )
+def is_out_of_range(numbers: np.ndarray) -> bool:
+    """Whether float32 would turn all of these finite numbers, zeros aside, into 0, or all into infinities."""
+    sizes, limits = np.abs(numbers[numbers != 0]), np.finfo(np.float32)
+    return sizes.size > 0 and bool(sizes.max() < float(limits.tiny) or sizes.min() > float(limits.max))
+
+
+def is_spoilt_by_float32(array: np.ndarray) -> bool:
+    """Whether the differences between these float64 numbers would keep under four digits, as those of dates do."""
+    numbers = array[np.isfinite(array)]
+    if is_out_of_range(numbers):
+        return True
+    numbers = numbers[np.abs(numbers) <= float(np.finfo(np.float32).max)]
+    if not numbers.size or (span := np.ptp(numbers)) <= _NOISE * np.abs(numbers).max():
+        return False
+    return bool(np.abs(numbers.astype(np.float32) - numbers).max() > _MOST_BLURRED * span)

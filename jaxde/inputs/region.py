@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.core.box import Box
-from jaxde.core.checks import warn
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.space import Space
 from jaxde.inputs.bounds import as_array, check_sides, is_scalar, read_bounds, refuse_functions
+from jaxde.inputs.labels import check_labels
 from jaxde.inputs.marks import read_marks
 from jaxde.inputs.precision import rounded
 
@@ -40,11 +40,13 @@ def read_region(
     x0: PyTree = None,
     spread: PyTree = None,
     categorical: PyTree = None,
+    takes_type_of_x0: bool = True,
 ) -> Region:
     refuse_functions(lower=lower, upper=upper, x0=x0)
     if spread is not None and x0 is None:
         raise ValueError("spread says how far from x0 to look first, but there is no x0: pass one")
-    layout, sides = read_bounds(lower, upper, like=None if spread is None else x0)
+    layout, sides = read_bounds(lower, upper, x0, takes_type_of_x0)
+    check_labels(lower=lower, upper=upper, x0=x0, spread=spread, integer=integer, log=log, categorical=categorical)
     by_log, is_label = read_marks("log", layout, log), read_marks("categorical", layout, categorical)
     is_integer = list(map(np.logical_or, read_marks("integer", layout, integer), is_label))
     for i in np.flatnonzero(_joined(by_log) & _joined(is_label)).tolist():
@@ -66,12 +68,6 @@ def read_region(
     integers, logs, labels = (tuple(flat.tolist()) if flat.any() else None for flat in flags)
     space = Space(inner, integers, logs, labels)
     points = _read_points(layout, space, nearest, x0)
-    if len(points) > 1 and is_scalar(lower) and is_scalar(upper) and layout.shapes == ((),):
-        warn(
-            f"scalar bounds make one variable, so x0 is read as {len(points)} starts for it. For one point of "
-            f"{len(points)} variables, give a bound that shape, as in jnp.full({len(points)}, lower). For several "
-            "starts of one variable, write the bounds as [lower], [upper] and x0 as a column"
-        )
     home = None if spread is None else _home(space, points, _read_spread(layout, spread))
     return Region(layout, dataclasses.replace(space, home=home), nearest, points)
 

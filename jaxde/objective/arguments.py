@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxde.core.pytree import PyTree
-from jaxde.inputs.precision import ENABLE_X64
+from jaxde.inputs.precision import ENABLE_X64, is_spoilt_by_float32, remedy
 from jaxde.objective import narrowing
 from jaxde.objective.trace import Trace
 
@@ -34,36 +34,37 @@ def _columns(table: Any) -> Any:
     return collections.OrderedDict((name, np.asarray(table[name])) for name in table.columns)
 
 
-def _narrowed(value: Any) -> np.ndarray | None:
-    """What JAX makes of 64-bit integers that do not fit in its own; None for anything else."""
-    dtype = getattr(value, "dtype", None)
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "iu" or dtype.itemsize < 8 or isinstance(value, jax.Array):
-        return None
-    narrow = np.asarray(value).astype(jax.dtypes.canonicalize_dtype(dtype))
-    return None if np.array_equal(narrow, value) else narrow
+def _check_narrowing(name: str, array: Any) -> None:
+    """Refuse a 64-bit NumPy array that JAX's 32 bits would spoil."""
+    array = np.asarray(array)
+    if array.dtype.kind not in "iuf" or (narrow := jax.dtypes.canonicalize_dtype(array.dtype)) == array.dtype:
+        return
+    if array.dtype.kind in "iu" and not np.array_equal(array.astype(narrow), array):
+        raise ValueError(
+            f"{name} holds integers such as {max(array.ravel().tolist(), key=abs):,}, which would wrap around "
+            f"in JAX's 32 bits: subtract an origin and convert them to floats, or {ENABLE_X64}"
+        )
+    if array.dtype.kind == "f" and is_spoilt_by_float32(array):
+        finite = array[np.isfinite(array)]
+        raise ValueError(
+            f"{name} holds numbers from {finite.min()} to {finite.max()}, which JAX's float32 would blur: "
+            f"{remedy(narrow)}. If that does no harm, pass them as float32"
+        )
 
 
-def _wraps_around(name: str, value: Any) -> ValueError:
-    return ValueError(
-        f"{name} holds integers such as {max(np.asarray(value).ravel().tolist(), key=abs):,}, which would wrap around "
-        f"in JAX's 32 bits: subtract an origin and convert them to floats, or {ENABLE_X64}"
-    )
-
-
-def check_integers(fun: Any, args: PyTree) -> None:
-    """Refuse integers that JAX would wrap around, among the leaves that are passed to it as arrays."""
+def check_leaves(fun: Any, args: PyTree) -> None:
+    """Refuse what JAX would spoil, among the leaves that are passed to it as arrays."""
     for name, tree in (("fun", fun), ("args", args)):
         for path, leaf in jax.tree.leaves_with_path(tree):
-            if isinstance(leaf, np.ndarray | np.generic) and _narrowed(leaf) is not None:
-                raise _wraps_around(name + jax.tree_util.keystr(path), leaf)
+            if isinstance(leaf, np.ndarray | np.generic):
+                _check_narrowing(name + jax.tree_util.keystr(path), leaf)
 
 
 def check_closure(trace: Trace) -> bool:
-    """Refuse integers that wrapped around in a trace. Returns whether its NumPy arrays are as they are now."""
+    """Refuse what JAX has spoilt in a trace. Returns whether its NumPy arrays are as they are now."""
     pairs = list(narrowing.copies_in(trace))
     for array, _ in pairs:
-        if _narrowed(array) is not None:
-            raise _wraps_around("an array that fun reads", array)
+        _check_narrowing("an array that fun reads", array)
     return not any(narrowing.is_stale(*pair) for pair in pairs)
 
 

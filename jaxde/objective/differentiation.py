@@ -10,6 +10,9 @@ from jaxde.core.pytree import PyTree
 from jaxde.core.value import Value
 from jaxde.objective.trace import Trace
 
+NOT_DIFFERENTIABLE = (RuntimeError, TypeError, ValueError)
+"""What JAX and its libraries raise when they trace a derivative that does not exist."""
+
 
 class Mode(NamedTuple):
     cost: int

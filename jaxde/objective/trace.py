@@ -31,6 +31,8 @@ class Summary:
     """A digest that leaves out names, which some libraries make anew for each trace."""
     structure: str = ""
     """A digest that also leaves out the floats."""
+    data: str = ""
+    """A digest that leaves out lone integers instead, as `checkify` numbers its errors anew in each trace."""
     size: int = 0
     """The length of its text."""
 
@@ -122,7 +124,8 @@ def _summary(code: Code, batched: int) -> Summary:
         return Summary()
     numbers = re.sub(r'@[\w."<>]+|backend_config.*', "", lowering.text)
     structure = re.sub(r"dense<[^>]*> : (tensor<[\dx]*b?f\d+>)", r"\1", numbers)
-    numbers, structure = (hashlib.sha256(text.encode()).hexdigest() for text in (numbers, structure))
+    data = re.sub(r"dense<[^>]*> : (tensor<i\d+>)", r"\1", numbers)
+    numbers, structure, data = (hashlib.sha256(text.encode()).hexdigest() for text in (numbers, structure, data))
     uses_devices = "num_partitions = 1 " not in lowering.text or re.search(r'sdy.mesh \S+ = <\["', lowering.text)
     operations, size = cost.operations(traced, lowering), len(lowering.text)
-    return Summary(lowering.digest, lowering.calls_out, bool(uses_devices), operations, numbers, structure, size)
+    return Summary(lowering.digest, lowering.calls_out, bool(uses_devices), operations, numbers, structure, data, size)

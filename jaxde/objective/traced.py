@@ -81,7 +81,7 @@ class Objective:
 
         errors = []
         for reading in arguments.readings(tuple(args)):
-            arguments.check_integers(fun, reading)
+            arguments.check_leaves(fun, reading)
             arguments.refuse_refs(fun, reading)
             arrays, call = _split(fun, reading, read)
             try:
@@ -100,8 +100,7 @@ class Objective:
             gc.collect()
             if not arguments.check_closure(value := trace_for(axes)):
                 raise ValueError(_CHANGED_IN_PLACE)
-        if not repeatability.has_passed(content := repeatability.content_of(value)):
-            repeatability.check(content, trace_for(axes))
+        repeatability.check(value, partial(trace_for, axes), partial(_at_some_point, region, arrays, stochastic))
         value = dataclasses.replace(value, arrays=_own_copies(value.arrays))
         return Objective(arrays, value, varies_over=axes)
 
@@ -112,7 +111,7 @@ class Objective:
             try:
                 function = self.arrays, self.value
                 jacobian = Trace.of(partial(mode.differentiated, layout), function, point, self.value.code.context)
-            except (NotImplementedError, TypeError, ValueError) as error:
+            except differentiation.NOT_DIFFERENTIABLE as error:
                 errors.append(error)
             else:
                 return dataclasses.replace(self, jacobian=jacobian, jacobian_cost=mode.cost)
@@ -224,6 +223,13 @@ def _example_call(layout: Layout, stochastic: bool, axes: frozenset[Any]) -> tup
     kind = partial(jax.ShapeDtypeStruct, sharding=None if mesh.empty else jax.NamedSharding(mesh, jax.P()))
     point = layout.tree.unflatten(map(kind, layout.shapes, layout.dtypes))
     return point, jax.eval_shape(_any_key) if stochastic else None
+
+
+def _at_some_point(region: Region, arrays: list[Any], stochastic: bool, trace: Trace) -> PyTree:
+    with unguarded():
+        box, shares = region.space.searched_first or region.space.searched, np.full((1, region.layout.dim), 0.37)
+        x = region.space.seen(box.at(jnp.asarray(shares, region.layout.dtype)), region.x0)[0]
+        return jax.device_get(trace(arrays, (region.layout.unflatten(x), _any_key() if stochastic else None)))
 
 
 def _any_key() -> Array:

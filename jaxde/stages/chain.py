@@ -205,9 +205,11 @@ class Chain(Stage[Turns]):
         lines = []
         for number, phase in enumerate(self.phases, 1):
             most = min(phase.max_evals, job.budget - phase.reserve)
-            first, *more = self.stages[phase.stage].describe(job.within(max(most, 1)))
+            if most <= 0:
+                continue
+            first, *more = self.stages[phase.stage].describe(job.within(most))
             words = [f"{first} {self.remarks[phase.remark]}".strip(), *["again and again"] * phase.repeats]
-            words += [f"at most {max(most, 0):,} evaluations" if most < job.budget else "until it is done"]
+            words += [f"at most {most:,} evaluations" if most < job.budget else "until it is done"]
             words += [f"and back to {number + 1 - phase.loop_length}"] if phase.loop_length else []
             lines += [f"{number}. {', '.join(words)}", *(f"   {line}" for line in more)]
         return lines

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.core.algorithm import Algorithm, Batch, Generation
+from jaxde.core.algorithm import Algorithm, Batch, Generation, in_types_of
 from jaxde.core.known import Known
 from jaxde.core.pool import VACANT, Pool
 from jaxde.core.pytree import pytree, static
@@ -109,6 +109,7 @@ class Evolution(Stage[Evolving]):
 
     def init(self, now: StepContext) -> Evolving:
         method, zero = self.algorithm.init(self.sizes, now.box, now.spec.worst()), jnp.int32(0)
+        method = jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), method)  # not weak
         rows = 1 + len(self._first_slots) + sum(len(slots) for slots in self.algorithm.kept(method))
         # The first population waits in the slots of the first trials, which follow the vacant one.
         points = now.box.at(Stream(now.seed).uniform(rows, now.spec.dim, dtype=now.spec.dtype))
@@ -215,6 +216,7 @@ class Evolution(Stage[Evolving]):
         pool = jax.tree.map(lambda old, new: put_first(old, batch.slots, new, live), state.pool, trials)
         state = state._replace(pool=pool)
         method = self.algorithm.observe(state.method, self.generation(state, now, TELLING), batch, notes)
+        method = in_types_of(state.method, method, "observe")
         return state._replace(method=method, clock=state.clock._replace(told=state.clock.told + live))
 
     def close(self, state: Evolving, now: StepContext) -> Evolving:
@@ -232,7 +234,7 @@ class Evolution(Stage[Evolving]):
     def _next_generation(self, state: Evolving, now: StepContext) -> Evolving:
         generation = self.generation(state, now, CLOSING)
         generation = dataclasses.replace(generation, next_level=self._next_level(state, generation))
-        method = self.algorithm.update(state.method, generation)
+        method = in_types_of(state.method, self.algorithm.update(state.method, generation), "update")
         clock = state.clock._replace(
             began_at=now.spent,
             size=generation.next_size,

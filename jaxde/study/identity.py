@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.checkpoints.digests import digest
+from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.on_host import OnHost
 from jaxde.core.value import Form
 from jaxde.inputs.region import Region
@@ -66,7 +67,8 @@ class Identity(NamedTuple):
     sample: Sample | None
 
     @staticmethod
-    def of(problem: Any, region: Region, is_noisy: bool) -> "Identity":
+    def of(problem: Any, region: Region, is_noisy: bool, code: UserCode) -> "Identity":
+        """Sample a problem, and tell its `code` what a JAX function lowers to."""
         space, layout = region.space, region.layout
         shares = np.random.RandomState(0).uniform(size=(_POINTS, layout.dim)).astype(layout.dtype)
         points = space.seen(space.searched.clip(space.searched.at(shares)), region.x0)  # type: ignore[arg-type]
@@ -74,7 +76,9 @@ class Identity(NamedTuple):
             sample = _sample_on_host(problem, region, np.array(points), is_noisy)
             probed = 0 if is_noisy else 1
         else:
-            sample = _sample_in_jax(problem, region, points, is_noisy)
+            objective = Objective.of(problem, (), region, (), stochastic=is_noisy)
+            code.note_lowering(objective.value)
+            sample = _sample_in_jax(objective, region, points, is_noisy)
             probed = 1 + sample.form.inequalities + sample.form.equalities
         marks = space.integer, space.log, *([space.labels] if space.labels else [])  # as older folders have them
         bounds = digest([np.array(jax.tree.leaves(region.nearest), np.float32), *marks])
@@ -109,9 +113,7 @@ def _in_pairs(evaluate: Callable[[Any, int], np.ndarray], points: Any) -> list[n
     return [evaluate(points[first : first + _PROBED], first // _PROBED) for first in range(0, _POINTS, _PROBED)]
 
 
-def _sample_in_jax(problem: Any, region: Region, points: Any, is_noisy: bool) -> Sample:
-    objective = Objective.of(problem, (), region, (), stochastic=is_noisy)
-
+def _sample_in_jax(objective: Objective, region: Region, points: Any, is_noisy: bool) -> Sample:
     def evaluate(pair: Any, seed: int) -> np.ndarray:
         keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), _PROBED) if is_noisy else None
         value = objective.on_batch(region.layout.unflatten(pair), keys)

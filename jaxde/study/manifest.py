@@ -68,6 +68,7 @@ class _Kind(NamedTuple):
 
 _OBJECT = _Kind("an object", lambda value: isinstance(value, dict))
 _TEXT = _Kind("text", lambda value: isinstance(value, str))
+_CODE = _Kind("digests of code", lambda value: isinstance(value, dict) and isinstance(value.get("parts"), dict))
 _BOOLEAN = _Kind("true or false", lambda value: isinstance(value, bool))
 _WHOLE = _Kind("a whole number", lambda value: type(value) is int and value >= 0)
 _COUNT = _Kind("a whole number from 1 up", lambda value: type(value) is int and value > 0)
@@ -104,9 +105,13 @@ def _check_contents(manifest: dict[str, Any]) -> None:
         _check(about, f"functions.{name}.", {"file": _FILE} | identity)
         if owners.setdefault(about["file"].casefold(), name) != name:
             raise ValueError(f"two functions have the file {about['file']}")
+        if "code" in about:
+            _check(about, f"functions.{name}.", {"code": _CODE})
         if "sample" in about:
             _check(about, f"functions.{name}.", {"sample": _OBJECT})
             _check_sample(about["sample"], f"functions.{name}.sample.")
+    if "code" in manifest:
+        _check(manifest, "", {"code": _CODE})
     if "complexity" in manifest:
         _check(manifest, "", {"complexity": _OBJECT})
         _check(manifest["complexity"], "complexity.", dict.fromkeys(("T1", "T2", "(T2 - T1)/T1"), _NUMBER))

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxde.api.search import Search
-from jaxde.api.settings import Settings
+from jaxde.checkpoints.user_code import Edit, UserCode
 from jaxde.core.checks import one_of
 from jaxde.core.method import Method
+from jaxde.core.on_host import OnHost
 from jaxde.inputs.region import read_region
 from jaxde.study.curves import Curves
 from jaxde.study.identity import Identity
@@ -29,6 +30,7 @@ class OwnProblem(NamedTuple):
     """The problem's bounds and marks, as `minimize` takes them."""
     dim: int
     identity: Identity
+    code: UserCode
 
 
 def read_problems(suite: Any, functions: Iterable[Any] | None) -> dict[Any, OwnProblem]:
@@ -50,12 +52,13 @@ def _read_problem(name: str, problem: Any) -> OwnProblem:
     is_noisy = bool(getattr(problem, "stochastic", False))
     try:
         region = read_region(problem.lower, problem.upper, **marks)
-        identity = Identity.of(problem, region, is_noisy)
+        code = UserCode(fun=problem.fun if isinstance(problem, OnHost) else problem)
+        identity = Identity.of(problem, region, is_noisy, code)
     except Exception as error:
         error.add_note(f"In the problem {name!r}")
         raise
     settings = {"lower": problem.lower, "upper": problem.upper, "stochastic": is_noisy, **marks}
-    return OwnProblem(problem, settings, region.layout.dim, identity)
+    return OwnProblem(problem, settings, region.layout.dim, identity, code)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +68,7 @@ class OwnProtocol(Protocol):
     def search(self, problem: OwnProblem, algorithm: str | Method) -> Search:
         budget = self.max_evals or 10_000 * problem.dim
         settings: dict[str, Any] = {"key": self.key, "runs": self.runs, "algorithm": algorithm, "max_evals": budget}
-        return Search(problem.fun, Settings(history=self.records(None), **problem.settings, **settings))
+        return Search(problem.fun, is_saved=True, history=self.records(None), **problem.settings, **settings)
 
     def run(self, search: Search, checkpoint: Path | None = None) -> Curves:
         history = search.run(checkpoint=checkpoint).history
@@ -88,10 +91,13 @@ class OwnProtocol(Protocol):
         return f"{folder.name}_P{number}.txt"
 
     def identity(self, problem: OwnProblem) -> dict[str, Any]:
-        return problem.identity.as_json()
+        return problem.identity.as_json() | {"code": problem.code.as_stored()}
 
     def recognises(self, stored: dict[str, Any], problem: OwnProblem) -> bool:
         return Identity.read(stored).agrees_with(problem.identity)
+
+    def edit_since(self, stored: dict[str, Any], problem: OwnProblem) -> Edit | None:
+        return problem.code.edit_since(stored.get("code", {}))
 
     def could_give(self, problem: OwnProblem, table: np.ndarray) -> bool:
         """An older record of a host problem says nothing of constraints, but its results show whether it had any."""

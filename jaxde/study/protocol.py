@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxde.api.search import Search
-from jaxde.api.settings import AS_SAMPLED, Settings
+from jaxde.api.settings import AS_SAMPLED
+from jaxde.checkpoints.user_code import Edit
 from jaxde.core.method import Method
 from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
@@ -69,9 +70,11 @@ class Protocol:
 
     def search(self, problem: Any, algorithm: str | Method) -> Search:
         budget, history = self._budget_and_history(len(problem.lower))
-        settings = Settings(
+        return Search(
+            _Error(problem) if hasattr(problem, "minimum") else problem,
             problem.lower,
             problem.upper,
+            is_saved=True,
             key=self.key,
             runs=self.runs,
             algorithm=algorithm,
@@ -81,7 +84,6 @@ class Protocol:
             stochastic=problem.stochastic and AS_SAMPLED,
             history_x=False,
         )
-        return Search(_Error(problem) if hasattr(problem, "minimum") else problem, settings)
 
     def run(self, search: Search, checkpoint: Path | None = None) -> Curves:
         """The best so far after the first population, and after every 10·D evaluations."""
@@ -107,6 +109,10 @@ class Protocol:
 
     def recognises(self, stored: dict[str, Any], problem: Any) -> bool:
         return bool(stored["data"] == self.identity(problem)["data"])
+
+    def edit_since(self, stored: dict[str, Any], problem: Any) -> Edit | None:
+        """A built-in problem has none of the user's code."""
+        return None
 
     def could_give(self, problem: Any, table: np.ndarray) -> bool:
         """Whether whole results can be of `problem`. In a built-in suite, `recognises` has settled that."""

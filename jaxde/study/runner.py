@@ -11,11 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from tqdm.auto import tqdm
 
 from jaxde.api.search import Search
+from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.checks import one_of, warn, whole_number
 from jaxde.core.method import Method
+from jaxde.core.progress import Progress
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
 from jaxde.recipes.plan import named
@@ -100,16 +101,16 @@ def bench(
     ]
     total = len(methods) * len(problems)
     searches = compiled_ahead(protocol.search(problems[k], methods[folder]) for folder, k in missing)
-    bar = tqdm(total=total, initial=total - len(missing), unit="function", disable=not progress)
-    with bar, contextlib.closing(searches):
-        for (folder, k), search in zip(missing, searches, strict=True):
-            bar.set_description(shown(f"{folder.name} {label(k)}"))
+    bar = Progress(total, "functions", is_shown=progress)
+    with contextlib.closing(bar), contextlib.closing(searches):
+        for done, ((folder, k), search) in enumerate(zip(missing, searches, strict=True), total - len(missing)):
+            bar.show(done, shown(f"at {folder.name} {label(k)}"))
             _run_one(folder, manifests[folder], search, protocol, k, problems[k])
-            bar.update()
+        bar.show(total, "")
         for folder, manifest in manifests.items():
             _complete_identities(folder, manifest, protocol, problems)
             if complexity and manifest.get("complexity", {}).get("functions") != list(problems):
-                bar.set_description(f"{folder.name} T1 and T2")
+                bar.show(total, shown(f"at {folder.name} T1 and T2"))
                 figures = timing.measure(methods[folder], list(problems.values()))
                 write_manifest(folder, manifest | {"complexity": figures | {"functions": list(problems)}})
     return list(methods)
@@ -166,11 +167,11 @@ def _as_begun(folder: Path, method: Entrant) -> Entrant:
 def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[Any, Any]) -> dict[str, Any]:
     """The folder's record, after checking that what it already holds belongs to this study."""
     wanted = {"protocol": dataclasses.asdict(protocol), "algorithm": _described(method)}
-    manifest = read_manifest(folder)
+    manifest, code = read_manifest(folder), UserCode(algorithm=type(named(method)))
     if manifest is None:
         if folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
             raise FileExistsError(f"{folder} holds other files and no {MANIFEST}: choose another folder")
-        return {"format": protocol.format, **wanted, "functions": {}}
+        return {"format": protocol.format, **wanted, "code": code.as_stored(), "functions": {}}
     for name, value in (_defaults(method) | _former_settings(method)).items():
         manifest["algorithm"].setdefault(name, value)
     for part, settings in wanted.items():
@@ -181,10 +182,19 @@ def _opened(folder: Path, method: Entrant, protocol: Protocol, problems: dict[An
                     f"{folder / MANIFEST} records a study with {found}, not {value!r}: "
                     "match it, or choose another folder"
                 )
+    edits = [("the method", code.edit_since(manifest.get("code", {})))]
     for k, problem in problems.items():
-        if str(k) in manifest["functions"] and not protocol.recognises(manifest["functions"][str(k)], problem):
-            raise _other_problem(folder, k)
-    return manifest
+        if (stored := manifest["functions"].get(str(k))) is not None:
+            if not protocol.recognises(stored, problem):
+                raise _other_problem(folder, k)
+            edits.append((label(k), protocol.edit_since(stored, problem)))
+    for name, edit in edits:
+        if edit:
+            raise ValueError(
+                f"{folder / MANIFEST} records other code for {shown(name)}, which differs in its {edit.where}: "
+                f"use that, or choose another folder. {edit.remedy}"
+            )
+    return manifest | {"code": code.as_stored()}
 
 
 def _other_problem(folder: Path, k: Any) -> ValueError:
@@ -210,14 +220,14 @@ def _is_done(folder: Path, manifest: dict[str, Any], protocol: Protocol, k: Any,
 
 
 def _complete_identities(folder: Path, manifest: dict[str, Any], protocol: Protocol, problems: dict[Any, Any]) -> None:
-    """Add what an older version did not keep of each problem, so that an edit from now on is noticed.
+    """Add what an older version did not keep of each problem, and its code as it is now, so that an edit is noticed.
 
     This waits until the runs are done, as a checkpoint may yet show that the problem is another.
     """
-    functions = manifest["functions"]
-    completed = {str(k): protocol.identity(problem) | functions[str(k)] for k, problem in problems.items()}
-    if any(len(about) > len(functions[name]) for name, about in completed.items()):
-        functions |= completed
+    for k, problem in problems.items():
+        stored, now = manifest["functions"][str(k)], protocol.identity(problem)
+        stored |= {name: value for name, value in now.items() if name == "code" or name not in stored}
+    if manifest != read_manifest(folder):
         with contextlib.suppress(OSError):  # a finished folder may be read-only
             write_manifest(folder, manifest)
 

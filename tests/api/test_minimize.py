@@ -1,5 +1,4 @@
 import dataclasses
-import warnings
 
 import chex
 import jax
@@ -110,12 +109,9 @@ def test_the_progress_bar_fills(capsys):
 
 
 @pytest.mark.quick
-def test_float32_with_one_warning_for_narrowed_input(float32):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = jaxde.minimize(sphere, np.array([-1, 0.7]), np.array([1, 0.7]), runs=3, max_evals=2000)
-        jaxde.Solver(LOWER, UPPER)
-    assert [(warning.filename, "lower and upper" in str(warning.message)) for warning in caught] == [(__file__, True)]
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_float32_takes_float64_bounds(float32):
+    result = jaxde.minimize(sphere, np.array([-1, 0.7]), np.array([1, 0.7]), runs=3, max_evals=2000)
     assert result.x.dtype == result.fun.dtype == np.float32 and not jax.config.jax_enable_x64
     assert solved(result.x[:, 0]) and (result.x[:, 1] == np.float32(0.7)).all()
 

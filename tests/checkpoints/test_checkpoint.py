@@ -179,21 +179,20 @@ def test_an_edit_that_no_probe_shows_is_refused(edit, tmp_path, float32):
         quickly(EDITS[edit][1], checkpoint=tmp_path / "runs.npz")
 
 
-def test_other_code_for_the_same_values_goes_on_with_a_warning(tmp_path, float32):
-    first = quickly(lambda x: jnp.sum(x**2 + 10 - 10 * jnp.cos(x)), checkpoint=tmp_path / "runs.npz")
-    with pytest.warns(UserWarning, match="code is not what"):
-        again = quickly(lambda x: 30 + jnp.sum(x**2 - 10 * jnp.cos(x)), checkpoint=tmp_path / "runs.npz")
-    chex.assert_trees_all_equal(first, again)
+def test_a_private_file_stays_private_and_a_link_stays_a_link(saved, tmp_path):
+    link = tmp_path / "link.npz"
+    link.symlink_to(saved)
+    saved.chmod(0o600)
+    search(checkpoint=link)
+    assert link.is_symlink() and saved.stat().st_mode & 0o777 == 0o600
+    assert (stored_arrays(saved)["runs.records.tree.nfev"] == 3003).all()
 
 
-def test_under_another_jax_the_values_decide(tmp_path, monkeypatch, float32):
-    before, after = EDITS["a number"]
-    first = quickly(before, checkpoint=tmp_path / "runs.npz")
-    monkeypatch.setattr(jax, "__version__", "99.0")
-    with pytest.raises(ValueError, match="differs in its fun"):
-        quickly(after, checkpoint=tmp_path / "runs.npz")
-    with warnings.catch_warnings(action="error"):
-        chex.assert_trees_all_equal(first, quickly(lambda x: before(x) + 0, checkpoint=tmp_path / "runs.npz"))
+def test_it_has_no_stray_member_with_a_savez_that_takes_only_arrays(tmp_path, monkeypatch):
+    savez = np.savez
+    monkeypatch.setattr(np, "savez", lambda file, **arrays: savez(file, **{f"{it}_": arrays[it] for it in arrays}))
+    search(checkpoint=tmp_path / "runs.npz")
+    assert {name.partition(".")[0] for name in stored_arrays(tmp_path / "runs.npz")} == {"header_", "probe_", "runs"}
 
 
 @pytest.mark.wide

@@ -18,6 +18,8 @@ def broken(x): return 1 / 0
 def untraceable(x): return float(x[0])
 import jaxde
 def limited(x): return jaxde.Constrained(-2 * x[0] - x[1], x[0] + x[1] - 2.5)
+import time
+slow = jaxde.on_host(lambda x: time.sleep(5) or 1.0, timeout=0.1)
 """
 
 
@@ -101,3 +103,8 @@ def test_a_noisy_function_gets_its_standard_error(capsys):
     command = "run classic:7 --dim 3 --algorithm de --max-evals 900 --quiet".split()
     assert main(command) == 0 and " ± " in capsys.readouterr().out
     assert main([*command, "--json"]) == 0 and 0 < json.loads(capsys.readouterr().out)["best"]["stderr"] < 0.2
+
+
+def test_workers_keep_the_functions_timeout(capsys):
+    assert main("run model.py:slow --workers 2 --algorithm de --max-evals 2 --json".split()) == 1
+    assert json.loads(capsys.readouterr().out)["status"] == ["ALL_FAILED"]

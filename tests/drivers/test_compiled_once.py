@@ -8,7 +8,6 @@ import pytest
 
 import jaxde
 from jaxde.api.search import Search
-from jaxde.api.settings import Settings
 from jaxde.drivers.programs import signature_of
 from tests.support import (
     LOWER,
@@ -63,7 +62,7 @@ def test_a_methods_real_settings_are_traced():
 @pytest.mark.parametrize(("algorithm", "most"), [("auto", 4), ("cma-es", 4), ("rdex", 1), ("lshade-epsin", 1)])
 def test_twenty_budgets_share_a_few_optimisers(algorithm, most, dim):
     budgets = np.geomspace(1000, 100_000, 20).round()
-    searches = [Search(sphere, Settings([-1.0] * dim, 1, algorithm=algorithm, max_evals=budget)) for budget in budgets]
+    searches = [Search(sphere, [-1.0] * dim, 1, algorithm=algorithm, max_evals=budget) for budget in budgets]
     assert len({signature_of(search.engine) for search in searches}) <= most
 
 
@@ -74,7 +73,7 @@ def test_a_study_on_an_accelerator_compiles_each_optimiser_once(lockstep, tmp_pa
 
 
 def test_a_function_that_keeps_coming_back_is_fused(fusing_after):
-    fusing_after(3.5 * Search(sphere, Settings(LOWER, UPPER, algorithm="de", max_evals=3000)).plan.usual_steps)
+    fusing_after(3.5 * Search(sphere, LOWER, UPPER, algorithm="de", max_evals=3000).plan.usual_steps)
     calls = [compiled_by(lambda: quickly(lambda x: sphere(jnp.tanh(x)), key=key)) for key in range(6)]  # noqa: B023
     assert ["slice" in compiled for compiled in calls] == [False] * 3 + [True] + [False] * 2
 

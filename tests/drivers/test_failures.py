@@ -1,7 +1,5 @@
 """Evaluations that fail, and errors that end a call."""
 
-import types
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -74,16 +72,17 @@ def test_an_error_keeps_its_type_if_it_can(error, kind, source):
 
 
 def test_a_run_goes_on_from_its_checkpoint_once_the_error_is_mended(tmp_path):
-    simulator = types.SimpleNamespace(is_broken=True)
+    licence = tmp_path / "licence"
 
     def crashes(x):
-        if simulator.is_broken and len(spy.batches) > 300:
+        if not licence.exists() and len(spy.batches) > 300:
             raise OSError("the licence server is down")
         return host_sphere(x)
 
     with pytest.raises(OSError, match="licence"):
         spy.minimize(crashes, checkpoint=tmp_path / "run.npz", callback=lambda _: False)
-    simulator.is_broken, spent = False, len(spy.points)
+    licence.touch()
+    spent = len(spy.points)
     assert solved(spy.minimize(crashes, checkpoint=tmp_path / "run.npz").x)
     assert spent + len(spy.points) < 1.2 * 3003
 

@@ -5,7 +5,6 @@ import dataclasses
 import subprocess
 import sys
 import threading
-import warnings
 from concurrent import futures
 from multiprocessing.pool import ThreadPool
 
@@ -224,15 +223,6 @@ def told(fun):
         state = solver.tell(state, [fun(x) for x in np.asarray(xs)])
 
 
-def float64_warnings(fun, search):
-    """Those of a search in float32, on a function that computes in float64."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        search(lambda x: fun(x.astype(float)))
-    assert all("float64" in str(each.message) for each in caught)
-    return len(caught)
-
-
 BEYOND_FLOAT32 = [
     lambda x: 1e9 + host_sphere(x),
     lambda x: host_sphere(x) - 1e6,
@@ -247,7 +237,6 @@ BEYOND_FLOAT32 = [
     lambda x: Constrained(x[0], ineq=1e-50 * (0.9 - x[0])),
     lambda x: Constrained(x[0], ineq=1e-50 * (-0.999 - x[0])),
     lambda x: Constrained(x[0], ineq=1e50 * (0.9 - x[0])),
-    lambda x: Constrained(x[0], ineq=1e9 + host_sphere(x)),
     lambda x: Constrained(x[0], eq=1e-50 * x[1], eq_tol=1e-54),
 ]
 WITHIN_FLOAT32 = [
@@ -268,18 +257,16 @@ WITHIN_FLOAT32 = [
 
 
 @pytest.mark.parametrize("fun", BEYOND_FLOAT32)
-@pytest.mark.parametrize("search", [hosted, told])
-def test_values_that_float32_cannot_rank_give_one_warning(fun, search, float32):
-    assert float64_warnings(fun, search) == 1
+def test_a_solver_refuses_values_that_float32_cannot_rank(fun, float32):
+    with pytest.raises(ValueError, match="cannot rank in float32.*jax_enable_x64"):
+        told(lambda x: fun(x.astype(float)))
 
 
 @pytest.mark.parametrize("fun", WITHIN_FLOAT32)
-@pytest.mark.parametrize("search", [hosted, told])
-def test_ordinary_float64_values_give_none(fun, search, float32):
-    assert float64_warnings(fun, search) == 0
+def test_it_takes_ordinary_float64_values(fun, float32):
+    told(lambda x: fun(x.astype(float)))
 
 
-def test_in_float64_the_minimum_is_found_without_a_warning():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert solved(hosted(lambda x: 1e-50 * host_sphere(x)).x)
+@pytest.mark.parametrize("fun", [*BEYOND_FLOAT32[:6], *BEYOND_FLOAT32[8:9]])
+def test_a_host_search_ranks_them(fun, float32):
+    np.testing.assert_allclose(hosted(fun).x, 0.3, atol=0.01)

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import time
 from concurrent import futures
@@ -81,7 +82,7 @@ def test_noise_comes_as_a_seed():
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
-def test_an_error_loses_no_finished_batch_and_the_checkpoint_goes_on(error, tmp_path):
+def test_an_error_loses_no_finished_batch_and_the_checkpoint_goes_on(error, tmp_path, monkeypatch):
     file, unbroken = tmp_path / "runs.npz", hosted(Logged(), runs=3)
     with pytest.raises(error) as stop:
         hosted(fun := Logged(fails_at=1000, error=error), runs=3, checkpoint=file)
@@ -91,6 +92,9 @@ def test_an_error_loses_no_finished_batch_and_the_checkpoint_goes_on(error, tmp_
     )
     with pytest.raises(ValueError, match="differs in its fun"):
         hosted(Logged(lambda x: 2 * host_sphere(x)), runs=3, checkpoint=file)
+    with pytest.raises(ValueError, match="other code.*fails_at") as mended:
+        hosted(Logged(), runs=3, checkpoint=file)
+    monkeypatch.setenv(*re.search(r"(JAXDE_\w+)=(\w+)", str(mended.value)).groups())
     np.testing.assert_array_equal(hosted(fun := Logged(), runs=3, checkpoint=file).x, unbroken.x)
     assert len(fun.points) == 9000 - done + 1  # the one that recognises it
 

@@ -58,7 +58,7 @@ def simulate(x):
     assert jnp.zeros(()).devices() == {devices[2]}
     return float(x @ x)
 result = jaxde.minimize(jaxde.on_host(simulate), [-1] * 3, 1, algorithm="de", max_evals=60)
-assert result.x.devices() == {devices[0]}
+assert type(result.x) is np.ndarray
 """
     output_of(python(PRELUDE + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
 
@@ -94,11 +94,11 @@ def test_a_job_that_cannot_fit_is_refused_before_compiling_and_the_default_fits_
 
 def test_large_runs_take_turns_and_so_need_no_more_memory_than_was_checked():
     code = """
-        import os, resource, jaxde
+        import os, jaxde
         from tests.support import sphere
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         assert jaxde.minimize(sphere, [-1] * 10_000, 1, algorithm="cma-es", runs=8, max_evals=62).success.all()
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+        print(1024 * int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]))
         """
     assert int(output_of(python(code, cwd=ROOT))) < 8 * 160e6  # the states of all eight
 

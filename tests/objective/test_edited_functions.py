@@ -332,6 +332,7 @@ def test_an_old_copy_that_cannot_be_let_go_is_refused(float32):
         lambda x: sphere(x) + np.random.normal(),
         lambda x: distance(x, np.random.normal(size=3)),
         jax.jit(lambda x: np.random.normal() - sphere(x)),
+        lambda x: sphere(x) + jax.random.normal(jax.random.key(np.random.randint(10**9))),
         jax.jit(lambda x: jnp.sum(x[0] * np.random.normal(size=3000))),
     ],
 )
@@ -340,6 +341,11 @@ def test_numpys_random_numbers_are_refused(fun):
     for call in (lambda: jaxde.minimize(fun, LOWER, UPPER), lambda: solver.step(solver.init(), fun)):
         with pytest.raises(ValueError, match="np.random.*stochastic=True"):
             jax.eval_shape(call)
+
+
+def test_a_seed_from_a_generator_of_its_own_is_refused():
+    with pytest.raises(ValueError, match="np.random.*stochastic=True"):
+        quickly(lambda x: sphere(x) + jax.random.normal(jax.random.key(int(np.random.default_rng().integers(10**9)))))
 
 
 def test_a_name_that_is_new_in_each_trace_is_not_taken_for_randomness():

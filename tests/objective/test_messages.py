@@ -95,9 +95,9 @@ def test_a_module_with_a_function_in_it_is_pointed_to_partition():
         jaxde.minimize(sphere, -np.inf, np.inf, x0=model, spread=1)
 
 
-def test_scalar_bounds_with_a_vector_for_x0_warn_of_how_that_is_read():
-    with pytest.warns(UserWarning, match=r"4 starts.*jnp.full\(4, lower\).*\[lower\], \[upper\]"):
-        assert jax.eval_shape(lambda: jaxde.minimize(sphere, -1, 1, x0=jnp.zeros(4), algorithm="de").x).shape == ()
+def test_scalar_bounds_take_the_shape_of_x0():
+    np.testing.assert_allclose(quickly(sphere, -1, 1, x0=jnp.zeros(3)).x, [0.3] * 3, atol=1e-3, strict=True)
+    assert jax.eval_shape(lambda: quickly(sphere, [-1], 1, x0=jnp.zeros((3, 1))).x).shape == (1,)
 
 
 def test_a_start_that_is_a_rounding_error_outside_is_brought_in(float32):

@@ -33,6 +33,18 @@ def test_integers_that_would_wrap_around_are_refused(fun, args, name, float32):
             call()
 
 
+@pytest.mark.parametrize("data", [2459000 + np.linspace(0, 30, 50), NANOSECONDS / 1e9, np.array([0, 1e-50, 3e-50])])
+def test_floats_that_float32_would_blur_are_refused(data, float32):
+    for fun, args in ((lambda x, t: jnp.sum(x[0] * t), (data,)), (lambda x: jnp.sum(x[0] * data), ())):
+        with pytest.raises(ValueError, match="float32 would blur.*jax_enable_x64"):
+            quickly(fun, args=args)
+
+
+def test_ordinary_float64_data_is_taken(float32):
+    data = np.arange(1990, 2020, 0.1), np.array([0.1 + 0.2, 0.3]), np.array([1e300, np.nan, 1e-60, 2]), np.float64(0.1)
+    assert solved(quickly(lambda x, *_: sphere(x), args=data).x)
+
+
 def test_large_integers_that_jax_never_sees_are_fine(float32):
     def misfit(x):
         return jnp.sum((x[0] - 0.3) ** 2 * ((NANOSECONDS - NANOSECONDS[0]) // 10**9))
@@ -81,11 +93,11 @@ def test_a_start_on_a_bound_that_rounds_outward_stays_inside(wrap, float32):
     assert 0.1 - 1e-7 < x[0] <= 0.1 and 0.7 <= x[1] < 0.7 + 1e-7 and 1e-50 <= x[2] < 1e-37
 
 
-def test_a_fixed_variable_that_loses_digits_gets_a_warning(float32):
-    with pytest.warns(UserWarning, match="fixed at 2459000.3"):
+def test_a_fixed_variable_that_rounding_would_move_is_refused(float32):
+    with pytest.raises(ValueError, match="fixed at 2459000.3.*jax_enable_x64"):
         jaxde.Solver(2459000.3, 2459000.3)
     with warnings.catch_warnings(action="error"):
-        jaxde.Solver({"a": 0.7, "b": np.float32(0.1)}, {"a": 0.7, "b": 0.1})
+        jaxde.Solver({"a": 0.7, "b": np.float32(0.1), "c": np.pi}, {"a": 0.7, "b": 0.1, "c": np.pi})
 
 
 def landscape(x, low, side, centre, hole, limit, xp=jnp):

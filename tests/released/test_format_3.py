@@ -36,6 +36,7 @@ def test_a_search_goes_on_with_all_that_it_had(name, tmp_path, request):
 def test_a_finished_search_gives_its_result(name, tmp_path):
     path = shutil.copy(FOLDER / f"format-3-{name}.npz", tmp_path)
     stored, result = stored_arrays(path), FINISHED[name](checkpoint=path)
+    assert np.array_equal(FINISHED[name](checkpoint=path).fun, result.fun)  # and again, once it is written back
     for field, found in {"x": result.x, "best.f": result.fun, "history.f": result.history.fun}.items():
         np.testing.assert_array_equal(found, stored[f"runs.records.tree.{field}"])
     if result.points is not None:

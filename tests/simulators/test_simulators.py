@@ -20,6 +20,7 @@ QUICK = {
     ("Lineax, LU", "grad"),
     ("Lineax, LU", "checkpoint"),
     ("odeint", "edit"),
+    ("checkify", "minimize"),
 }
 
 

@@ -10,7 +10,6 @@ import pytest
 
 import jaxde
 from jaxde.api.search import Search
-from jaxde.api.settings import Settings
 from jaxde.drivers import width
 from jaxde.stages.axes import AxisSearch
 from jaxde.stages.chain import Phase, chain
@@ -117,7 +116,7 @@ def test_the_width_is_the_widest_that_pays_and_leaves_rounds_enough(seconds_for,
 
     monkeypatch.setattr(width, "program_for", Timed)
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    search = Search(in_a_loop, Settings([0.0] * 3, 1, max_time=20, **settings))
+    search = Search(in_a_loop, [0.0] * 3, 1, max_time=20, **settings)
     assert search.measured_width(20) == (chosen, now[0])
 
 
@@ -137,7 +136,7 @@ def test_measuring_stops_once_a_function_has_called_the_host(is_rare, monkeypatc
 
         return eqx.error_if(x[0], x[0] > 2, "it never is") if is_rare else on_host()
 
-    chosen = Search(fun, Settings([0.0] * 3, 1, max_time=100)).measured_width(100)[0]
+    chosen = Search(fun, [0.0] * 3, 1, max_time=100).measured_width(100)[0]
     assert len(widths) > 1 if is_rare else (widths, chosen) == ([8], None)
 
 

@@ -107,7 +107,7 @@ def test_a_stored_folder_learns_what_it_lacked_and_keeps_what_older_versions_rea
     with pytest.raises(ValueError, match="other data or code for host ring"):
         bench_stored(tmp_path, "host ring", host(lambda x: write.ring(x, 0.8)))
     after = json.loads(manifest.read_text())
-    del after["functions"]["host ring"]["sample"]
+    del after["functions"]["host ring"]["sample"], after["functions"]["host ring"]["code"], after["code"]
     assert after == before
 
 

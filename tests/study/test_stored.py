@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.study.stored import write
+from tests.study.stored import write, write_third
 
 STORED = Path(write.__file__).parent
 
@@ -54,3 +54,12 @@ def test_a_stored_study_of_own_problems_is_scored_and_resumed(tmp_path):
     table = np.loadtxt(folder / "own_P7.txt")[:, ::2]
     assert_goes_on(folder, ".F7.checkpoint", table)
     assert means(jaxde.study.compare([folder])) == before | {"host stopped": table[-1].mean()}
+
+
+def test_a_study_in_float32_with_no_digests_of_code_goes_on_and_gains_them(tmp_path, float32):
+    folder = copied("third", tmp_path)
+    jaxde.study.bench(write_third.METHODS, tmp_path, suite=write.own_suite(), **write.OWN)
+    assert_goes_on(folder, ".F7.checkpoint", np.loadtxt(folder / "third_P7.txt")[:, ::2])
+    edited = {"host ring": jaxde.on_host(write.bounded(lambda x: write.ring(x, 0.5 + (x @ x < 1e-9))))}
+    with pytest.raises(ValueError, match="other code for host ring"):
+        jaxde.study.bench(write_third.METHODS, tmp_path, suite=edited, **write.OWN)

@@ -10,11 +10,11 @@ import numpy as np
 from jaxde.core.layout import Layout
 from jaxde.core.on_host import OnHost
 from jaxde.core.value import Form
+from jaxde.objective import tolerance
 from jaxde.objective.host import returned
 from jaxde.objective.host.best_aux import FAILED, aux_at, stacked
 from jaxde.objective.host.lattice import Lattice
 from jaxde.objective.host.workers import Workers, count_of
-from jaxde.objective.rounding import RoundingCheck
 from jaxde.objective.values import is_bare_failure, value_and_aux
 
 
@@ -44,8 +44,7 @@ class Simulator:
         """Points that have their values, but that the search has not been told of."""
         self.best: dict[int, tuple[np.ndarray, Any]] = {}
         """Each run's best point, and its `aux`."""
-        self.rounding: RoundingCheck | None = None
-        """A check that sees all values before the search rounds them."""
+        self.tolerances: tolerance.Watch | None = None
 
     def _places(self, count: int) -> Sequence[Any]:
         """What each call gets of so many points: an index, or a slice."""
@@ -54,11 +53,14 @@ class Simulator:
         calls = max(min(count_of(self._fun.workers), count), -(-count // (self._chunk_size or count)))
         return [slice(i * count // calls, (i + 1) * count // calls) for i in range(calls)]
 
-    def evaluate(self, points: np.ndarray, keys: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of their values, and their `aux`. The function gets copies, which it may change or keep."""
+    def evaluate(
+        self, points: np.ndarray, keys: np.ndarray | None, is_narrow: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of their values, and their `aux`. The function gets copies, in float32 if `is_narrow`."""
         places = self._places(len(points))
         counts = [place.stop - place.start for place in places] if self._fun.vectorized else None
         batch = self._layout.unflatten(points.copy())  # type: ignore[arg-type]
+        batch = jax.tree.map(lambda leaf: leaf.astype(np.float32), batch) if is_narrow else batch
         if isinstance(batch, np.ndarray):
             xs = [batch[place] for place in places]
         else:
@@ -73,8 +75,8 @@ class Simulator:
         rows, self.form = returned.read_all(returns, counts, self.form)
         if self.has_aux:
             aux[~np.isfinite(rows[:, 0]) | np.isnan(rows).any(axis=1)] = FAILED
-        if self.rounding and self.rounding.is_needed and self.form is not None:
-            self.rounding.observe(points, self.form.read(rows))
+        if self.form and self.form.equalities and self.tolerances and self.tolerances.is_needed:
+            self.tolerances.observe(points, self.form.read(rows))
         return rows, aux
 
     def take_on(self, points: np.ndarray, live: np.ndarray, keys: np.ndarray | None) -> None:

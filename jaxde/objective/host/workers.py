@@ -14,7 +14,9 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any, NamedTuple
 
-from jaxde.core.context import with_these_settings
+import jax
+
+from jaxde.core.context import numerical_settings, under, with_these_settings
 from jaxde.core.cores import core_count
 from jaxde.core.on_host import OnHost
 from jaxde.objective.host import job, watchdog
@@ -52,14 +54,16 @@ def count_of(workers: Any) -> int:
 @contextlib.contextmanager
 def started_workers(fun: OnHost, args: Any) -> Iterator[Workers]:
     attempt = functools.partial(job.attempt, fun.fun, fun.failures, tuple(args))
+    new_pool = functools.partial(_pool, attempt, _environment())
     if fun.timeout is not None:
-        with _processes_with_timeout(fun.workers, attempt, fun.timeout) as workers:
+        with _processes_with_timeout(fun.workers, new_pool, fun.timeout) as workers:
             yield workers
     elif isinstance(fun.workers, int) and fun.workers > 1:
-        with _processes(fun.workers, attempt) as workers:
+        with _processes(fun.workers, new_pool) as workers:
             yield workers
     else:
         each = map if isinstance(fun.workers, int) else fun.workers.map
+        attempt = attempt if each is map else functools.partial(under, numerical_settings(), attempt)
         yield Workers(with_these_settings(lambda calls: _gathered(each, attempt, calls)))
 
 
@@ -100,7 +104,7 @@ class _ProcessGroup:
 
 
 @contextlib.contextmanager
-def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
+def _processes(count: int, new_pool: Callable[[int], Any]) -> Iterator[Workers]:
     def each(calls: list[tuple[Any, ...]]) -> list[Any]:
         return _gathered(pool.map, _WORKERS_JOB, calls, chunksize=max(len(calls) // (_TASKS_PER_WORKER * count), 1))
 
@@ -110,15 +114,15 @@ def _processes(count: int, attempt: Callable[[Any], Any]) -> Iterator[Workers]:
             time.sleep(0.01)
 
     started = set[int]()
-    with _pool(count, attempt) as pool:
+    with new_pool(count) as pool:
         yield Workers(each, await_ready)
 
 
 class _Replaceable:
     """One worker in a process group of its own, so that it can be ended while the others go on."""
 
-    def __init__(self, attempt: Callable[[Any], Any]) -> None:
-        self._attempt, self._ending = attempt, contextlib.ExitStack()
+    def __init__(self, new_pool: Callable[[int], Any]) -> None:
+        self._new_pool, self._ending = new_pool, contextlib.ExitStack()
         self._lock, self._is_closed = threading.Lock(), False
         self._replace()
 
@@ -126,7 +130,7 @@ class _Replaceable:
         with self._lock:
             self._ending.close()
             if not self._is_closed:
-                self._pool = self._ending.enter_context(_pool(1, self._attempt))
+                self._pool = self._ending.enter_context(self._new_pool(1))
                 self.started = self._pool.submit(os.getpid)
 
     def call(self, inputs: tuple[Any, ...], timeout: float) -> Any:
@@ -144,7 +148,7 @@ class _Replaceable:
 
 
 @contextlib.contextmanager
-def _processes_with_timeout(count: int, attempt: Callable[[Any], Any], timeout: float) -> Iterator[Workers]:
+def _processes_with_timeout(count: int, new_pool: Callable[[int], Any], timeout: float) -> Iterator[Workers]:
     def call(inputs: tuple[Any, ...]) -> Any:
         worker = free.get()
         try:
@@ -157,21 +161,27 @@ def _processes_with_timeout(count: int, attempt: Callable[[Any], Any], timeout: 
 
     free: queue.SimpleQueue[_Replaceable] = queue.SimpleQueue()
     with futures.ThreadPoolExecutor(count) as threads, contextlib.ExitStack() as ending:
-        workers = [ending.enter_context(contextlib.closing(_Replaceable(attempt))) for _ in range(count)]
+        workers = [ending.enter_context(contextlib.closing(_Replaceable(new_pool))) for _ in range(count)]
         for worker in workers:
             free.put(worker)
         yield Workers(functools.partial(_gathered, threads.map, call), await_ready)
 
 
+def _environment() -> dict[str, str]:
+    """The variables that give a worker the caller's settings, if it loads JAX."""
+    settings = numerical_settings() | {"platforms": jax.config.jax_platforms}  # type: ignore[attr-defined]
+    given = {f"JAX_{name.upper()}": str(getattr(it, "value", it)) for name, it in settings.items() if it is not None}
+    # By default, each process that loads JAX reserves three quarters of a GPU's memory.
+    return given | {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")}
+
+
 @contextlib.contextmanager
-def _pool(count: int, attempt: Callable[[Any], Any]) -> Iterator[Any]:
+def _pool(attempt: Callable[[Any], Any], environment: dict[str, str], count: int) -> Iterator[Any]:
     """Processes that hold `attempt`. They end with the context, as do the programs that they start."""
     import cloudpickle
     import loky
 
     cloudpickle.register_pickle_by_value(job)
-    # By default, each process that loads JAX reserves three quarters of a GPU's memory.
-    environment = {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")}
     with contextlib.ExitStack() as ending:
         group = None if sys.platform == "win32" else _ProcessGroup()  # there, loky has taskkill
         if group:
