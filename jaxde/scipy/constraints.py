@@ -15,7 +15,7 @@ class Constraints:
 
     def __init__(self, given: Any, is_vectorized: bool) -> None:
         self.given = list(given) if isinstance(given, list | tuple) else [given]
-        self._is_vectorized = is_vectorized
+        self.as_given, self._is_vectorized = given, is_vectorized
         if not all(isinstance(each, Bounds | LinearConstraint | NonlinearConstraint) for each in self.given):
             raise ValueError(
                 f"constraints={given!r}: pass a NonlinearConstraint, a LinearConstraint or Bounds, or a list"
@@ -44,11 +44,6 @@ class Constraints:
     def form_at(self, x: np.ndarray) -> Form:
         """Count the constraints by calling them once, as SciPy does."""
         return Form(*(part.shape[1] for part in self.parts(x[None])))
-
-    def as_dicts(self) -> list[dict[str, Any]]:
-        """The constraints in the form that SLSQP takes, as it would not know that they are vectorised."""
-        inequalities = {"type": "ineq", "fun": lambda x: -self.parts(x[None])[0][0]}
-        return [inequalities, {"type": "eq", "fun": lambda x: self.parts(x[None])[1][0]}] if self.given else []
 
     def excesses(self, x: np.ndarray) -> list[np.ndarray]:
         """For each constraint, how far one point is outside each of its limits."""

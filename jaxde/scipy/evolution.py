@@ -6,7 +6,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.optimize
 from scipy.optimize import Bounds, OptimizeResult
@@ -17,12 +16,13 @@ from jaxde.core.cores import core_count
 from jaxde.core.on_host import on_host
 from jaxde.core.result import Status
 from jaxde.objective.host.workers import started_workers
+from jaxde.scipy import polishing
 from jaxde.scipy.constraints import Constraints
+from jaxde.scipy.population import Population, first_points
 from jaxde.scipy.watched import Call, StoppedByCallback, Watched
 
 _MUTATIONS = "best1", "best2", "rand1", "rand2", "randtobest1", "currenttobest1"
 _STRATEGIES = [mutation + crossover for mutation in _MUTATIONS for crossover in ("bin", "exp")]
-_FEWEST_MEMBERS = 5
 _OUT_OF_ITERATIONS = "Maximum number of iterations has been exceeded."
 
 
@@ -53,15 +53,15 @@ def differential_evolution(
 ) -> OptimizeResult:
     """Find the least value of `func(x, *args)` within `bounds`, with the arguments of SciPy's function of this name.
 
-    The search is jaxde's "auto", in float64 whatever JAX's configuration is. So `strategy`, `mutation`, `recombination`
-    and a named `init`, which choose SciPy's own search, have no effect. An *iteration* is S evaluations, where S is
-    `popsize` times the number of free variables, or the length of an `init` array.
+    The search is jaxde's "auto", in float64, while your functions run under your own settings of JAX. So a named
+    `strategy`, `mutation` and `recombination`, which tune SciPy's own search, have no effect. An *iteration* is S
+    points, where S is `popsize` times the number of free variables, or the length of an `init` array.
 
     Args:
         func: A function of one point, or with `vectorized` of an array of shape (N, S).
         bounds: A (low, high) pair for each variable, or `Bounds`.
         args: Passed on to `func`.
-        strategy: Has no effect.
+        strategy: A name has no effect. A function is a search of your own, so SciPy gets the whole call.
         mutation: Has no effect.
         recombination: Has no effect.
         maxiter: The budget is `maxiter + 1` iterations, before polishing.
@@ -74,17 +74,17 @@ def differential_evolution(
             stops the search by returning True or raising `StopIteration`.
         disp: Print the best value after each iteration.
         polish: End with SciPy's L-BFGS-B, or SLSQP under constraints, or with this function like `minimize`.
-        init: An array of first points, which are clipped to the bounds.
+        init: The design of the first S points, or an array of them, which are clipped to the bounds.
         updating: With "deferred", which `workers` and `vectorized` imply, points are evaluated S at a time.
         workers: A number of processes, -1 for one on each core, or a function like `map`.
         constraints: A `NonlinearConstraint`, a `LinearConstraint` or `Bounds`, or a list of them. An equality holds to
-            within 1e-9. `func` is called at infeasible points too, where an error only fails that point.
+            within 1e-9. `func` is called only at feasible points, except in polishing.
         x0: A first point.
         integrality: Marks the variables that are whole numbers.
         vectorized: `func` and the constraints take many points at once, unless there are `workers`.
 
     Returns:
-        SciPy's `OptimizeResult`. Its `population` is the best S points that were evaluated.
+        SciPy's `OptimizeResult`. Its `population` has the best point first, and the best of S parts of the box.
 
     Example:
         >>> from jaxde.scipy import differential_evolution
@@ -92,37 +92,40 @@ def differential_evolution(
         >>> print(result.x.round(6), result.success)
         [2.] True
     """
-    if not callable(strategy):
-        one_of("strategy", strategy, _STRATEGIES)
+    if callable(strategy):
+        given = {name: value for name, value in locals().items() if name not in ("rng", "seed") or value is not None}
+        return scipy.optimize.differential_evolution(**given)
+    one_of("strategy", strategy, _STRATEGIES)
     one_of("updating", updating, ["immediate", "deferred"])
-    lower, upper = _sides(bounds)
+    if not np.all((np.asarray(mutation) >= 0) & (np.asarray(mutation) < 2)):
+        raise ValueError(f"mutation={mutation!r} is not allowed: pass a number from 0 to under 2, or a pair of them")
+    (lower, upper), key = _sides(bounds), _key(rng, seed)
     is_integer = np.broadcast_to(False if integrality is None else integrality, lower.shape).astype(bool)
-    size, starts = _first_points(init, x0, whole_number("popsize", popsize), lower, upper)
-    whole = np.clip(np.rint(starts), np.ceil(lower), np.floor(upper))
+    first = first_points(init, x0, whole_number("popsize", popsize), lower, upper, key)
+    first = np.where(is_integer, np.clip(np.rint(first), np.ceil(lower), np.floor(upper)), first)
     iterations = 1 + whole_number("maxiter", 1000 if maxiter is None else maxiter, least=0)
     settings: dict[str, Any] = {
-        "max_evals": min(iterations * size, LARGEST_COUNT),
-        "batch_size": size if updating == "deferred" or vectorized or workers != 1 else None,
-        "x0": np.where(is_integer, whole, starts) if len(starts) else None,
-        "key": _key(rng, seed),
+        "max_evals": min(iterations * len(first), LARGEST_COUNT),
+        "batch_size": len(first) if updating == "deferred" or vectorized or workers != 1 else None,
+        "integer": is_integer,
+        "atol": atol,
+        "rtol": min(tol, 1),
     }
-    anywhere = np.random.default_rng(settings["key"]).uniform(lower, np.maximum(lower, upper))
     call, is_vectorized = Call(func, () if args is None else args), vectorized and workers == 1
-    with jax.enable_x64(True), _mapping(call, workers) as each:
-        limits = Constraints(constraints, is_vectorized)
-        watched = Watched(call, None if is_vectorized else each, limits, size, tol, callback, disp)
+    limits, population = Constraints(constraints, is_vectorized), Population(first, upper - lower)
+    with _mapping(call, workers) as each:
+        watched = Watched(call, None if is_vectorized else each, limits, population, tol, callback, disp)
         try:
-            form = limits.form_at(np.where(is_integer, np.ceil(lower), anywhere))
-            fun = dataclasses.replace(on_host(watched, vectorized=True), form=form)
-            found = minimize(fun, lower, upper, integer=is_integer, atol=atol, rtol=min(tol, 1), **settings)
-            watched.finish()
+            fun = dataclasses.replace(on_host(watched, vectorized=True), form=limits.form_at(first[0]))
+            found = minimize(fun, lower, upper, x0=first, key=key, **settings)
             has_converged = int(found.status) in (Status.CONVERGED, Status.EXHAUSTED)
+            watched.finish(has_converged)
             message = "Optimization terminated successfully." if has_converged else _OUT_OF_ITERATIONS
         except StoppedByCallback:
             has_converged, message = False, "callback function requested stop early"
-        more = _polished(watched, polish, lower, upper, is_integer) if polish and not is_integer.all() else {}
-        result = watched.result(message, has_converged)
-    if not watched.is_feasible:
+        more = polishing.polish(watched, polish, lower, upper, is_integer) if polish and not is_integer.all() else {}
+    result = watched.result(message, has_converged)
+    if limits.given and not watched.is_feasible:
         result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
     return OptimizeResult(result, **more)
 
@@ -132,26 +135,8 @@ def _sides(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     with contextlib.suppress(TypeError, ValueError):
         pairs = np.array(pairs, float)
         if pairs.ndim == 2 and pairs.shape[1] == 2 and np.isfinite(pairs).all():
-            return pairs[:, 0], pairs[:, 1]
+            return pairs.min(axis=1), pairs.max(axis=1)
     raise ValueError(f"bounds={bounds!r}: pass a finite (low, high) pair for each variable, or Bounds")
-
-
-def _first_points(init: Any, x0: Any, popsize: int, lower: np.ndarray, upper: np.ndarray) -> tuple[int, np.ndarray]:
-    """The size of an iteration, and the points that the user has given."""
-    if isinstance(init, str):
-        size, points = max(popsize * max(int(np.sum(lower != upper)), 1), _FEWEST_MEMBERS), np.zeros((0, len(lower)))
-        if one_of("init", init, ["latinhypercube", "sobol", "halton", "random"]) == "sobol":
-            size = 1 << (size - 1).bit_length()
-    else:
-        size, points = len(init), np.array(init, float)
-        if points.shape[1:] != lower.shape or size < _FEWEST_MEMBERS:
-            raise ValueError(f"init has shape {points.shape}: pass (S, {len(lower)}), with S from {_FEWEST_MEMBERS} up")
-        points = np.clip(points, lower, upper)
-    if x0 is None:
-        return size, points
-    if np.shape(x0) != lower.shape or not np.all((lower <= x0) & (x0 <= upper)):
-        raise ValueError(f"x0={x0!r} is not a point within the bounds")
-    return size, np.vstack([x0, points[1:]])
 
 
 def _key(rng: Any, seed: Any) -> int:
@@ -165,26 +150,9 @@ def _key(rng: Any, seed: Any) -> int:
 
 
 @contextlib.contextmanager
-def _mapping(call: Call, workers: Any) -> Iterator[Callable[[list[Any]], Any]]:
+def _mapping(call: Call, workers: Any) -> Iterator[Callable[[np.ndarray], Any]]:
     if callable(workers):
         yield functools.partial(workers, call)
     else:
         with started_workers(on_host(call, workers=core_count() if workers == -1 else workers), ()) as pool:
             yield lambda points: pool.map([(point,) for point in points])
-
-
-def _polished(watched: Watched, polish: Any, lower: Any, upper: Any, is_integer: np.ndarray) -> dict[str, Any]:
-    """Descend from the best point, which `watched` then updates. Returns the fields that the result gains."""
-    before, given = watched.result("", success=True), watched.constraints.given
-    if not np.isfinite(before.fun):
-        return {}
-    box = Bounds(*(np.where(is_integer, before.x, end) for end in (lower, upper)))
-    if not callable(polish):
-        polish = functools.partial(scipy.optimize.minimize, method="SLSQP" if given else "L-BFGS-B")
-        given = watched.constraints.as_dicts()
-    found = polish(
-        lambda x: watched.evaluate(np.clip(x, box.lb, box.ub)[None]).f[0], before.x, bounds=box, constraints=given
-    )
-    if not isinstance(found, OptimizeResult):
-        raise ValueError(f"The result from a user defined polishing function is {found!r}: return an OptimizeResult")
-    return {"jac": found.get("jac")} if found.fun < before.fun else {}

@@ -1,5 +1,6 @@
 """SciPy's signature, on the problems of SciPy's documentation, beside SciPy itself."""
 
+import functools
 import inspect
 import math
 
@@ -103,9 +104,77 @@ def test_a_function_may_fail_where_the_constraints_do():
     assert result.success and result.fun < 0.0012
 
 
+def test_the_search_calls_it_only_at_feasible_points():
+    below, sums = LinearConstraint([[1, 1]], -np.inf, 1.9), []
+    result = differential_evolution(
+        lambda x: sums.append(x.sum()) or rosen(x), SQUARE, constraints=below, polish=False, rng=0
+    )
+    assert result.success and result.fun < 0.0012 and max(sums) <= 1.9 and len(sums) == result.nfev
+
+
+def test_constraints_that_nothing_meets_give_no_success():
+    result = differential_evolution(rosen, SQUARE, constraints=LinearConstraint([[1, 1]], -np.inf, -1), maxiter=2)
+    assert not result.success and result.maxcv >= 1 and "does not satisfy" in result.message
+
+
+def test_a_map_for_workers_gets_points():
+    def stacking(func, points):
+        return [func(row) for row in np.stack(list(points)).astype(float)]
+
+    assert differential_evolution(rosen, SQUARE, workers=stacking, updating="deferred", rng=0).fun < 1e-10
+
+
+def test_convergence_passes_one_only_at_the_end_and_the_population_can_start_another_call():
+    seen = []
+    result = differential_evolution(lambda x: 1 + rosen(x), SQUARE, callback=lambda x, value: seen.append(value), rng=0)
+    assert len(seen) > 5 and max(seen[:-1]) < 1 < seen[-1]
+    assert (np.ptp(result.population, axis=0) > 0.5).all() and len(np.unique(result.population, axis=0)) == 30
+    np.testing.assert_array_equal(result.population[0], result.x)
+    assert differential_evolution(lambda x: 1 + rosen(x), SQUARE, init=result.population, rng=0).fun <= result.fun
+
+
+def test_a_function_for_polish_gets_the_original():
+    def shifted(x, shift):
+        return rosen(x - shift)
+
+    polish = functools.partial(scipy.optimize.minimize, args=(0.5,), method="L-BFGS-B")
+    result = differential_evolution(shifted, SQUARE, args=(0.5,), maxiter=0, polish=polish, rng=0)
+    np.testing.assert_allclose(result.x, 1.5, atol=1e-3)
+
+
+def test_a_function_for_strategy_is_followed():
+    def staying(candidate, population, rng):
+        return population[candidate]
+
+    settings = {"strategy": staying, "maxiter": 3, "polish": False, "rng": 0}
+    ours, theirs = (
+        each(rosen, SQUARE, **settings) for each in (differential_evolution, scipy.optimize.differential_evolution)
+    )
+    np.testing.assert_array_equal(ours.population, theirs.population)
+
+
+def test_the_users_functions_run_under_the_callers_settings(float32):
+    seen = set()
+
+    def noting(x, *_):
+        seen.add(jax.numpy.zeros(()).dtype.name)
+        return 0
+
+    differential_evolution(noting, SQUARE, constraints=NonlinearConstraint(noting, -1, 1), callback=noting, maxiter=2)
+    assert seen == {"float32"}
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    "settings", [{"bounds": [3]}, {"strategy": "abc"}, {"init": [[1, 1]]}, {"x0": [3, 3]}, {"constraints": {}}]
+    "settings",
+    [
+        {"bounds": [3]},
+        {"strategy": "abc"},
+        {"mutation": (0.5, 3)},
+        {"init": [[1, 1]]},
+        {"x0": [3, 3]},
+        {"constraints": {}},
+    ],
 )
 def test_a_bad_argument_is_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
