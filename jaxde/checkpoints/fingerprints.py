@@ -159,4 +159,4 @@ class HostFingerprint:
         if self._is_noisy or not is_alike:
             return np.full(count, self._is_noisy)
         now = self._spec.fitness(form.read(table.astype(self._spec.value_type)))
-        return np.isclose(jax.tree.leaves(now), jax.tree.leaves(found.tree.best), _AGREEMENT, 0).all(axis=0)
+        return np.asarray(np.isclose(jax.tree.leaves(now), jax.tree.leaves(found.tree.best), _AGREEMENT, 0).all(axis=0))
