@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-manual test-released test-quick test-lowest lint bench gpu
+.PHONY: demo test test-slow test-all test-manual test-released test-quick test-lowest lint bench gpu
 
 demo: $(VENV)/.has-cec
 	$(BIN)/jaxde run cec2017:9 --dim 30 --runs 128
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --dist worksteal -m "not wide and not released and not manual"
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow and not wide and not released and not manual"
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --dist worksteal -m "slow and not wide"
 
 test-manual: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --dist worksteal -m manual

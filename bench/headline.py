@@ -1,17 +1,17 @@
-"""The README's plot, drawn from the tables in the docs so that the two agree."""
+"""The README's plot, drawn from the figures that the tables in the docs are made from."""
 
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from bench.tables import DOCS, published
+from bench.tables import DOCS, kept
 
 OURS, BUDGETS = "#0b6bcb", ("100", "1,000", "10,000")
 SEARCHES = {
-    '`"auto"`': ("jaxde", OURS),
-    "pycma, with restarts": ("pycma", "#d9822b"),
-    "SciPy's SLSQP, with restarts": ("SciPy SLSQP", "#5c9e57"),
-    "SciPy's differential evolution": ("SciPy DE", "#8a8a8a"),
+    "auto": ("jaxde", OURS),
+    "pycma": ("pycma", "#d9822b"),
+    "slsqp": ("SciPy SLSQP", "#5c9e57"),
+    "scipy-de": ("SciPy DE", "#8a8a8a"),
 }
 LIBRARIES = {
     "jaxde `rdex`": "jaxde RDEx",
@@ -22,18 +22,16 @@ LIBRARIES = {
 
 
 def draw_targets(axes: Any, dim: int) -> None:
-    table = published("quality.md", "bbob")
-    for row, (label, colour) in SEARCHES.items():
-        shares = [float(table[row][f"D = {dim}, {budget}·D"].rstrip("%")) for budget in BUDGETS]
+    for name, (label, colour) in SEARCHES.items():
+        shares = [100 * share for share in kept("bbob")[name][str(dim)]]
         axes.plot(BUDGETS, shares, "o-", label=label, color=colour, linewidth=3 if colour == OURS else 1.5)
     axes.set(title=f"BBOB, {dim} variables", xlabel="evaluations per variable", ylim=(0, 100))
     axes.grid(axis="y", alpha=0.25)
 
 
 def draw_times(axes: Any) -> None:
-    table = published("speed.md", "libraries")
-    rows = (next(row for name, row in table.items() if name.startswith(start)) for start in LIBRARIES)
-    times = [float(row["ns per evaluation"].replace(",", "")) / 1000 for row in rows]
+    rows = (next(row for name, row in kept("libraries").items() if name.startswith(start)) for start in LIBRARIES)
+    times = [row["ns"] / 1000 for row in rows]
     bars = axes.barh(list(LIBRARIES.values()), times, color=[OURS] + ["#8a8a8a"] * 3, height=0.6)
     axes.bar_label(bars, fmt="%.2g", padding=3)
     axes.set(title="CEC F5, 30 variables, one core", xlabel="µs per evaluation", xlim=(0, 1.15 * max(times)))

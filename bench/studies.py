@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxde
 from bench.tables import RESULTS
-from jaxde.api.settings import AS_SAMPLED
+from jaxde.api.search import Search
 from jaxde.study.complexity import one_of_many
 from jaxde.study.curves import Curves
 from jaxde.study.entries import read_entries
@@ -27,8 +27,8 @@ def curves(algorithm: str, suite: str = "cec2017", runs: int = 25) -> dict[int, 
 def final_values(problems: list[Any], **settings: Any) -> list[list[float]]:
     """Each run's result on problems of one dimension, with the search compiled once for them all."""
     jax.config.update("jax_enable_x64", True)
-    search = partial(jaxde.minimize, one_of_many, stochastic=AS_SAMPLED, **settings)
-    return [search(p.lower, p.upper, args=(np.int32(which), problems)).fun.tolist() for which, p in enumerate(problems)]
+    search = partial(Search, one_of_many, has_keys=True, **settings)
+    return [search(p.lower, p.upper, args=(np.int32(i), problems)).run().fun.tolist() for i, p in enumerate(problems)]
 
 
 def remembered(name: str, compute: Callable[[], Any], folder: Path = RESULTS) -> Any:

@@ -1,10 +1,12 @@
 """Writing measured tables into the docs."""
 
+import json
 import platform
 import re
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 DOCS = Path(__file__).parents[1] / "docs"
 DATA = Path(__file__).parent / "data"
@@ -51,8 +53,11 @@ def publish(page: str, name: str, text: str) -> None:
     path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}")
 
 
-def published(page: str, name: str) -> dict[str, dict[str, str]]:
-    """The cells of the first table that `publish` put there, by row and column."""
-    text = (DOCS / page).read_text().split(f"<!-- {name} -->\n")[1].split("\n\n")[0].split("\n<!--")[0]
-    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines())
-    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
+def keep(name: str, figures: Any) -> Any:
+    """Store figures that more than one table or plot is made from, and return them."""
+    (DATA / f"figures-{name}.json").write_text(json.dumps(figures, indent=1, ensure_ascii=False) + "\n")
+    return figures
+
+
+def kept(name: str) -> Any:
+    return json.loads((DATA / f"figures-{name}.json").read_text())

@@ -48,9 +48,8 @@ def _release_programs():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _own_cache_folder(tmp_path_factory, worker_id):
-    """An empty one, which all of the tests' processes share."""
-    base = tmp_path_factory.getbasetemp()
+def _own_cache_folder(request):
+    """All of the tests' processes share it, and it lasts from one run to the next, until `pytest --cache-clear`."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAXDE_CACHE", str((base if worker_id == "master" else base.parent) / "programs"))
+        patch.setenv("JAXDE_CACHE", str(request.config.cache.mkdir("programs")))
         yield

@@ -28,6 +28,11 @@ def wide(*values):
     return pytest.param(*values, marks=pytest.mark.wide)
 
 
+def slow(*values):
+    """A case that `make test-slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def sphere(x):
     return jnp.sum((x - 0.3) ** 2)
 

@@ -15,7 +15,7 @@ from scipy.optimize import differential_evolution, minimize
 
 import jaxde
 from bench.studies import remembered
-from bench.tables import DATA, RESULTS, markdown, publish
+from bench.tables import DATA, RESULTS, keep, markdown, publish
 
 DIMS, BUDGETS, TARGETS = (5, 20), (100, 1000, 10_000), np.logspace(2, -8, 51)
 
@@ -99,15 +99,21 @@ def shares(errors: Any) -> np.ndarray:
     return np.mean(np.array(errors)[..., None] <= TARGETS, axis=(0, -1))
 
 
-def row(name: str) -> list[str]:
-    label, entrant = ENTRANTS[name]
+def figures(name: str) -> dict[str, list[float]]:
+    """The shares at each budget, by dimension."""
+    entrant = ENTRANTS[name][1]
     folder = RESULTS if entrant.func is ours else DATA
-    errors = (remembered(f"bbob-{name}-{dim}", partial(final_errors, entrant, dim), folder) for dim in DIMS)
-    return [label, *(f"{share:.1%}" for each in errors for share in shares(each))]
+    errors = {dim: remembered(f"bbob-{name}-{dim}", partial(final_errors, entrant, dim), folder) for dim in DIMS}
+    return {str(dim): shares(each).round(4).tolist() for dim, each in errors.items()}
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     header = ["", *(f"D = {dim}, {budget:,}·D" for dim in DIMS for budget in BUDGETS)]
-    table = markdown(header, map(row, sys.argv[1:] or ENTRANTS))
-    print(table) if sys.argv[1:] else publish("quality.md", "bbob", table)
+    found = {name: figures(name) for name in sys.argv[1:] or ENTRANTS}
+    rows = ([ENTRANTS[name][0], *(f"{it:.1%}" for each in row.values() for it in each)] for name, row in found.items())
+    if sys.argv[1:]:
+        print(markdown(header, rows))
+    else:
+        keep("bbob", found)
+        publish("quality.md", "bbob", markdown(header, rows))

@@ -17,8 +17,7 @@ from bench.quality import landscapes
 from bench.quality.cec import pairs_won
 from bench.studies import final_values
 from bench.wide.cec import FUNCTIONS, SOLVED
-from jaxde.api.settings import Settings
-from jaxde.core.value import Form
+from jaxde.api.search import Search
 from jaxde.problems import formulas
 from jaxde.recipes.auto import Auto
 from jaxde.stages.spec import Job
@@ -64,7 +63,7 @@ def share_of_targets(method: Auto, dim: int, budget: int) -> float:
 
 def main(dim: int = 10, per_variable: int = 1000) -> None:
     budget = dim * per_variable
-    chain = Settings([0.0] * dim, 1, max_evals=budget).plan(Form(), np.dtype(float), lockstep=False).stage
+    chain = Search(np.sum, [0.0] * dim, 1, max_evals=budget).plan.stage
     problems = [in_blocks(k, dim) for k in FUNCTIONS]
     whole = final_values(problems, max_evals=budget, runs=RUNS, target=SOLVED, key=1)
     print(f"whole: {share_of_targets(Auto(), dim, budget):.1%} of the landscapes' targets")

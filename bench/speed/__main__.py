@@ -17,7 +17,7 @@ from scipy.stats import gmean
 from bench.speed import hosted, native_peers, peers, probes, waits
 from bench.speed.probes import BUDGET, on_cec
 from bench.speed.process import measure, process
-from bench.tables import SPEED_TABLES, Target, machine, markdown, publish, times_faster, verdicts
+from bench.tables import SPEED_TABLES, Target, keep, machine, markdown, publish, times_faster, verdicts
 from jaxde import ALGORITHMS
 
 
@@ -54,7 +54,7 @@ def libraries() -> str:
         f"SciPy {version('scipy')}, vectorised, 450 members": scipy,
         f"evosax {version('evosax')} DE, 100 members": evosax,
     }
-    rows = [(*_beside(ours, name, it), f"{it['MB']:.0f}") for name, it in entrants.items()]
+    rows = [(*_beside(ours, name, it), f"{it['MB']:.0f}") for name, it in keep("libraries", entrants).items()]
     rows.append(("F5 alone", f"{ours['floor']:.0f}", "", "", ""))
     targets = [
         ("minionpy's time over `rdex`'s", minion["ns"] / ours["ns"], "≥", 2.5),

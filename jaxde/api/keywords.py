@@ -19,7 +19,7 @@ OTHER_LIBRARIES = {
     **dict.fromkeys(("popsize", "population", "population_size", "mutation", "recombination", "strategy"), _POPULATION),
     **dict.fromkeys(("tol", "ftol", "xtol"), "pass atol= or rtol= to stop once it has converged"),
     **dict.fromkeys(("workers", "vectorized"), "wrap the function, as in jaxde.on_host(fun, workers=4)"),
-    **dict.fromkeys(("jac", "polish"), "pass refine=True to minimize to use JAX's derivatives of fun"),
+    **dict.fromkeys(("jac", "polish"), "pass refine=True to use JAX's derivatives of fun"),
     **dict.fromkeys(("disp", "verbose"), "pass progress=True to minimize"),
     "constraints": "have the function return jaxde.Constrained(f, ineq=g, eq=h)",
     "integrality": "pass integer=",
@@ -33,11 +33,8 @@ OF_MINIMIZE_ALONE = {
     **dict.fromkeys(("seed", "rng", "random_state"), "pass it to solver.init(key)"),
     "runs": "use jax.vmap over solver.init and the other methods, with a key for each run",
     "args": "pass them to solver.step(state, fun, *args)",
-    "stochastic": "it takes each value as told. For an unbiased result under noise, call minimize(stochastic=True)",
-    **dict.fromkeys(("minima", "known"), "call minimize, which works under jit too"),
-    "refine": "it is told values and no derivatives. Call minimize(refine=True), which works under jit too",
     **dict.fromkeys(
-        ("has_aux", "keep_points", "chunk_size", "devices", "progress", "callback", "checkpoint", "max_time"),
+        ("has_aux", "chunk_size", "devices", "progress", "callback", "checkpoint", "max_time"),
         "that is up to your own loop over ask and tell, or else call minimize",
     ),
 }

@@ -12,9 +12,9 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.known import Known
 from jaxde.core.pytree import is_traced, pytree, static
 from jaxde.core.residuals import Residuals
-from jaxde.core.result import Points
+from jaxde.engine.points import Points
 from jaxde.inputs.region import Region, read_stacked_points
-from jaxde.objective.values import read_told
+from jaxde.objective.told import read_told
 from jaxde.stages.spec import ProblemSpec
 
 

@@ -1,8 +1,8 @@
-"""One call of `minimize`: planning it, running it and making its result, whatever kind of function it has."""
+"""One call of `minimize`: a `Solver` that is planned for the function, and a loop with hooks that drives its runs."""
 
 import contextlib
 import dataclasses
-import functools
+import inspect
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -12,71 +12,80 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.api.functions import HostFunction, JaxFunction
-from jaxde.api.settings import Settings
-from jaxde.checkpoints.checkpoint import Checkpoint, Forecast, read_path, stored_forecast
-from jaxde.checkpoints.digests import digest, digest_of_args
+from jaxde.api.host_function import HostFunction
+from jaxde.api.jax_function import JaxFunction
+from jaxde.api.saving import Call
+from jaxde.api.solver import Solver
+from jaxde.checkpoints.checkpoint import Forecast, read_path, stored_forecast
 from jaxde.checkpoints.saved import Rows, Saved
-from jaxde.checkpoints.user_code import UserCode
+from jaxde.core.checks import LONGEST_RUN
 from jaxde.core.context import inside_transformation, off_mesh, unguarded, with_these_settings
 from jaxde.core.on_host import OnHost
 from jaxde.core.pytree import PyTree
 from jaxde.core.result import Result, Status, carrying
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.driver import Replan
+from jaxde.drivers.hooks.saver import Saver
+from jaxde.drivers.hooks.timer import Timer
+from jaxde.drivers.hooks.watching import Callback, ProgressBar
 from jaxde.drivers.ledger import Ledger
-from jaxde.drivers.loop import Loop
-from jaxde.drivers.timer import Timer
+from jaxde.drivers.loop import Hook, Loop
 from jaxde.engine import footprint
+from jaxde.engine.points import without_points
 from jaxde.engine.record import Record
-from jaxde.engine.results import result_of
 from jaxde.inputs.keys import key_words
 from jaxde.recipes.auto import Auto
-from jaxde.recipes.plan import named
+
+_OF_THE_SOLVER = {
+    name: each.default for name, each in inspect.signature(Solver).parameters.items() if each.kind == each.KEYWORD_ONLY
+}
+del _OF_THE_SOLVER["like"]
 
 
 class Search:
     """A call of `minimize` that has been checked and planned."""
 
-    def __init__(
-        self, fun: Callable[..., Any], lower: PyTree, upper: PyTree, is_saved: bool = False, **keywords: Any
-    ) -> None:
-        """`is_saved` is whether it will be run with a checkpoint. The keywords are those of `Settings`."""
-        self._setting_up_since = time.perf_counter()
-        if is_saved:  # before `fun` is first called, so that what it changes then is known for its state
-            own = fun.fun if isinstance(fun, OnHost) else fun
-            self._code = UserCode(fun=own, args=keywords.get("args", ()), algorithm=type(named(keywords["algorithm"])))
-        kind = HostFunction if isinstance(fun, OnHost) and not inside_transformation() else JaxFunction
-        self._function = kind(fun, functools.partial(Settings, lower, upper, **keywords))  # type: ignore[arg-type]
-        self.settings = settings = self._function.settings
-        with self._own_work():
-            self._key = key_words(settings.key)
-            self._plan_for(Forecast())
+    def __init__(self, fun: Any, lower: PyTree, upper: PyTree, is_saved: bool = False, **keywords: Any) -> None:
+        """`is_saved` is whether it will be run with a checkpoint. The keywords are `Solver`'s and `Function`'s."""
+        self._began, is_sliced = time.perf_counter(), not inside_transformation()
+        own = {name: keywords.pop(name, default) for name, default in _OF_THE_SOLVER.items()}
+        kind = HostFunction if isinstance(fun, OnHost) and is_sliced else JaxFunction
+        self._function = function = kind(fun=fun, is_sliced=is_sliced, **keywords)
+        if function.is_timed and own["max_evals"] is None:
+            own["max_evals"] = LONGEST_RUN
+        if kind is HostFunction:  # or scalar bounds would take on a narrower type
+            own["x0"] = jax.tree.map(_in_float64, own["x0"])
+        self._call = Call(function, lower, upper, own) if is_saved else None
+        self._new_solver = lambda: Solver(lower, upper, like=function, **own)
+        self._plan_for(Forecast())
         self._check_memory(pauses=False)
-        if self._cohort.spans_hosts and settings.max_time is not None:
-            raise ValueError(
-                "max_time does not span hosts, whose clocks differ: give each host its own key and devices"
-            )
+        if self._cohort.spans_hosts and function.is_timed:
+            raise ValueError("a time limit does not span hosts, whose clocks differ: give each its own key and devices")
 
     @contextlib.contextmanager
     def _own_work(self) -> Iterator[None]:
         with unguarded(), self._function.own_settings():
             yield
 
+    def _plan_for(self, forecast: Forecast) -> None:
+        function = self._function
+        function.forecast = forecast
+        with function.own_settings():
+            solver = self._new_solver()
+        self.settings, self.plan, self.engine = solver._settings, solver._plan, solver._engine
+        with self._own_work():
+            key, runs = key_words(function.key), np.int32(function.runs or 1)
+        self._cohort = Cohort(self.engine, key, runs, function.where.cohort_size, function.where.mesh)
+
     def _check_memory(self, pauses: bool) -> None:
         """If the runs pause for a callback, all of them are under way at once."""
-        (size, threads, _, mesh), device = self._function.where, self._function.device
-        memories = mesh.size if mesh and device and device.platform != "cpu" else 1
-        paused = max(self.settings.runs - size * threads, 0) if pauses else 0
+        where, device = self._function.where, self._function.device
+        size = where.runs_per_device if device and device.platform != "cpu" else where.cohort_size
+        paused = max(int(self._cohort.runs) - where.cohort_size * max(where.threads, 1), 0) if pauses else 0
         with self._own_work():
             footprint.check_states(
-                self.engine, self.settings.method.population, size * threads // memories, device, paused
+                self.engine, self.settings.method.population, size * max(where.threads, 1), device, paused
             )
-
-    def _plan_for(self, forecast: Forecast) -> None:
-        self._forecast, self.plan = forecast, self._function.plan(forecast)
-        self.engine, (size, _, _, mesh) = self.settings.engine(self.plan), self._function.where
-        self._cohort = Cohort(self.engine, self._key, np.int32(self.settings.runs), size, mesh)
 
     def in_callers_program(self) -> Result:
         assert isinstance(self._function, JaxFunction)
@@ -87,7 +96,7 @@ class Search:
     def compile(self) -> None:
         """Do ahead what `run` would wait for. A host function's workers are not started for it."""
         if isinstance(self._function, JaxFunction):
-            with self._function.running(), unguarded(), off_mesh():
+            with unguarded(), off_mesh():
                 self._function.driver(self._cohort, self.plan).prepare()
 
     def run(
@@ -101,110 +110,57 @@ class Search:
             raise ValueError("checkpoint does not span hosts: give each host its own key, devices and file")
         if callback:
             self._check_memory(pauses=True)
-        self._ledger = Ledger(self.engine, self.settings.runs)
-        should_stop = callback and with_these_settings(lambda: bool(callback(self._so_far(Status.RUNNING))))
+        self._open_ledger()
         try:
             timer = self._plan_with_forecast(path)
-            with self._function.running(), self._own_work(), off_mesh():
-                begun = None
-                while True:
-                    try:
-                        self._loop(begun, path, timer).run(progress, should_stop)
-                        break
-                    except Replan as replan:
-                        begun = self._replanned(self._forecast._replace(**replan.changes))
-            return self._so_far(Status.CALLBACK)
+            should_stop = callback and with_these_settings(lambda: callback(self._so_far(Status.RUNNING)))
+            hooks = [timer, ProgressBar(timer) if progress else None, should_stop and Callback(should_stop)]
+            with self._function.running():
+                with self._own_work(), off_mesh():
+                    self._drive([hook for hook in hooks if hook], path, timer)
+                return self._so_far(Status.CALLBACK)
         except BaseException as error:
             carrier = carrying(error, self._salvaged())
             if carrier is error:
                 raise
             raise carrier from (None if isinstance(error, KeyboardInterrupt) else error)
 
+    def _open_ledger(self) -> None:
+        self._ledger = Ledger(self.engine, int(self._cohort.runs), self.plan.job.budget)
+
     def _plan_with_forecast(self, path: Path | None) -> Timer | None:
-        """Plan anew with what the checkpoint has learnt, or with a measured width. Returns the timer for `max_time`."""
-        settings, (forecast, seconds) = self.settings, stored_forecast(path)
-        if settings.max_time is None:
+        """Plan anew with what the checkpoint has learnt, or with a measured width. Returns the timer, if one is due."""
+        function, (forecast, used), began = self._function, stored_forecast(path), time.perf_counter()
+        if function.max_time is None:
             forecast = Forecast(form=forecast.form)
-        elif not seconds and settings.batch_size is None and settings.method == Auto():
-            width, seconds = self.measured_width(settings.max_time)
+        elif not used and self.settings.batch_size is None and self.settings.method == Auto():
+            with unguarded(), off_mesh():
+                width, used = function.measured_width(self.plan, function.max_time)
             forecast = forecast._replace(batch=width)
-        timer = None if settings.max_time is None else Timer(settings.max_time, seconds, self.plan.job.budget)
+        since, expected = self._began + time.perf_counter() - began, self.plan.job.budget
         if forecast != Forecast():
-            with self._own_work():
-                self._plan_for(forecast)
-            self._ledger = Ledger(self.engine, settings.runs)
-        return timer
+            self._plan_for(forecast)
+            self._open_ledger()
+        return None if function.max_time is None else Timer(function.max_time, used, expected, since)
 
-    def measured_width(self, max_time: float) -> tuple[int | None, float]:
-        """A batch size that suits the objective and `max_time`, and the seconds that it took to measure that."""
-        if not isinstance(self._function, JaxFunction):
-            return None, 0.0
-        began = time.perf_counter()
-        with unguarded(), off_mesh():
-            found = self._function.measured_width(self.plan, max_time)
-        self._setting_up_since += time.perf_counter() - began
-        return found
-
-    def _loop(self, begun: Rows | None, path: Path | None, timer: Timer | None) -> Loop:
-        """A loop that takes up from the records `begun` under an earlier plan, or else from the file."""
-        driver, file = self._function.driver(self._cohort, self.plan), None if path is None else self._checkpoint(path)
-        like = driver.shapes.without_points()
-        saved = None if begun is None else Saved(begun, Rows.none(like))
-        if file and not saved:
-            saved, points = file.load(like)
-            if points is not None:
-                self._ledger.restore_points(points)
-            self._ledger.write(saved.all_records)
-            file.check_function(saved.all_records)  # now, so that its error has the stored result
-        loop = Loop(driver, self._ledger, saved, file, timer)
-        if timer:
-            timer.charge_setting_up(time.perf_counter() - self._setting_up_since)
-        return loop
-
-    def _replanned(self, forecast: Forecast) -> Rows:
-        """The records to begin anew from. Values change their form only while every evaluation has failed."""
-        self._setting_up_since, runs = time.perf_counter(), self.settings.runs
-        begun, constraints = self._ledger.begun(), self.engine.spec.constraints
-        self._plan_for(forecast)
-        if self.engine.spec.constraints != constraints:
-            points, self._ledger = self._ledger.read().logbook, Ledger(self.engine, runs)
-            blank = Rows(np.arange(runs), self._ledger.read()).at(begun.numbers).tree
-            fitnesses = {name: getattr(blank, name) for name in ("best", "history", "first", "last_gain")}
-            if points is not None:
-                fitnesses["logbook"] = begun.tree.logbook._replace(fitness=blank.logbook.fitness)
-                failed = blank.logbook.fitness.map(lambda like: np.full(points.x.shape[:2], np.inf, like.dtype))
-                self._ledger.restore_points(points._replace(fitness=failed))
-            begun = begun._replace(tree=begun.tree._replace(**fitnesses))
-            self._ledger.write(begun)
-        return begun
-
-    @functools.cached_property
-    def _args_digest(self) -> str:
-        """A digest of `args`, taken once, as `fun` may change them."""
-        return digest_of_args(self.settings.args)
-
-    def _checkpoint(self, path: Path) -> Checkpoint:
-        settings, job = self.settings, self.plan.job
-        method = None if settings.method == Auto() else settings.method
-        same = self._function.stored_settings | settings.stored_numbers(job.value_type)
-        same |= {
-            "args": self._args_digest,
-            "atol and rtol": settings.tolerances,
-            "algorithm": "auto" if method is None else repr(method),
-            "max_evals": settings.budget,
-            "refine": self.engine.jacobian_cost > 0,
-            "runs": settings.runs,
-            "key": digest(self._key),
-            "patience": settings.patience,
-            "history": settings.history,
-            "stochastic": settings.has_keys,
-            "number of constraints": job.constraints,
-            "minima": settings.minima,
-            "keep_points": settings.keep_points or None,
-        }
-        plan = {"budget": job.budget, "batch": job.batch, "form": self._forecast.form, "max_time": settings.max_time}
-        fingerprint = self._function.fingerprint(self.engine, self._code)
-        return Checkpoint(path, self.engine, same, method, fingerprint, plan, self._function.numbers_in_float32)
+    def _drive(self, hooks: list[Hook], path: Path | None, timer: Timer | None) -> None:
+        """Take the runs to their ends. They set out from the file, and after a change of plan from their records."""
+        begun = None
+        while True:
+            driver = self._function.driver(self._cohort, self.plan)
+            like = without_points(driver.shapes)
+            saved, savers = Saved(begun or Rows.none(like.record), Rows.none(like)), []
+            if path and self._call:
+                file = self._call.checkpoint(path, self.settings, self.plan.job, self.engine)
+                saved, savers = saved if begun else file.load(like, self._ledger.restore), [Saver(file, timer)]
+            try:
+                return Loop(driver, self._ledger, saved, [*savers, *hooks]).run()
+            except Replan as replan:
+                constraints = self.engine.spec.constraints
+                self._plan_for(self._function.forecast._replace(**replan.changes))
+                if self.engine.spec.constraints != constraints:
+                    self._ledger.add_violations()
+                begun = self._ledger.begun()
 
     def _so_far(self, unfinished: Status, has_aux: bool = True) -> Result:
         with self._own_work():
@@ -219,8 +175,14 @@ class Search:
             return self._so_far(Status.INTERRUPTED, has_aux=False)
 
     def _result(self, records: Record) -> Result:
-        records = records if self.settings.has_runs else jax.tree.map(lambda leaf: leaf[0, ...], records)
-        return result_of(records, self.engine, self.settings.region.layout, self.settings.has_runs)
+        has_runs = self._function.runs is not None
+        records = records if has_runs else jax.tree.map(lambda leaf: leaf[0, ...], records)
+        return self.engine.result(records, self.settings.region.layout, has_runs)
 
     def _with_aux(self, result: Result, records: Record) -> Result:
-        return dataclasses.replace(result, aux=self._function.aux(records)) if self.settings.has_aux else result
+        return dataclasses.replace(result, aux=self._function.aux(records)) if self._function.has_aux else result
+
+
+def _in_float64(leaf: Any) -> Any:
+    is_narrow = getattr(leaf, "dtype", None) in (np.float16, np.float32, jax.dtypes.bfloat16)
+    return (np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf).astype(float) if is_narrow else leaf

@@ -10,29 +10,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.api.conflicts import refuse_conflicts
 from jaxde.api.keywords import OF_MINIMIZE_ALONE, OTHER_LIBRARIES, explaining_keywords
-from jaxde.api.settings import Settings
+from jaxde.api.settings import MARKS, Settings, Source
+from jaxde.core.checks import optional_count
 from jaxde.core.context import unguarded, with_auto_axes
 from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.method import Method
-from jaxde.core.pytree import PyTree, is_traced
-from jaxde.core.result import Result
-from jaxde.core.value import Value
-from jaxde.drivers.calling import runner
-from jaxde.drivers.placement import default_device, wants_lockstep
+from jaxde.core.pytree import PyTree, is_traced, with_each
+from jaxde.core.result import Result, Status
+from jaxde.core.value import Form, Value
+from jaxde.drivers.backends import backend_for
+from jaxde.drivers.calling import run_with
+from jaxde.drivers.cohort import Answer
+from jaxde.drivers.evaluation import Evaluation
+from jaxde.drivers.placement import default_device
 from jaxde.engine import footprint
 from jaxde.engine.engine import Engine, State
-from jaxde.engine.results import result_of
+from jaxde.engine.estimate import EstimateRecorder
+from jaxde.engine.history import HistoryRecorder
+from jaxde.engine.minima import MinimaRecorder
+from jaxde.engine.points import PointsRecorder
+from jaxde.engine.record import Absent, Extent, Recorder
 from jaxde.inputs.bounds import MISSING
 from jaxde.inputs.keys import key_words, run_seed
 from jaxde.inputs.region import read_region
-from jaxde.objective import tolerance
+from jaxde.objective import differentiation, tolerance
 from jaxde.objective.rounding import RoundingCheck
+from jaxde.objective.told import read_jacobians, read_told
 from jaxde.objective.traced import Objective
-from jaxde.objective.values import read_told, read_value
+from jaxde.objective.values import read_value
+from jaxde.recipes.minima import then_other_minima
+from jaxde.recipes.plan import Plan, plan_for
+from jaxde.stages.noise.reevaluated import AuditedTarget
+from jaxde.stages.rules import Rule, Target
+from jaxde.stages.spec import Job
 from jaxde.stages.stage import Proposal
-from jaxde_kernels.lanes import or_zeros, select, varying_like, zeros_of
+from jaxde_kernels.lanes import select, varying_like, zeros_of
 
 
 class _Finite(NamedTuple):
@@ -50,12 +65,6 @@ class _Finite(NamedTuple):
         return jax.tree.map(lambda leaf, mask: jnp.where(mask, jnp.inf, leaf), *self)
 
 
-def _swapped(tree: PyTree, kind: type, change: Callable[[Any], Any]) -> Any:
-    return jax.tree.map(
-        lambda node: change(node) if isinstance(node, kind) else node, tree, is_leaf=lambda node: isinstance(node, kind)
-    )
-
-
 class SolverState(NamedTuple):
     """An immutable pytree of fixed-size arrays. Its fields are not public."""
 
@@ -65,7 +74,7 @@ class SolverState(NamedTuple):
 
 
 def _stored(engine: Engine, run: State, asked: Proposal) -> SolverState:
-    run = _swapped(run, Fitness, lambda each: _Finite.of(each) if each.f.size else each)
+    run = with_each(Fitness, _Finite.of, run)
     return SolverState(run, asked, varying_like(lambda: run.record.running, engine.given))
 
 
@@ -75,7 +84,22 @@ def _opened(engine: Engine, state: SolverState) -> tuple[Engine, State]:
 
 
 def _restored(tree: PyTree) -> Any:
-    return _swapped(tree, _Finite, _Finite.restored)
+    return with_each(_Finite, _Finite.restored, tree)
+
+
+@dataclasses.dataclass
+class _Told(Source):
+    """The user's own loop, which tells values like this one."""
+
+    like: Any
+
+    def job(self, settings: Settings) -> Job:
+        like, dim = jax.eval_shape(read_value, 0.0 if self.like is None else self.like), settings.region.layout.dim
+        plan = backend_for(default_device().platform).JOB
+        cost = differentiation.modes(like.form, dim)[0].cost * settings.refine
+        return settings.job(
+            like, settings.budget, batch=settings.batch_size, jacobian_cost=cost, is_watched=True, **plan
+        )
 
 
 class Solver:
@@ -100,6 +124,11 @@ class Solver:
         categorical: Marks variables whose whole numbers are labels with no order.
         atol: Stop once looking elsewhere gains less than `atol + rtol * abs(fun)`.
         rtol: The relative part of that tolerance.
+        refine: Use derivatives too, which `step` takes and `tell` must be given.
+        stochastic: The values are noisy. `step` calls `fun(x, key, *args)`, and `keys` gives your own loop those keys.
+        minima: Look for distinct local minima too, and list the best so many.
+        keep_points: List every evaluation. The state then has room for `max_evals` of them.
+        known: An earlier result's `points`, or a pair of stacked points and their values, to learn from.
 
     Example:
         >>> solver = jaxde.Solver([-1, -1], 1, algorithm="de", max_evals=1000)
@@ -112,7 +141,6 @@ class Solver:
     """
 
     @explaining_keywords("Solver", OTHER_LIBRARIES | OF_MINIMIZE_ALONE)
-    @unguarded()
     def __init__(
         self,
         lower: PyTree,
@@ -132,21 +160,38 @@ class Solver:
         categorical: PyTree = None,
         atol: float | None = None,
         rtol: float | None = None,
+        refine: bool = False,
+        stochastic: bool = False,
+        minima: int | None = None,
+        keep_points: bool = False,
+        known: Any = None,
     ) -> None:
-        settings = Settings(**{name: value for name, value in locals().items() if name not in ("self", "like")})
-        example, device = jax.eval_shape(read_value, 0.0 if like is None else like), default_device()
-        lockstep = wants_lockstep(device.platform)
-        self._plan = settings.plan(example.form, settings.value_type(example), lockstep, is_watched=True)
-        self._read_region = functools.partial(
-            read_region, lower, upper, integer, log, spread=spread, categorical=categorical
+        given, source = locals().copy(), like if isinstance(like, Source) else _Told(like)
+        with unguarded():
+            settings = Settings.read(lower, upper, given)
+        space = settings.region.space
+        used = given | {"integer": space.integer != space.labels or None, "categorical": space.labels}
+        refuse_conflicts([name for name, value in used.items() if value is not None and value is not False])
+        job, minima = source.job(settings), optional_count("minima", minima, most=10**5)
+        plan = plan_for(settings.method, job, then_other_minima if minima else None)
+        extent = Extent(job, settings.budget, plan.lanes, source.runs or 1, source.is_sliced)
+        extent.require(0, "results")
+        recorders = (
+            PointsRecorder.of(keep_points, extent),  # first, as it keeps the samples that an estimate overrules
+            EstimateRecorder() if stochastic else Absent(EstimateRecorder.name),
+            HistoryRecorder.of(history, extent),
+            MinimaRecorder.of(minima, extent),
         )
-        self._engine, self._region, self._like = settings.engine(self._plan), settings.region, like
-        footprint.check_states(self._engine, settings.method.population, 1, device)
+        with unguarded():
+            self._engine = _engine_for(settings, plan, source, recorders)
+        self._settings, self._plan, self._region, self._like = settings, plan, settings.region, like
+        self._read_region = functools.partial(read_region, lower, upper, spread=spread, **{m: given[m] for m in MARKS})
         self._checks: list[Any] = []
         """Each sees the first values that are not traced, and refuses those that would mislead the search."""
-        if not is_traced(space := self._region.space):
-            self._checks += [RoundingCheck(space)] * (self._engine.spec.value_type == np.float32)
-            self._checks += [tolerance.Watch(space)] * (example.form.equalities > 0)
+        if isinstance(source, _Told):
+            footprint.check_states(self._engine, settings.method.population, 1, default_device())
+            self._checks += [RoundingCheck(space)] * (job.value_type == np.float32 and not is_traced(space))
+            self._checks += [tolerance.Watch(space)] * (job.form.equalities > 0 and not is_traced(space))
 
     @property
     def max_steps(self) -> int:
@@ -216,12 +261,33 @@ class Solver:
         return _ask(self._engine, state, self._region.layout)
 
     @unguarded()
-    def tell(self, state: SolverState, values: Any) -> SolverState:
+    def keys(self, state: SolverState) -> Array:
+        """Give the keys for the noise of a batch, with `stochastic=True`. Points that share one are to be compared.
+
+        Args:
+            state: What `ask` returned.
+
+        Returns:
+            A JAX key for each point.
+
+        Example:
+            >>> noisy = jaxde.Solver([-1, -1], 1, algorithm="de", max_evals=1000, stochastic=True)
+            >>> xs, mask, state = noisy.ask(noisy.init())
+            >>> noisy.keys(state).shape
+            (20,)
+        """
+        if state.asked.keys is None:
+            raise ValueError("this solver has no keys, as its values are not noisy: make it with stochastic=True")
+        return jax.random.wrap_key_data(state.asked.keys, impl="threefry2x32")
+
+    @unguarded()
+    def tell(self, state: SolverState, values: Any, derivatives: Any = None) -> SolverState:
         """Learn the values of a batch.
 
         Args:
             state: What `ask` returned.
             values: One for each point asked, stacked or in a list. Those outside the mask are ignored.
+            derivatives: With `refine=True`, those of the values, as `jax.vmap(jax.jacobian(fun))(xs)` gives them.
 
         Returns:
             The next state.
@@ -231,18 +297,36 @@ class Solver:
             >>> print(solver.result(solver.tell(state, xs[:, 0])).nfev)
             20
         """
-        waiting, record = state.asked.live, state.run.record
+        waiting, record, rows = state.asked.live, state.run.record, self._plan.needs.jacobian_lanes
         if not is_traced(waiting, record) and np.asarray(waiting) == 0 and np.asarray(record.running):
             raise ValueError("tell has no points to take values for: pass it the state that ask returned")
-        is_checked = any(check.is_needed for check in self._checks) and not is_traced(state.asked)
-        observe = functools.partial(self._check, state.asked) if is_checked else None
-        return _tell(self._engine, state, read_told(values, self._like, self._engine.lanes, observe))
+        if (derivatives is not None) != self._settings.refine:
+            raise ValueError("tell takes derivatives if the solver was made with refine=True, and only then")
+        told = read_told(values, self._like, self._engine.lanes)
+        self._check_form(told.form)
+        self._check(state.asked, told)
+        with np.errstate(over="ignore"):  # what is too large for JAX's floats fails its point
+            jacobians = read_jacobians(derivatives, told, self._region.layout) if rows else None
+            return _tell(
+                self._engine, state, told, None if jacobians is None else jacobians[:rows, : self._plan.job.parts]
+            )
+
+    def _check_form(self, told: Form) -> None:
+        expected, residuals = self._engine.spec.form, told.usable(self._engine.spec.dim).residuals
+        if told[:2] != expected[:2]:
+            raise ValueError(
+                f"the values have {told.constraints} constraints but the solver expects {expected.constraints}, or "
+                "other kinds: give Solver an example of the objective's value, as in like=fun(lower)"
+            )
+        if expected.residuals not in (0, residuals):
+            raise ValueError(
+                f"the values have {residuals} residuals but like has {expected.residuals}: make them agree"
+            )
 
     def _check(self, asked: Proposal, values: Value) -> None:
-        live = int(asked.live)
-        points, values = jax.tree.map(lambda part: np.asarray(part)[:live], (asked.x, values))
-        for check in self._checks:
-            if check.is_needed:
+        if (checks := [check for check in self._checks if check.is_needed]) and not is_traced(asked, values):
+            points, values = jax.tree.map(lambda part: np.asarray(part)[: int(asked.live)], (asked.x, values))
+            for check in checks:
                 check.observe(points, values)
 
     def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
@@ -260,13 +344,19 @@ class Solver:
             >>> print(solver.result(solver.step(solver.init(), jnp.sum)).nfev)
             20
         """
-        objective = Objective.of(fun, args, self._region, (state, self._engine))
+        engine, spec, rows = self._engine, self._engine.spec, self._plan.needs.jacobian_lanes
+        objective = Objective.of(fun, args, self._region, (state, engine), has_keys=engine.has_keys)
+        self._check_form(objective.like.form)
         with unguarded():
-            points, mask, state = _ask(self._engine, state, self._region.layout)
-            values = runner(_values, objective, points, mask)(points, mask)
-            if values.form.equalities and not is_traced(values, state.asked):
-                self._check(state.asked, values)
-            return _tell(self._engine, state, values)
+            if rows:  # in the planned mode or else the other, but of the parts that were planned for
+                mode = differentiation.modes(spec.form, spec.dim)[0]
+                objective = objective.with_jacobian([mode, mode._replace(is_forward=not mode.is_forward)])
+            _, mask, state = _ask(engine, state, self._region.layout)
+            asked = state.asked._replace(live=state.asked.live * mask[0], notes=None)
+            answer = run_with(objective, _answer, asked, spec=spec, jacobian_lanes=rows)
+            if spec.form.equalities and not is_traced(answer):
+                self._check(asked, spec.form.read(np.asarray(answer.rows)))
+            return _tell_answer(engine, state, answer)
 
     @unguarded()
     def done(self, state: SolverState) -> Array:
@@ -298,7 +388,7 @@ class Solver:
             >>> solver.result(solver.init()).message
             'still running'
         """
-        return result_of(_restored(state.run.record), self._engine, self._region.layout, has_runs=False)
+        return self._engine.result(_restored(state.run.record), self._region.layout)
 
     @unguarded()
     def diagnostics(self, state: SolverState) -> dict[str, Any]:
@@ -325,46 +415,72 @@ class Solver:
         return _diagnostics(self._engine, state, self._region.layout)
 
 
+def _engine_for(settings: Settings, plan: Plan, source: Source, recorders: tuple[Recorder, ...]) -> Engine:
+    job, (_, space, _, x0), stage = plan.job, settings.region, plan.stage
+    rules: list[Rule] = list(source.rules)
+    faults = {Status.INVALID_SETTING: settings.method.is_out_of_range()}
+    if (target := settings.target_as(job.value_type)) is not None:
+        rules.insert(0, AuditedTarget(target) if job.is_noisy else Target(target))
+        stage = dataclasses.replace(stage, target=target) if job.is_noisy else stage  # type: ignore[type-var]
+        faults[Status.INVALID_TARGET] = target != target
+    return Engine(
+        space=space,
+        given=x0 if len(x0) else None,
+        stage=stage,
+        recorders=(*recorders, *source.recorders),
+        rules=tuple(rules),
+        budget=np.int32(settings.budget),
+        end=np.int32(settings.budget),
+        tolerances=settings.tolerances and np.array(settings.tolerances, job.value_type),
+        known=None if settings.known is None else settings.known.for_search(job, settings.region),
+        faults={status: is_bad for status, is_bad in faults.items() if is_bad is not None},
+        spec=job.spec,
+        lanes=plan.lanes,
+        jacobian_cost=plan.needs.jacobian_cost,
+        has_keys=source.has_keys or job.is_noisy,
+    )
+
+
 def _compiled(work: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(functools.wraps(work)(functools.partial(with_auto_axes, work)))
 
 
 @_compiled
-def _tell(engine: Engine, state: SolverState, values: Value) -> SolverState:
+def _tell(engine: Engine, state: SolverState, values: Value, jacobians: Array | None) -> SolverState:
+    """Only the stage's part is without derivatives, so the result has those of the values that were told."""
     (engine, run), asked = _opened(engine, state), state.asked
-    form, expected = values.form.usable(engine.spec.dim), engine.spec.form
-    if form.constraints != expected.constraints:
-        raise ValueError(
-            f"the values have {form.constraints} constraints but the solver expects {expected.constraints}: "
-            "give Solver an example of the objective's value, as in like=fun(lower)"
-        )
-    if expected.residuals not in (0, form.residuals):
-        raise ValueError(
-            f"the values have {form.residuals} residuals but like has {expected.residuals}: make them agree"
-        )
-    counted = engine.recorder.counted(run.record, asked.x, engine.spec.fitness(values), asked.live, cost=1)
-    run = engine.as_planned(Engine.tell, engine, run, asked, values if expected.residuals else values.plain())
-    # The same values, but with their derivatives, which the optimiser's kernels do not pass on.
-    run = run._replace(record=run.record._replace(best=counted.best, history=counted.history, first=counted.first))
+    values = values if engine.spec.form.residuals else values.plain()
+    counted = engine.counted(run, asked, values)
+    taught = engine.as_planned(Engine.taught, *_constant((engine, counted, asked, values, jacobians)))
+    run = engine.recorded(run, asked, values, taught._replace(record=taught.record._replace(best=counted.record.best)))
     return _stored(engine, run, varying_like(lambda: run.record.running, zeros_of(asked)))
+
+
+@jax.jit
+def _tell_answer(engine: Engine, state: SolverState, answer: Answer) -> SolverState:
+    return _tell(engine, state, engine.spec.form.read(answer.rows), answer.jacobian)
+
+
+def _answer(objective: Objective, asked: Proposal, **fixed: Any) -> Answer:
+    return Evaluation(objective, grain=None, **fixed)(asked)
+
+
+def _constant(tree: PyTree) -> Any:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if jnp.result_type(leaf).kind == "f" else leaf, tree)
 
 
 @_compiled
 def _init(engine: Engine, words: Array) -> SolverState:
-    run = engine.as_planned(Engine.start, engine, run_seed(words, 0))
+    run = engine.as_planned(Engine.start, _constant(engine), run_seed(words, 0))
     return _stored(engine, run, engine.as_planned(Engine.no_proposal, engine, run))
 
 
 @_compiled
 def _ask(engine: Engine, state: SolverState, layout: Layout) -> tuple[PyTree, Array, SolverState]:
     engine, run = _opened(engine, state)
-    asked = engine.as_planned(Engine.ask, engine, run)
+    asked = engine.as_planned(Engine.ask, *_constant((engine, run)))
     mask = jnp.arange(engine.lanes, dtype=jnp.int32) < asked.live
     return layout.unflatten(asked.x), mask, state._replace(asked=select(asked.live > 0, asked, state.asked))
-
-
-def _values(objective: Objective, points: PyTree, mask: Array) -> Value:
-    return or_zeros(mask[0], lambda: objective.on_batch(points))
 
 
 @_compiled

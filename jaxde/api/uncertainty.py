@@ -17,7 +17,7 @@ from jaxde.core.on_host import OnHost
 from jaxde.core.pytree import PyTree
 from jaxde.core.value import Form
 from jaxde.derivatives import covariance, differences
-from jaxde.drivers.calling import runner
+from jaxde.drivers.calling import run_with
 from jaxde.inputs.bounds import as_array
 from jaxde.inputs.region import read_point
 from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
@@ -70,8 +70,7 @@ def uncertainty(fun: Callable[..., Any], x: PyTree, *, args: Sequence[Any] = (),
     objective = Objective.of(fun, args, region, ())
     _refuse_constraints(objective.like.form)
     with unguarded(), objective.tracing():
-        x, fixed = region.x0[0], {"layout": region.layout, "is_absolute": bool(absolute)}
-        return runner(_traced, objective.known_by_its_lowering(), x, **fixed)(x)
+        return run_with(objective.known_by_its_lowering(), _traced, region.x0[0], is_absolute=bool(absolute))
 
 
 def _refuse_constraints(form: Form) -> None:
@@ -88,16 +87,16 @@ def _summary(matrix: Any, layout: Layout, xp: Any) -> Uncertainty:
     return Uncertainty(layout.unflatten(stderr), matrix, correlation)
 
 
-def _traced(objective: Objective, x: Array, *, layout: Layout, is_absolute: bool) -> Uncertainty:
-    eps = float(jnp.finfo(x.dtype).eps)
+def _traced(objective: Objective, x: Array, *, is_absolute: bool) -> Uncertainty:
+    layout, eps = objective.layout, float(jnp.finfo(x.dtype).eps)
     if objective.like.residuals is None:
         modes = (jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.jacrev(jax.jacrev(f)))
-        hessian = _derivative(modes, lambda x: objective(layout.unflatten(x)).f, x)
+        hessian = _derivative(modes, lambda x: objective(x).f, x)
         # Along a curved valley with a flat floor, the Hessian is only as singular as x is exact.
         return _summary(covariance.of_likelihood(hessian, eps**0.5, jnp), layout, jnp)
 
     def residuals(x: Array) -> Any:
-        return objective(layout.unflatten(x)).residuals
+        return objective(x).residuals
 
     jacobian = _derivative((jax.jacfwd, jax.jacrev), residuals, x)
     return _summary(covariance.of_least_squares(residuals(x), jacobian, is_absolute, 30 * eps, jnp), layout, jnp)

@@ -17,14 +17,15 @@ import numpy as np
 from jaxde.checkpoints import carry_over, format_1, format_3
 from jaxde.checkpoints.fingerprints import HostFingerprint, ObjectiveFingerprint
 from jaxde.checkpoints.saved import Arrays, Rows, Saved, filled, fits, named_arrays, under
+from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.checks import warn
 from jaxde.core.files import write_atomically
 from jaxde.core.method import Method
 from jaxde.core.result import Status
 from jaxde.core.value import Form
 from jaxde.engine.engine import Engine, State
-from jaxde.engine.logbook import Logbook
-from jaxde.engine.record import Record, Recorder, history_marks
+from jaxde.engine.points import Logbook
+from jaxde.engine.record import Record
 
 FORMAT = 4
 _PAUSES_OF_THE_LAST_SAVE = (0.1, 0.4)
@@ -78,6 +79,7 @@ class Checkpoint:
     method: Method | None
     """The named method, or None for "auto"."""
     function: ObjectiveFingerprint | HostFingerprint
+    code: UserCode
     plan: dict[str, Any]
     """The `budget`, `batch`, `form` and `max_time` that the search is planned for."""
     numbers_in_float32: Callable[[], dict[str, Any]]
@@ -87,13 +89,8 @@ class Checkpoint:
     def save(self, saved: Saved, points: Logbook | None, seconds_used: float, is_last: bool) -> None:
         """A save that the system refuses costs a warning. The next one tries again, and the last one at once."""
         settings = {name: value for name, value in self.settings.items() if name != "numbers in args"}
-        header = {
-            "format": FORMAT,
-            "settings": settings,
-            "plan": self.plan | {"seconds": seconds_used},
-            "code": self.function.code(),
-        }
-        header["recipe"] = carry_over.recipe_digest(self.engine.stage)
+        header = {"format": FORMAT, "settings": settings, "plan": self.plan | {"seconds": seconds_used}}
+        header |= {"code": self.code.as_stored(), "recipe": carry_over.recipe_digest(self.engine.stage)}
         arrays = named_arrays("runs", saved) | named_arrays("points", points)
         arrays |= {"header": np.array(json.dumps(header))} | self.function.arrays()
         content = io.BytesIO()
@@ -112,10 +109,13 @@ class Checkpoint:
             warn(f"the checkpoint {self.path} could not be saved ({refusal}). {outlook}.")
         self._is_failing = True
 
-    def load(self, like: State) -> tuple[Saved, Logbook | None]:
-        """The runs and their points, or nothing if there is no file yet. A file that is refused is left as it is."""
+    def load(self, like: State, restore: Callable[[Rows, Logbook | None], None]) -> Saved:
+        """Read the runs, if there is a file yet. One that is refused is left as it is.
+
+        `restore` is given their records and points before the function is checked, so that its error has the result.
+        """
         if not self.path.exists():
-            return Saved.none(like), None
+            return Saved.none(like)
         try:
             with zipfile.ZipFile(self.path) as archive:
                 arrays = {name[:-4]: _member(archive, name) for name in archive.namelist()}
@@ -125,24 +125,24 @@ class Checkpoint:
             if header["format"] <= 3:
                 arrays = format_3.upgraded(header, arrays)
             if (objection := self._objection(header)) is None:
-                arrays = _with_history_x(arrays, like.record)
-                points = like.record.logbook and _points(arrays, like.record.logbook)
+                if (points := like.record.parts["points"]) is not None:
+                    points = filled("points", points.with_room(arrays["points.x"].shape[1]), arrays)
                 ended, under_way = self._records(arrays, like.record)
-                self.function.read(header.get("code") or {}, arrays, Rows.joined([ended, under_way]))
+                self.function.read(arrays, Rows.joined([ended, under_way]))
         except _DAMAGE as error:
             objection = f"is damaged, or is not a jaxde checkpoint ({type(error).__name__}: {error})"
         if objection is not None:
             raise self._refusal(objection)
-        return self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like), points
-
-    def check_function(self, records: Rows) -> None:
-        """Refuse the file that was loaded, if its records are of another function."""
-        if not self.path.exists():
-            return
-        if not self.function.has_the_same_values(records):
+        saved, code = (
+            self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like),
+            header.get("code") or {},
+        )
+        restore(records := saved.all_records, points)
+        if not self.function.has_the_same_values(records, self.code.lowers_as(code)):
             raise self._refusal("is from another problem: it differs in its fun")
-        if edit := self.function.edit():
+        if edit := self.code.edit_since(code):
             raise self._refusal(f"is from other code: it differs in its {edit.where}", f" {edit.remedy}")
+        return saved
 
     def _refusal(self, objection: str, more: str = "") -> ValueError:
         return ValueError(
@@ -160,8 +160,8 @@ class Checkpoint:
         if header["format"] < 3:  # which knew `args` by their numbers alone
             wanted["args"] = wanted["numbers in args"]
         del wanted["numbers in args"]
-        differing = [name for name, value in wanted.items() if stored.get(name) != value]
-        was_timed = header["plan"]["max_time"] is not None and not stored["history"]
+        differing = [name for name, value in wanted.items() if (stored.get(name) or None) != (value or None)]
+        was_timed = header["plan"]["max_time"] is not None and not stored.get("history")
         if "max_evals" in differing and (stored["max_evals"] < wanted["max_evals"] or was_timed):
             differing.remove("max_evals")
         return f"is from another problem: it differs in its {', '.join(differing)}" if differing else None
@@ -188,13 +188,13 @@ class Checkpoint:
         else:
             ended, states = Rows.joined([ended, under_way]), Rows.none(like)
         has_more_time = (now["max_time"] or np.inf) > (before["max_time"] or np.inf)
-        return Saved(ended._replace(tree=_extended(ended.tree, budget, self.engine.recorder, has_more_time)), states)
+        return Saved(ended._replace(tree=_extended(ended.tree, budget, self.engine, has_more_time)), states)
 
     def _states(self, header: dict[str, Any], records: Record, stored: Arrays, like: State) -> State:
         """The stored states if they fit this recipe, and otherwise fresh ones with what can be carried over."""
-        # Files before format 3 name no recipe, and only "auto" has another since.
+        # Older files name no recipe that can be compared with today's, and only "auto" has another since.
         is_same = header.get("recipe") == carry_over.recipe_digest(self.engine.stage)
-        if (is_same or self.method is not None and "recipe" not in header) and fits(like, stored):
+        if (is_same or self.method is not None and header["format"] < FORMAT) and fits(like, stored):
             return filled("", like, stored)
         fresh = jax.device_get(_start_each(self.engine, stored[".seed"], records))
         if self.method is not None:
@@ -223,39 +223,12 @@ def _as_it_was_written(method: Method, stored: str) -> str:
     return text
 
 
-def _with_history_x(arrays: Arrays, like: Record) -> Arrays:
-    """Fill in the points of a history that had none."""
-    arrays = dict(arrays)
-    for prefix in ("runs.records.tree", "runs.states.tree.record"):
-        if like.history_x is not None and (counts := arrays.get(f"{prefix}.nfev")) is not None:
-            unknown = np.full((len(counts), *like.history_x.shape[1:]), np.nan, like.history_x.dtype)
-            arrays.setdefault(f"{prefix}.history_x", unknown)
-    return arrays
-
-
-def _points(arrays: Arrays, like: Logbook) -> Logbook:
-    return filled("points", like.blank(arrays["points.x"].shape[1]), arrays)
-
-
-def _extended(records: Record, old_budget: int, recorder: Recorder, has_more_time: bool) -> Record:
+def _extended(records: Record, old_budget: int, engine: Engine, has_more_time: bool) -> Record:
     """Restart the runs that stopped at a limit which has since been raised."""
-    wanting = [Status.MAX_EVALS] * bool(recorder.budget > old_budget) + [Status.MAX_TIME] * has_more_time
+    wanting = [Status.MAX_EVALS] * bool(engine.budget > old_budget) + [Status.MAX_TIME] * has_more_time
     goes_on = records.running | np.isin(records.status, [*wanting, Status.ALL_FAILED] if wanting else [])
-    status = np.where(
-        goes_on, np.where(records.nfev < recorder.budget, Status.RUNNING, Status.MAX_EVALS), records.status
-    )
-    # Each new mark takes the last old one that is not after it.
-    old_marks, marks = (history_marks(recorder.history, budget) for budget in (old_budget, recorder.budget))
-    earlier = np.searchsorted(old_marks, marks, side="right") - 1
-
-    is_known = (earlier >= 0) & (marks <= records.nfev[:, None])
-
-    def remarked(seen: Any, unknown: float = np.inf) -> Any:
-        return np.where(is_known.reshape(*is_known.shape, *[1] * (seen.ndim - 2)), seen[:, earlier], unknown).astype(
-            seen.dtype
-        )
-
-    if recorder.budget != old_budget:
-        history_x = None if records.history_x is None else remarked(records.history_x, np.nan)
-        records = records._replace(history=records.history.map(remarked), history_x=history_x)
+    status = np.where(goes_on, np.where(records.nfev < engine.budget, Status.RUNNING, Status.MAX_EVALS), records.status)
+    if engine.budget != old_budget:
+        parts = {each.name: each.extended(records.parts[each.name], records, old_budget) for each in engine.recorders}
+        records = records._replace(parts=parts)
     return records._replace(status=status.astype(np.int32))  # type: ignore[arg-type]

@@ -1,17 +1,34 @@
 """Rewriting the arrays of a checkpoint of format 3 or earlier as those of format 4."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from jaxde.checkpoints.saved import Arrays, under
 
+_PARTS = {"history": "['history'].best", "history_x": "['history'].x", "logbook": "['points']"}
+_PARTS |= {name: f"[{name!r}]" for name in ("first", "minima", "stderr")}
+
 
 def upgraded(header: dict[str, Any], arrays: Arrays) -> Arrays:
     arrays = dict(arrays)
     _halve_elites(arrays)
     _gather_points(arrays, header["settings"]["runs"])
-    return arrays
+    for record in ("runs.records.tree", "runs.states.tree.record"):
+        if (x := arrays.get(f"{record}.x")) is not None:  # not every history had its points
+            shape = len(x), header["settings"]["history"], x.shape[1]
+            arrays.setdefault(f"{record}.history_x", np.broadcast_to(np.array(np.nan, x.dtype), shape))
+    return {_renamed(name): array for name, array in arrays.items()}
+
+
+def _renamed(name: str) -> str:
+    """What each recorder keeps was a field of the record."""
+    return re.sub(rf"^(runs\.records\.tree|runs\.states\.tree\.record)\.({'|'.join(_PARTS)})\b", _as_part, name)
+
+
+def _as_part(found: re.Match[str]) -> str:
+    return f"{found[1]}.parts{_PARTS[found[2]]}"
 
 
 def _halve_elites(arrays: Arrays) -> None:

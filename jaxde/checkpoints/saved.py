@@ -55,11 +55,11 @@ class Saved(NamedTuple):
         return Saved(Rows.none(like.record), Rows.none(like))
 
     @staticmethod
-    def of(first: int, total: int, record: Record, states: State | None, like: State) -> "Saved":
+    def of(first: int, total: int, record: Record, states: State | None, like: "Saved") -> "Saved":
         """A cohort whose numbers begin at `first`. Those from `total` on only fill up the devices."""
         numbers = first + np.arange(len(record.nfev))
         if states is None:
-            return Saved(Rows(numbers, record).at(numbers < total), Rows.none(like))
+            return Saved(Rows(numbers, record).at(numbers < total), like.states.at(slice(0)))
         return Saved(
             Rows(numbers, record).at((numbers < total) & ~record.running), Rows(numbers, states).at(record.running)
         )

@@ -48,18 +48,11 @@ def _name_and_answer(text: str) -> tuple[str, str]:
 
 def execute(options: argparse.Namespace) -> int:
     from jaxde.study import compare
-    from jaxde.study.questions import OpenQuestions
     from jaxde.study.tables import shown
 
     said: dict[str, Any] = {name: dict(map(_name_and_answer, getattr(options, name))) for name in _QUESTIONS}
     chosen = {name: getattr(options, name) for name in ("functions", "runs", "dim", "target")}
-    try:
-        comparison = compare(options.folders, **chosen, **said)
-    except OpenQuestions as asked:
-        asked.command += ["--target", options.target] * (options.target != "mean") + ["--json"] * options.json
-        asked.command += ["--out", options.out] * (options.out is not None)
-        print(f"jaxde: error: {asked}", file=sys.stderr)
-        return 2
+    comparison = compare(options.folders, **chosen, **said)
     for note in comparison.notes:
         print(f"jaxde: note: {shown(note)}", file=sys.stderr)
     if options.out is not None:

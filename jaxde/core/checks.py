@@ -16,6 +16,8 @@ from jaxde.core.files import is_within
 from jaxde.core.pytree import is_traced
 
 LARGEST_COUNT = 2**31 - 1
+LONGEST_RUN = LARGEST_COUNT - 2**24
+"""The budget of a run that has only a time limit. It leaves room for a batch beyond it."""
 
 
 def _plain_number(name: str, value: Any, wanted: str) -> Any:
@@ -34,6 +36,10 @@ def whole_number(name: str, value: Any, least: int = 1, most: int = LARGEST_COUN
     if not least <= number <= most or number != int(number):
         raise ValueError(f"{name}={value!r} is not allowed: pass {wanted}")
     return int(number)
+
+
+def optional_count(name: str, value: Any, most: int = LARGEST_COUNT) -> int | None:
+    return None if value is None else whole_number(name, value, most=most)
 
 
 def number_within(name: str, value: Any, least: float, most: float) -> float:

@@ -1,19 +1,13 @@
 """Reading text as people save it, writing files that a crash cannot leave half done, and comparing paths."""
 
-import codecs
 import contextlib
+import json
 import os
 import secrets
 import stat
 import sysconfig
 from pathlib import Path
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -32,8 +26,8 @@ def is_installed(file: str) -> bool:
 
 
 def decoded(raw: bytes) -> str:
-    """Text in the encoding that its byte-order mark gives, else UTF-8. Stray bytes become U+FFFD."""
-    return raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig"), "replace")
+    """Text in whichever Unicode encoding it has. Stray bytes become U+FFFD."""
+    return raw.decode(json.detect_encoding(raw), "replace")
 
 
 def _take_on(old: os.stat_result, new: Path) -> None:
@@ -43,14 +37,14 @@ def _take_on(old: os.stat_result, new: Path) -> None:
         os.chown(new, -1, old.st_gid)
 
 
-def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
+def write_atomically(path: Path, content: bytes, is_private: bool = False) -> None:
     """Afterwards, or after a kill at any moment, `path` holds all of one writer's content or all of the old.
 
-    A link is followed. A file keeps its mode and group, and a new one gets `mode`.
+    A link is followed, and a file keeps its mode and group, unless it `is_private`: then only its owner may open it.
     """
-    path = Path(os.path.realpath(path))
-    old = path.stat() if path.exists() else None
-    mode = mode if old is None else stat.S_IMODE(old.st_mode)
+    path = path if is_private else Path(os.path.realpath(path))
+    old = path.stat() if path.exists() and not is_private else None
+    mode = 0o600 if is_private else 0o666 if old is None else stat.S_IMODE(old.st_mode)
     unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}.unfinished")
     try:
         with open(unfinished, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:

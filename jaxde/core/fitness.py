@@ -61,6 +61,12 @@ class Fitness:
         """Whether it failed, with no constraints to go by either."""
         return self.f == jnp.inf
 
+    def shown(self, xp: Any) -> tuple[Array, Array]:
+        """The value and the violation as a result has them: both inf where the evaluation failed."""
+        if self.violation is None:
+            return self.f, xp.where(self.failed, self.f, xp.zeros_like(self.f))
+        return xp.where(self.failed, self.violation, self.f), self.violation
+
     def relaxed(self, level: Array | None) -> "Fitness":
         """The fitness with violations up to the ε `level` counted as none."""
         if self.violation is None or level is None:

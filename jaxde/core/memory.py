@@ -2,12 +2,12 @@
 
 import contextlib
 import math
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import psutil
 
 from jaxde.core.pytree import PyTree
 
@@ -34,19 +34,14 @@ def _files_of_limits() -> Iterator[Path]:
 
 def _host_limit() -> float:
     """The least of the machine's memory, its control groups', and what is left under `ulimit -v` or `-d`."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits = [psutil.virtual_memory().total]
     for file in _files_of_limits():
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(file.read_text()))
-    with contextlib.suppress(ImportError, OSError):
-        import resource
-
-        pages = Path("/proc/self/statm").read_text().split()
-        for kind, taken in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
-            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append(cap - int(taken) * resource.getpagesize())
+    if psutil.LINUX:
+        process, taken = psutil.Process(), psutil.Process().memory_info()
+        caps = (process.rlimit(psutil.RLIMIT_AS)[0], taken.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], taken.data)
+        limits += [cap - used for cap, used in caps if cap != psutil.RLIM_INFINITY]
     return min(limits)
 
 

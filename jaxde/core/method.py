@@ -69,11 +69,11 @@ class Method(abc.ABC):  # noqa: B024
         """Whether any setting is, as in a sweep by `vmap`."""
         return bool(self._traced_fields())
 
-    def is_within_ranges(self) -> Array | None:
-        """Whether the traced settings are allowed. None if there are none to check."""
+    def is_out_of_range(self) -> Array | None:
+        """Whether a traced setting is not allowed. None if there are none to check."""
         fields = [field for field in self._traced_fields() if "range" in field.metadata]
         values = [(getattr(self, field.name), *field.metadata["range"]) for field in fields]
-        return jnp.all(jnp.stack([(least <= it) & (it <= most) for it, least, most in values])) if values else None
+        return ~jnp.all(jnp.stack([(least <= it) & (it <= most) for it, least, most in values])) if values else None
 
     def split(self) -> tuple[Self, dict[str, Any]]:
         """The method as it is compiled, and the settings that its program takes as inputs instead.

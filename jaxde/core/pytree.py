@@ -2,6 +2,7 @@
 
 import dataclasses
 import types
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -27,6 +28,13 @@ def pytree(cls: Class) -> Class:
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be checked yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def with_each(kind: type, change: Callable[[Any], Any], tree: PyTree) -> Any:
+    """The tree with `change` applied to each node of this kind."""
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node, tree, is_leaf=lambda node: isinstance(node, kind)
+    )
 
 
 def described(value: Any, modules: set[str]) -> Any:

@@ -1,5 +1,6 @@
 """What a search returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -84,37 +85,9 @@ class History:
     fun: Array
     violation: Array
     x: PyTree = None
-    # The competitions also record the first population's best.
-    _first_fun: Array | None = None
-    _first_violation: Array | None = None
 
     def __repr__(self) -> str:
         return f"History(nfev={self.nfev}, fun={self.fun}, violation={self.violation})"
-
-
-@pytree
-class Points:
-    """The evaluations of a run, in order along the first axis. Rows that it did not fill have a `fun` of inf."""
-
-    x: PyTree
-    fun: Array
-    violation: Array
-    _constraints: int = static(default=0)
-    """How many the function had."""
-
-    def __repr__(self) -> str:
-        return f"Points(x={self.x}, fun={self.fun}, violation={self.violation})"
-
-
-@pytree
-class Minima:
-    """Distinct local minima, best first along the first axis. Where there are no more, `fun` is inf."""
-
-    x: PyTree
-    fun: Array
-
-    def __repr__(self) -> str:
-        return f"Minima(x={self.x}, fun={self.fun})"
 
 
 @pytree
@@ -152,12 +125,21 @@ class Result:
     nit: Array
     status: Array
     success: Array
-    history: History
+    _reports: dict[str, Any]
+    """The fields that the recorders have made, by their names."""
     _has_runs: bool = static(default=False)
-    stderr: Array | None = None
     aux: PyTree = None
-    minima: Minima | None = None
-    points: Points | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_reports", ()):
+            raise AttributeError(f"a Result has no field {name!r}")
+        return self._reports[name]
+
+    def __dir__(self) -> list[str]:
+        return [*object.__dir__(self), *self._reports]
+
+    def _with_reports(self, **reports: Any) -> "Result":
+        return dataclasses.replace(self, _reports=self._reports | reports)
 
     @property
     def message(self) -> Any:

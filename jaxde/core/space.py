@@ -68,6 +68,17 @@ class Space:
         powers = jnp.where(exact > 0, exact, jnp.exp(jnp.where(is_log, coordinates, 0)))
         return self.rounded(self.box.clip(jnp.where(is_log, powers, coordinates)))
 
+    def at(self, shares: Array) -> Array:
+        """The points that lie these shares of the way across the box that is searched first."""
+        space = self.vetted()[0]
+        box = space.searched_first or space.searched
+        return space.seen(box.clip(box.at(shares)), shares[:0])
+
+    def fixed_sample(self, count: int) -> Array:
+        """So many points that are spread at random, but the same in every call."""
+        shares = np.random.RandomState(0).uniform(size=(count, self.box.dim))
+        return self.at(shares.astype(self.box.lower.dtype))  # type: ignore[arg-type]
+
     def shares(self, x: np.ndarray) -> np.ndarray:
         """On the host: where points lie from 0 to 1 in the box that is searched first, and 0 where that is fixed."""
         box = self.home or self.box

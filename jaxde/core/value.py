@@ -65,9 +65,9 @@ class Value(NamedTuple):
         """What has a derivative, along the last axis: the value, inequalities, equalities and residuals."""
         return jnp.concatenate(jax.tree.leaves([self.f[..., None], self.ineq, self.eq, self.residuals]), axis=-1)
 
-    def as_rows(self, dtype: np.dtype) -> Array:
+    def as_rows(self, dtype: np.dtype, xp: Any = jnp) -> Array:
         """All fields side by side along the last axis, as one array is quicker to pass between programs."""
-        return jnp.concatenate([each.astype(dtype) for each in jax.tree.leaves([self.f[..., None], self[1:]])], axis=-1)
+        return xp.concatenate([each.astype(dtype) for each in jax.tree.leaves([self.f[..., None], self[1:]])], axis=-1)
 
     def plain(self) -> "Value":
         return self._replace(residuals=None)

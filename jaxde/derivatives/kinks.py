@@ -31,7 +31,7 @@ class Kinks(NamedTuple):
 def find_kinks(problem: LocalProblem, jacobian: Array, active: ActiveSet, moving_bounds: tuple[bool, bool]) -> Kinks:
     """Look within a few Newton steps of the point. `moving_bounds` is whether each side of the box has a tangent."""
     x, step, m, dim = problem.x, active.step, len(jacobian) - 1, len(problem.x)
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in problem.layout.dtypes)
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in problem.objective.layout.dtypes)
     (low, high), magnitude = slack(problem), problem.magnitude / problem.unit
     largest = _LARGEST_RADIUS * jnp.minimum(magnitude, 1)
     radius = jnp.maximum(jnp.minimum(4 * jnp.abs(step), largest), 4 * eps * magnitude)

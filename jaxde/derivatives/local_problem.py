@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.core.layout import Layout
-from jaxde.core.pytree import pytree, static
+from jaxde.core.pytree import pytree
 from jaxde.core.space import Space
 from jaxde.core.value import Value
 from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
@@ -44,12 +43,11 @@ class LocalProblem:
     space: Space
     params: Params
     x: Array
-    layout: Layout = static()
 
     def value(self, x: Array, params: Params) -> Value:
         leaves, tree = jax.tree.flatten(self.objective)
         objective = jax.tree.unflatten(tree, [params.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return objective(self.layout.unflatten(x)).plain()
+        return objective(x).plain()
 
     def jacobian(self) -> Array:
         """The parts' derivatives at `x` per `unit`, of shape (1 + m, D), and 0 for integers."""

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -14,7 +15,12 @@ _undefined_p = Primitive("jaxde_undefined_derivative")
 
 def missing(why: str, cause: Array, tree: Any) -> Any:
     """Tangents for `tree` that raise an error if used. `cause` is a scalar that depends on every input tangent."""
-    return jax.tree.map(lambda leaf: _missing_p.bind(cause, why=why, like=jax.typeof(leaf)), tree)
+
+    def tangent(leaf: Array) -> Any:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return _missing_p.bind(cause, why=why, like=jax.typeof(leaf)) if is_float else zero_from_primal(leaf, True)
+
+    return jax.tree.map(tangent, tree)
 
 
 def undefined_if(flag: Array, cause: Array, tangent: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from jaxde.derivatives.missing_tangents import missing, undefined_if
 from jaxde.derivatives.sensitivity import Tangents, point_tangent, value_tangent
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.evaluation import Evaluation
-from jaxde.drivers.fused import advance
+from jaxde.drivers.fused import slice_
 from jaxde.engine.record import Record
 from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
 from jaxde.objective.traced import Objective
@@ -51,8 +52,8 @@ class WholeSearch:
     cohort: Cohort
     evaluation: Evaluation
     runs: int = static()
+    backend: ModuleType = static()
     block: int = static()
-    """In lockstep, the rounds between two looks at whether to go on."""
 
     @property
     def suits_one_core(self) -> bool:
@@ -60,8 +61,7 @@ class WholeSearch:
 
         That compiles sooner and runs as fast, unless the objective gains from wide batches or there are more devices.
         """
-        is_on_one_cpu = not self.cohort.engine.spec.lockstep and jax.device_count() == 1
-        return is_on_one_cpu and not self.evaluation.objective.is_costly
+        return not self.backend.RUNS_TOGETHER and jax.device_count() == 1 and not self.evaluation.objective.is_costly
 
 
 def optimum(search: WholeSearch) -> Record:
@@ -80,7 +80,8 @@ def _search(search: WholeSearch) -> Record:
     if isinstance(cohort.mesh, AbstractMesh):
         cohort = dataclasses.replace(cohort, mesh=jax.sharding.get_abstract_mesh())
     states = varying_over(evaluation.objective.varies_over, cohort.start(0)[0])  # it may be in a caller's shard_map
-    records = advance(cohort, evaluation, states, jnp.int32(LARGEST_COUNT - 1), search.block).record
+    steps = jnp.int32(LARGEST_COUNT - 1)
+    _, records = slice_(cohort, evaluation, steps, states, advance=search.backend.advance, block=search.block)
     if cohort.mesh is not None:
         records = jax.lax.with_sharding_constraint(records, cohort.replicated)
     return jax.tree.map(lambda leaf: leaf[: search.runs], records)
@@ -100,23 +101,19 @@ def _optimum_jvp(primals: tuple[WholeSearch], tangents: tuple[WholeSearch]) -> t
         return records, result
 
     cause = jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(changes)))
-    if engine.recorder.history:
-        result = result._replace(history=missing("of its history", cause, records.history))
-    history_x, minima = missing("of its history", cause, records.history_x), missing("of minima", cause, records.minima)
-    result = result._replace(history_x=history_x, minima=minima)
-    if records.logbook is not None:
-        x, fitness = missing("of its points", cause, (records.logbook.x, records.logbook.fitness))
-        result = result._replace(logbook=result.logbook._replace(x=x, fitness=fitness))
+    parts = {name: missing(f"of its {name}", cause, own) for name, own in records.parts.items()}
+    result = result._replace(parts=parts)
     if engine.has_keys:
-        x, best, stderr = missing("with stochastic=True", cause, (records.x, records.best, records.stderr))
-        return records, result._replace(x=x, best=best, stderr=stderr)
-    objective, space, layout = search.evaluation.objective, engine.space, search.evaluation.layout
+        x, best = missing("with stochastic=True", cause, (records.x, records.best))
+        return records, result._replace(x=x, best=best)
+
+    objective, space = search.evaluation.objective, engine.space
     params = {i: jnp.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(objective)) if i in changes.params}
     is_feasible = records.best.reaches(jnp.array(jnp.inf))
 
     def of_each_run(rule: Callable[[LocalProblem, Tangents], tuple[Array, Array]]) -> Array:
         def of_run(x: Array, is_feasible: Array) -> Array:
-            tangent, is_undefined = rule(LocalProblem(objective, space, params, x, layout), changes)
+            tangent, is_undefined = rule(LocalProblem(objective, space, params, x), changes)
             return undefined_if(is_undefined | ~is_feasible, cause, tangent)
 
         with objective.tracing():

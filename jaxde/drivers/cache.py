@@ -30,19 +30,21 @@ FORMAT = 1
 MOST_BYTES = 256 * 2**20
 _HEADER = f"jaxde program {FORMAT}\n".encode()
 _KNOWN_PACKAGES = {"jaxde", "jaxde_kernels", "builtins", "optax"}
+# The modules whose code may be in a program that is found by its settings, besides those that the settings name.
+_COMPILED = re.compile(
+    r"jaxde_kernels|jaxde\.(algorithms|core|engine|operators|stages|inputs\.keys|objective\.(?!host|told)|drivers)"
+)
 _IRRELEVANT_SETTINGS = re.compile("cache|log|traceback|guard")
 
 
-def _source_digest() -> str:
-    total = hashlib.sha256()
-    for package in (Path(__file__).parents[1], Path(jaxde_kernels.__file__).parent):
-        for file in sorted(package.rglob("*.py")):
-            total.update(file.relative_to(package).as_posix().encode() + file.read_bytes())
-    return total.hexdigest()
+def _source_digests() -> dict[str, bytes]:
+    packages = Path(__file__).parents[1], Path(jaxde_kernels.__file__).parent
+    files = ((file.relative_to(each.parent), file) for each in packages for file in sorted(each.rglob("*.py")))
+    return {".".join(name.with_suffix("").parts): hashlib.sha256(file.read_bytes()).digest() for name, file in files}
 
 
-# Taken on import, as the files may be edited while this process runs their old code.
-SOURCE = _source_digest()
+# By module. They are taken on import, as the files may be edited while this process runs their old code.
+SOURCES = _source_digests()
 
 
 @functools.cache
@@ -73,7 +75,7 @@ def _key(about: Any, devices: list[Any]) -> str | None:
     software = jax.__version__, jaxlib.__version__, np.__version__, client.platform_version, platform.python_version()
     hardware = platform.machine(), processor(), [(device.device_kind, device.id) for device in devices]
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return hashlib.sha256(repr((about, SOURCE, software, hardware, flags, jax_settings())).encode()).hexdigest()
+    return hashlib.sha256(repr((about, software, hardware, flags, jax_settings())).encode()).hexdigest()
 
 
 def key_of_settings(settings: Any, devices: list[Any]) -> str | None:
@@ -81,7 +83,8 @@ def key_of_settings(settings: Any, devices: list[Any]) -> str | None:
     modules: set[str] = set()
     about = described(settings, modules)
     is_own = {module.partition(".")[0] for module in modules} <= _KNOWN_PACKAGES
-    return _key((about, _optax_version()), devices) if is_own and folder() else None
+    sources = [digest for module, digest in SOURCES.items() if module in modules or _COMPILED.match(module)]
+    return _key((about, sources, _optax_version()), devices) if is_own and folder() else None
 
 
 @functools.cache
@@ -162,7 +165,7 @@ def write(key: str | None, compiled: Compiled) -> None:
     with contextlib.suppress(Exception):  # not every backend can store every program
         content = pickle.dumps(serialize_executable.serialize(compiled))
         if len(content) < MOST_BYTES // 4:
-            write_atomically(place / f"{key}.program", _checksum(key, content) + content, mode=0o600)
+            write_atomically(place / f"{key}.program", _checksum(key, content) + content, is_private=True)
     trim(place)
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 
@@ -13,21 +12,15 @@ from jaxde.drivers.programs import program_for
 from jaxde.objective.traced import Objective
 
 
-def runner(work: Callable[..., PyTree], objective: Objective, *inputs: PyTree, **fixed: Hashable) -> Callable[..., Any]:
-    """`work(objective, *inputs, **fixed)` as a function of such inputs."""
+def run_with(objective: Objective, work: Callable[..., PyTree], *inputs: PyTree, **fixed: Hashable) -> PyTree:
+    """`work(objective, *inputs, **fixed)`, compiled once for all objectives that compute the same."""
     if inside_transformation():
-        return lambda *inputs: with_auto_axes(functools.partial(work, **fixed), objective, *inputs)
+        return with_auto_axes(functools.partial(work, **fixed), objective, *inputs)
     if objective.uses_devices:
-        return functools.partial(on_its_own_devices(functools.partial(work, **fixed), objective), objective)
+        return on_its_own_devices(functools.partial(work, **fixed), objective)(objective, *inputs)
     with off_mesh():
-        objective = jax.device_put(objective, default_device())
-        program = program_for(work, (objective, *inputs), evaluates=True, **fixed)  # type: ignore[arg-type]
-
-    def run(*inputs: PyTree) -> PyTree:
-        with off_mesh():
-            return program(objective, *jax.device_put(inputs, default_device()))
-
-    return run
+        inputs = jax.device_put((objective, *inputs), default_device())
+        return program_for(work, inputs, evaluates=True, **fixed)(*inputs)  # type: ignore[arg-type]
 
 
 def on_its_own_devices(work: Callable[..., PyTree], objective: Objective) -> Callable[..., PyTree]:

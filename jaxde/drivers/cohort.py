@@ -15,7 +15,6 @@ from jaxde.engine.engine import Engine, State
 from jaxde.engine.record import Record
 from jaxde.inputs.keys import run_seed
 from jaxde.stages.stage import Proposal
-from jaxde_kernels.chunks import one_by_one
 
 
 class Answer(NamedTuple):
@@ -32,11 +31,7 @@ class Answer(NamedTuple):
 
 @pytree
 class Cohort:
-    """`size` runs, stacked along a first axis and spread over `mesh` if there is one.
-
-    A CPU takes them one after another, so that each pays only for the branches that it takes. An accelerator takes
-    them in lockstep.
-    """
+    """`size` runs, stacked along a first axis and spread over `mesh` if there is one."""
 
     engine: Engine
     key: Array
@@ -58,7 +53,7 @@ class Cohort:
         state = self.engine.tell(state, proposal, self.engine.spec.form.read(answer.rows), answer.jacobian, closes)
         if answer.is_exhausted is None:
             return state
-        return state._replace(record=state.record.stopped(answer.is_exhausted, jnp.int32(Status.EXHAUSTED)))
+        return state._replace(record=state.record.stopped(answer.is_exhausted * jnp.int32(Status.EXHAUSTED)))
 
     def step(self, state: State, proposal: Proposal, answer: Answer, closes: bool = True) -> tuple[State, Proposal]:
         """Tell one run its answer, and ask for its next batch. Both drivers do all of the optimiser's work by this."""
@@ -107,7 +102,7 @@ _step_within_generation = functools.partial(_step, closes=False)
 
 def _start(cohort: Cohort, runs: tuple[Array, Record | None]) -> tuple[State, Proposal]:
     start = functools.partial(cohort.engine.as_planned, _start_one, cohort)
-    return jax.vmap(start)(*runs) if cohort.engine.spec.lockstep else one_by_one(start, *runs)
+    return cohort.engine.each_run(start, *runs)
 
 
 def _start_one(cohort: Cohort, number: Array, record: Record | None) -> tuple[State, Proposal]:

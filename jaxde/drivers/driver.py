@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 from jaxde.drivers.cohort import Cohort
-from jaxde.drivers.compiler_options import options_for
-from jaxde.drivers.placement import default_device
+from jaxde.drivers.placement import Placement, default_device
 from jaxde.drivers.programs import Program, program_for
 from jaxde.engine.engine import State
 from jaxde.engine.record import Record
@@ -50,20 +49,25 @@ class Driver(abc.ABC):
     loses_slices = False
     """Whether an error in `fun` takes all of a slice's work with it."""
 
-    def __init__(self, cohort: Cohort, plan: Plan, threads: int, usage: Usage) -> None:
-        """So many `threads` may each advance a cohort. With 0, only the caller's own may."""
-        self.cohort, self.plan, self.threads, self.usage = cohort, plan, threads, usage
+    def __init__(self, cohort: Cohort, plan: Plan, where: Placement, usage: Usage) -> None:
+        self.cohort, self.plan, self.threads, self.backend, self.usage = (
+            cohort,
+            plan,
+            where.threads,
+            where.backend,
+            usage,
+        )
         self.cohort = self.on_device(cohort)
         self.stride = cohort.engine.batches_per_close
         """It goes on by whole multiples of so many batches."""
 
-    @property
+    @functools.cached_property
     def longest_slice(self) -> float:
         """The batches after which the host must collect the logbooks' pages."""
-        recorder = self.cohort.engine.recorder
-        if not 0 < recorder.logbook_rows < recorder.budget:
+        page = self.shapes.record.parts["points"]
+        if page is None or page.x.shape[1] >= self.cohort.engine.budget:
             return math.inf
-        return recorder.logbook_rows // self.plan.lanes // self.stride * self.stride
+        return int(page.x.shape[1] // self.plan.lanes // self.stride * self.stride)
 
     def on_device(self, tree: Any) -> Any:
         """Move large inputs once rather than with each step, and fetch those that lie on other devices."""
@@ -73,7 +77,9 @@ class Driver(abc.ABC):
 
     def program(self, work: Any, *inputs: Any, **settings: Any) -> Program:
         settings = {"out_shardings": self.cohort.split} | settings
-        return program_for(work, inputs, mesh=self.cohort.mesh, options=options_for(self.plan), **settings)
+        return program_for(
+            work, inputs, mesh=self.cohort.mesh, options=self.backend.compiler_options(self.plan), **settings
+        )
 
     @functools.cached_property
     def _start(self) -> Program:
@@ -98,7 +104,8 @@ class Driver(abc.ABC):
             program.wait()
 
     def ending_at(self, end: int | None) -> Cohort:
-        return dataclasses.replace(self.cohort, engine=self.cohort.engine.ending_at(end))
+        engine = self.cohort.engine if end is None else dataclasses.replace(self.cohort.engine, end=np.int32(end))
+        return dataclasses.replace(self.cohort, engine=engine)
 
     def start(self, first: int, end: int | None, records: Record | None = None) -> State:
         """Given their `records`, the runs take up from there."""

@@ -5,6 +5,7 @@ import numpy as np
 from jaxde.core.value import Form
 from jaxde.drivers.cohort import Answer, Cohort
 from jaxde.drivers.driver import Replan, Usage
+from jaxde.drivers.placement import Placement
 from jaxde.drivers.stepped import Query, SteppedDriver
 from jaxde.objective.host.simulator import Evaluated, Simulator
 from jaxde.recipes.plan import Plan
@@ -18,8 +19,10 @@ class HostDriver(SteppedDriver):
 
     is_interruptible = True
 
-    def __init__(self, cohort: Cohort, plan: Plan, simulator: Simulator, form: Form, is_timed: bool) -> None:
-        super().__init__(cohort, plan, threads=0, usage=Usage())
+    def __init__(
+        self, cohort: Cohort, plan: Plan, where: Placement, simulator: Simulator, form: Form, is_timed: bool
+    ) -> None:
+        super().__init__(cohort, plan, where, Usage())
         self._simulator, self._form, self._is_timed, self.shows_best = simulator, form, is_timed, simulator.has_aux
         self._batch: Evaluated | None = None
         # Until the function has been timed, a whole batch might take longer than there is.

@@ -7,40 +7,58 @@ import jax
 import numpy as np
 
 from jaxde.checkpoints.saved import Rows
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import with_each
 from jaxde.core.result import Status
 from jaxde.engine.engine import Engine
-from jaxde.engine.logbook import Logbook
+from jaxde.engine.points import Logbook, without_points
 from jaxde.engine.record import Record
 
 
 class Ledger:
     """Every run's latest record, on the host. It is there from before compiling, whatever may end the call."""
 
-    def __init__(self, engine: Engine, runs: int) -> None:
+    def __init__(self, engine: Engine, runs: int, expected: int) -> None:
+        """It has room for the `expected` points of each run, and makes more if need be."""
         blank = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (runs, *leaf.shape)), engine.blank_record())
-        self._record = jax.tree.map(np.array, blank.without_points())
-        self._lock, self.budget, self.runs = threading.Lock(), int(engine.recorder.budget), runs
-        self._logbook = self._record.logbook and self._record.logbook.blank(self.budget)
+        self._record = jax.tree.map(np.array, without_points(blank))
+        self._lock, self.budget, self.runs = threading.Lock(), int(engine.budget), runs
+        self._logbook = (logbook := self._record.parts["points"]) and logbook.with_room(expected)._replace(
+            size=0 * logbook.size
+        )
 
     def write(self, rows: Rows, pages: Logbook | None = None) -> None:
         """The records come without their points. Those that are new are on the `pages` of the same runs."""
         with self._lock:
             if pages is not None:
-                self._logbook.collect(pages, rows.numbers[0])
+                self._logbook = self._logbook.with_pages(pages, rows.numbers[0])
             rows.write_into(self._record)
 
-    def restore_points(self, earlier: Logbook) -> None:
-        for whole, known in zip(jax.tree.leaves(self._logbook[:2]), jax.tree.leaves(earlier[:2]), strict=True):
-            whole[:, : known.shape[1]] = known
+    def restore(self, rows: Rows, points: Logbook | None) -> None:
+        """Take in what a checkpoint has."""
+        self.write(rows)
+        if points is not None:
+            room = max(self._logbook.x.shape[1], points.x.shape[1])
+            self._logbook = points.with_room(room)._replace(size=self._record.parts["points"].size.copy())
+
+    def add_violations(self) -> None:
+        """The function turns out to have constraints, after evaluations that have all failed."""
+
+        def failed(fitness: Fitness) -> Fitness:
+            return Fitness(np.full_like(fitness.f, np.inf), np.full_like(fitness.f, np.inf))  # type: ignore[arg-type]
+
+        self._record, self._logbook = with_each(Fitness, failed, (self._record, self._logbook))
+
+    @property
+    def points(self) -> Logbook | None:
+        """They never change once they are written, and so need no copy."""
+        return (logbook := self._logbook) and logbook.first_rows(logbook.size.max())
 
     def read(self, unfinished: Status = Status.RUNNING) -> Record:
-        """A copy, but for the points, which never change once they are written."""
         with self._lock:
-            record = jax.tree.map(np.copy, self._record)
-        if record.logbook is not None:
-            sizes = record.logbook.size
-            record = record._replace(logbook=self._logbook.first_rows(sizes.max())._replace(size=sizes))
-        return record._replace(status=np.where(record.running, np.int32(unfinished), record.status))
+            record, points = jax.tree.map(np.copy, self._record), self.points
+        status = np.where(record.running, np.int32(unfinished), record.status)
+        return record._replace(status=status, parts=record.parts | {"points": points})
 
     @property
     def running(self) -> Any:
@@ -61,5 +79,4 @@ class Ledger:
         return float(np.min(best.f, where=best.violation is None or np.equal(best.violation, 0), initial=np.inf))
 
     def begun(self) -> Rows:
-        rows = Rows(np.arange(self.runs), self.read().without_points())
-        return rows.at(rows.tree.nfev > 0)
+        return Rows(np.arange(self.runs), self._record).at(self._record.nfev > 0)

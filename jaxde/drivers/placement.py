@@ -1,15 +1,14 @@
-"""Which devices and cores a call uses, and which of the two plans: CPUs and accelerators want opposite things."""
+"""Which devices and cores a call uses."""
 
 import math
-import os
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxde.core.checks import one_of
 from jaxde.core.cores import core_count
 
 _RUNS_AXIS = "jaxde_runs"
@@ -18,23 +17,21 @@ _RUNS_AXIS = "jaxde_runs"
 class Placement(NamedTuple):
     cohort_size: int
     threads: int
-    """How many may each take one cohort at a time."""
+    """How many may each take one cohort at a time. With 0, only the caller's own may."""
     chunk_size: int | None
     """The most points that each thread evaluates at once."""
     mesh: Mesh | AbstractMesh | None
+    backend: ModuleType
+
+    @property
+    def runs_per_device(self) -> int:
+        return self.cohort_size // (self.mesh.size if self.mesh else 1)
 
 
 def default_device() -> Any:
     """Where JAX puts new arrays."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def wants_lockstep(platform: str) -> bool:
-    """Whether all runs should advance together, in few wide kernels."""
-    if chosen := os.environ.get("JAXDE_PLAN", "").strip().lower():
-        return one_of("JAXDE_PLAN", chosen, ["cpu", "accelerator"]) == "accelerator"
-    return platform != "cpu"
 
 
 def read_devices(devices: Any, traced: bool) -> Sequence[Any]:
@@ -52,7 +49,7 @@ def read_devices(devices: Any, traced: bool) -> Sequence[Any]:
     return listed
 
 
-def place(runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk_size: int | None) -> Placement:
+def place(runs: int, devices: Sequence[Any], backend: ModuleType, traced: bool, chunk_size: int | None) -> Placement:
     """Shard the runs over `devices`; or, on a lone CPU, hand them to its cores one at a time."""
     if not traced and all(device.process_index == jax.process_index() for device in devices):
         runs_each = math.ceil(runs / max(len(devices), 1))
@@ -61,11 +58,11 @@ def place(runs: int, devices: Sequence[Any], lockstep: bool, traced: bool, chunk
         devices = []
     if devices:
         size = math.ceil(runs / len(devices)) * len(devices)
-        return Placement(size, 1, chunk_size, _mesh_of(devices, traced))
-    if traced or lockstep:
-        return Placement(runs, 1, chunk_size, None)
+        return Placement(size, 1, chunk_size, _mesh_of(devices, traced), backend)
+    if traced or backend.RUNS_TOGETHER:
+        return Placement(runs, 1, chunk_size, None, backend)
     threads = min(core_count(), runs, chunk_size or runs)
-    return Placement(1, threads, chunk_size and chunk_size // threads, None)
+    return Placement(1, threads, chunk_size and chunk_size // threads, None, backend)
 
 
 def _mesh_of(devices: Sequence[Any], traced: bool) -> Mesh | AbstractMesh:

@@ -174,7 +174,7 @@ def program_for(
         def flat(first: list[Any], last: list[Any]) -> PyTree:
             return work(*jax.tree.unflatten(tree, [*first, *last]), **fixed)
 
-        flat.__name__ = f"jaxde_{work.__name__.lstrip('_')}"
+        flat.__name__ = f"jaxde_{work.__name__.strip('_')}"
         placed: dict[str, Any] = {} if mesh is None else {"out_shardings": out_shardings}
         jitted = jax.jit(flat, donate_argnums=[1] * donates_last, keep_unused=evaluates, **placed)
         return jitted.trace(kinds[:kept], kinds[kept:])

@@ -14,17 +14,13 @@ from jaxde.drivers.cohort import Answer, Cohort, spread
 from jaxde.drivers.driver import Driver, Slice, Usage
 from jaxde.drivers.evaluation import Evaluation
 from jaxde.drivers.packing import Packed
-from jaxde.drivers.placement import default_device
+from jaxde.drivers.placement import Placement, default_device
 from jaxde.drivers.programs import Program
 from jaxde.engine.engine import State
 from jaxde.recipes.plan import Plan
 from jaxde.stages.stage import Proposal
-from jaxde_kernels.chunks import one_by_one
-from jaxde_kernels.lanes import once
 
 _STEPS_BETWEEN_LOOKS = 8
-# A larger array would cost more to copy than to pass. An accelerator copies while the host goes on.
-_LARGEST_PACKED_ON_A_CPU, _LARGEST_PACKED_IN_LOCKSTEP = 512, 2048
 
 
 class Query(NamedTuple):
@@ -40,12 +36,6 @@ def _for_objective(proposal: Proposal) -> Proposal:
     return proposal._replace(points=proposal.x, seen=None, notes=None)
 
 
-def _largest_packed(cohort: Cohort) -> int:
-    if cohort.spans_hosts:  # runs are packed on the host, and some are another host's
-        return -1
-    return _LARGEST_PACKED_IN_LOCKSTEP if cohort.engine.spec.lockstep else _LARGEST_PACKED_ON_A_CPU
-
-
 def _carried(state: State, proposal: Proposal) -> tuple[State, Proposal, Array]:
     """What a run keeps from step to step, with the objective's points last."""
     without_x = proposal._replace(points=None) if proposal.seen is None else proposal._replace(seen=None)  # type: ignore[arg-type]
@@ -53,25 +43,22 @@ def _carried(state: State, proposal: Proposal) -> tuple[State, Proposal, Array]:
 
 
 def _step(
-    packed_cohort: Packed, answers: Answer, runs: Packed, *, closes: bool, shows_best: bool
+    packed_cohort: Packed, answers: Answer, runs: Packed, *, step: Any, closes: bool, largest: int, shows_best: bool
 ) -> tuple[Packed, Query]:
     """If the points are an array of their own among the runs', the query lacks them, which spares a copy."""
 
     def on_device(packed_cohort: Packed, each_run: tuple[Answer, Packed]) -> tuple[Packed, Query]:
         cohort: Cohort = packed_cohort.unpacked()
 
-        def step(answer: Answer, run: Packed) -> tuple[Packed, Query]:
+        def of_run(answer: Answer, run: Packed) -> tuple[Packed, Query]:
             state, proposal, x = run.unpacked()
             proposal = proposal._replace(points=x) if proposal.points is None else proposal._replace(seen=x)
-            if cohort.engine.spec.lockstep:
-                state, proposal = cohort.step(state, proposal, answer, closes)
-            else:  # as the body of a loop, so that XLA compiles it as it does in the fused driver, to the same bits
-                state, proposal = once(state.record.running, lambda pair: cohort.step(*pair, answer), (state, proposal))
-            run, asked = Packed.of(_carried(state, proposal), jnp, _largest_packed(cohort)), _for_objective(proposal)
+            state, proposal = step(cohort, state, proposal, answer, closes)
+            run, asked = Packed.of(_carried(state, proposal), jnp, largest), _for_objective(proposal)
             asked = asked if run.leaves[-1] else asked._replace(points=None)  # type: ignore[arg-type]
             return run, Query(asked, state.record.running, state.record.x if shows_best else None)
 
-        return jax.vmap(step)(*each_run) if cohort.engine.spec.lockstep else one_by_one(step, *each_run)
+        return cohort.engine.each_run(of_run, *each_run)
 
     return spread(packed_cohort.unpacked().mesh, on_device, packed_cohort, (answers, runs))
 
@@ -101,8 +88,13 @@ class SteppedDriver(Driver):
     def _zeros_like(self, types: Any) -> Any:
         return jax.tree.map(lambda kind: self._zeros(*kind.shape[1:], dtype=kind.dtype), types)
 
+    @property
+    def _largest_packed(self) -> int:
+        """Runs are packed on the host, so none are if some are another host's."""
+        return -1 if self.cohort.spans_hosts else int(self.backend.LARGEST_PACKED)
+
     def _packed(self, tree: Any, leading: int) -> Packed:
-        return Packed.of(tree, np, _largest_packed(self.cohort), leading)
+        return Packed.of(tree, np, self._largest_packed, leading)
 
     def _packed_cohort(self, end: int | None) -> Packed:
         packed = self._packed(self.ending_at(end), leading=0)
@@ -121,7 +113,8 @@ class SteppedDriver(Driver):
     def _steps(self) -> dict[bool, Program]:
         """The compiled steps, by whether they close their generation."""
         inputs = self._packed_cohort(None), self._no_answer, self._packed_runs(self._zeros_like(self.shapes))
-        options = {"donates_last": not self.is_interruptible, "shows_best": self.shows_best}
+        options: dict[str, Any] = {"donates_last": not self.is_interruptible, "shows_best": self.shows_best}
+        options |= {"step": self.backend.step, "largest": self._largest_packed}
         each = [True] if self.cohort.engine.batches_per_close == 1 else [True, False]
         return {closes: self.program(_step, *inputs, closes=closes, **options) for closes in each}
 
@@ -137,7 +130,7 @@ class SteppedDriver(Driver):
             for number in range(1, steps + 1):
                 if number % _STEPS_BETWEEN_LOOKS == 0 and not self.cohort.spans_hosts:
                     # Reading a flag waits for its step. An accelerator's is from the last look, so it has work queued.
-                    if not np.any(np.asarray(running if self.plan.job.lockstep else query.running)):
+                    if not np.any(np.asarray(running if self.backend.RUNS_TOGETHER else query.running)):
                         break
                     running = query.running
                 asked = query.proposal
@@ -154,18 +147,15 @@ class SteppedDriver(Driver):
         return Slice(states, record, trouble)
 
 
-def _evaluate(evaluation: Evaluation, proposals: Proposal, *, spread_over: Any) -> Answer:
-    def on_device(evaluation: Evaluation, proposals: Proposal) -> Answer:
-        return evaluation(proposals) if evaluation.spec.lockstep else one_by_one(evaluation, proposals)
-
-    return spread(spread_over, on_device, evaluation, proposals)
+def _evaluate(evaluation: Evaluation, proposals: Proposal, *, evaluate: Any, spread_over: Any) -> Answer:
+    return spread(spread_over, evaluate, evaluation, proposals)
 
 
 class JaxSteppedDriver(SteppedDriver):
     """The objective is a second program."""
 
-    def __init__(self, cohort: Cohort, plan: Plan, threads: int, usage: Usage, evaluation: Evaluation) -> None:
-        super().__init__(cohort, plan, threads, usage)
+    def __init__(self, cohort: Cohort, plan: Plan, where: Placement, usage: Usage, evaluation: Evaluation) -> None:
+        super().__init__(cohort, plan, where, usage)
         self._evaluation = self._placed(evaluation)
         self._leaves = jax.tree.leaves(self._evaluation)  # found once, rather than in every round
         self._may_raise = evaluation.objective.calls_host
@@ -182,7 +172,8 @@ class JaxSteppedDriver(SteppedDriver):
     @functools.cached_property
     def _evaluate(self) -> Program:
         proposal = _for_objective(self._start.out_types[1])
-        return self.program(_evaluate, self._evaluation, proposal, evaluates=True, spread_over=self.cohort.mesh)
+        fixed = {"evaluate": self.backend.evaluate, "spread_over": self.cohort.mesh}
+        return self.program(_evaluate, self._evaluation, proposal, evaluates=True, **fixed)
 
     def programs(self) -> list[Program]:
         return [*super().programs(), self._evaluate]
@@ -197,7 +188,7 @@ class ShardedObjectiveDriver(JaxSteppedDriver):
     """For an objective that shards its own work. Its arrays stay where they are, and the optimiser has one device."""
 
     def _placed(self, evaluation: Evaluation) -> Evaluation:
-        self._run = on_its_own_devices(functools.partial(_evaluate, spread_over=None), evaluation.objective)
+        self._run = on_its_own_devices(self.backend.evaluate, evaluation.objective)
         return evaluation
 
     def programs(self) -> list[Program]:

@@ -1,6 +1,6 @@
 """One run as a state machine, on flat vectors: hand out a batch, and take its values.
 
-The engine knows one stage and one recorder. It owns all that no method should: the box, integer rounding,
+The engine has one stage, some recorders and some rules. It owns all that no method should: the box, integer rounding,
 logarithms, counting and stopping.
 """
 
@@ -12,20 +12,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.known import Known
+from jaxde.core.layout import Layout
 from jaxde.core.pytree import pytree, static
-from jaxde.core.result import Status
+from jaxde.core.result import Result, Status
 from jaxde.core.space import Space
 from jaxde.core.value import Value
-from jaxde.engine.record import Record, Recorder
+from jaxde.engine.record import Record, Recorder, Step
 from jaxde.stages.evolution import Evolution
+from jaxde.stages.rules import Budget, Deadline, Rule, first_met
 from jaxde.stages.spec import ProblemSpec
 from jaxde.stages.stage import NOISE, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.bits import Stream, fold
-from jaxde_kernels.lanes import in_lockstep, varying_like, zeros_of
+from jaxde_kernels.chunks import one_by_one
+from jaxde_kernels.lanes import in_lockstep, select, varying_like, zeros_of
+from jaxde_kernels.masked import take
 from jaxde_kernels.outlining import in_cpu_kernels
 
 
@@ -37,9 +41,6 @@ class State(NamedTuple):
     stage: Any
     record: Record
 
-    def without_points(self) -> "State":
-        return self._replace(record=self.record.without_points())
-
 
 @pytree
 class Engine:
@@ -48,31 +49,36 @@ class Engine:
     space: Space
     given: Array | None
     """The rows of `x0`. None rather than empty: JAX 0.11 crashes on an empty array that enters a `shard_map`."""
-    recorder: Recorder
     stage: Stage[Any]
+    recorders: tuple[Recorder, ...]
+    rules: tuple[Rule, ...]
+    """The reasons to stop besides the budget. The first that is met gives the status."""
+    budget: Any
+    end: Any
+    """The budget, or the evaluations that a timed run is expected to have time for."""
+    tolerances: Any
+    """`atol` and `rtol`, or None."""
+    known: Known | None
+    faults: dict[Status, Array]
+    """Whether each traced setting is bad, as that could not be checked before."""
     spec: ProblemSpec = static()
     lanes: int = static()
     """The fixed number of points in a batch, live or idle."""
     jacobian_cost: int = static()
     has_keys: bool = static()
     """Whether the objective takes a key for its noise."""
-    has_sound_settings: Array | None = None
-    """Whether the method's settings are within their ranges, if that could not be checked before."""
-    known: Known | None = None
 
     @property
     def x0(self) -> Array:
         return jnp.zeros((0, self.spec.dim), self.spec.dtype) if self.given is None else self.given
 
-    def ending_at(self, end: int | None) -> "Engine":
-        """The engine for a timed run that is expected to have time for `end` evaluations."""
-        if end is None:
-            return self
-        return dataclasses.replace(self, recorder=dataclasses.replace(self.recorder, end=np.int32(end)))
-
     def as_planned(self, work: Callable[..., Any], *inputs: Any) -> Any:
         """Do some of the optimiser's work, `work(*inputs)`, in the form that suits a CPU or an accelerator."""
         return (in_lockstep if self.spec.lockstep else in_cpu_kernels)(work, *inputs)
+
+    def each_run(self, work: Callable[..., Any], *stacked: Any) -> Any:
+        """Map `work` over runs. A CPU takes them in turn, so that each pays only for the branches that it takes."""
+        return jax.vmap(work)(*stacked) if self.spec.lockstep else one_by_one(work, *stacked)
 
     def start(self, seed: Array, record: Record | None = None) -> State:
         """Begin a run. Given a `record`, it goes on from there, and its best point joins the first ones."""
@@ -83,16 +89,34 @@ class Engine:
         if record is None:
             anywhere = space.searched.at(Stream(seed).uniform(2, self.spec.dim, dtype=self.spec.dtype)[1:])
             first = space.searched.clip(jnp.concatenate([space.coordinates(self.x0[:1]), anywhere])[:1])
-            record = self.recorder.start(space.seen(first, self.x0)[0], self.spec.worst(), status)
+            record = self.record_at(space.seen(first, self.x0)[0], status, jnp)
         else:
             seed = jnp.where(record.nfev > 0, fold(seed, record.nfev), seed)
-        if self.known is not None:
-            record = self.recorder.with_known(record, self.known)
-        now = self._context(State(seed, space, None, record))
+        state = State(seed, space, None, record if self.known is None else self._with_known(record, self.known))
+        now = self._context(state)
         if is_resumed:
             now = dataclasses.replace(now, x0=jnp.concatenate([now.best_x[None], now.x0[1:]]))
-        state = State(seed, space, self.stage.begin(self.stage.init(now), now, Centre.at(now.best_x)), record)
-        return varying_like(lambda: record.running & (record.x[0] > 0), state)
+        state = state._replace(stage=self.stage.begin(self.stage.init(now), now, Centre.at(now.best_x)))
+        state = state if self.known is None else self._judged(state, now, self.stage.findings(state.stage, now))
+        return varying_like(lambda: state.record.running & (state.record.x[0] > 0), state)
+
+    def record_at(self, x: Any, status: Any, xp: Any) -> Record:
+        """The record before any evaluation, with `x` in place of a best point."""
+        worst, zero = self.spec.worst(xp=xp), xp.zeros((), np.int32)
+        parts = {recorder.name: recorder.start(x, worst, xp) for recorder in self.recorders}
+        return Record(x, worst, zero, zero, zero, status, None if self.tolerances is None else worst, parts)
+
+    def blank_record(self) -> Record:
+        """The record of a run that has not begun, made without compiling."""
+        lower = np.asarray((self.space.home or self.space.box).lower)
+        x = np.where(self.space.is_integer, np.ceil(lower), lower)
+        return self.record_at(x, np.array(Status.RUNNING, np.int32), np)
+
+    def _with_known(self, record: Record, known: Known) -> Record:
+        """Take the best known point, if it beats the record's. Under noise it is one sample, and beats no estimate."""
+        gains = known.best.beats(record.best) & (record.best.failed | (not self.has_keys))
+        x, best = select(gains, (known.best_x, known.best), (record.x, record.best))
+        return record._replace(x=x, best=best, last_gain=record.last_gain and select(gains, best, record.last_gain))
 
     @jax.jit(inline=True)  # so that `no_proposal` and the step share one trace
     def ask(self, state: State) -> Proposal:
@@ -104,7 +128,7 @@ class Engine:
         is_live = (now.lane_numbers < proposal.live)[:, None]
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
         points = jnp.where(is_live, now.box.clip(proposal.points.astype(self.spec.dtype)), now.best_x[None])
-        if self.known is not None:
+        if self.known is not None and not self.has_keys:
             points = self.known.avoided(points, is_live[:, 0], space, partial(self._seen, state), now.batch_seed)
         is_plain = space.integer is None and space.log is None
         seen = None if is_plain else jnp.where(is_live, space.seen(points, self.x0), state.record.x[None])
@@ -123,18 +147,54 @@ class Engine:
         self, state: State, proposal: Proposal, values: Value, jacobian: Array | None = None, closes: bool = True
     ) -> State:
         """Take the values of a batch, and the derivatives at its points if it wanted them."""
-        wants, fitness = proposal.wants_jacobian, self.spec.fitness(values)
+        counted = self.counted(state, proposal, values)
+        return self.recorded(state, proposal, values, self.taught(counted, proposal, values, jacobian, closes))
+
+    def counted(self, state: State, proposal: Proposal, values: Value) -> State:
+        """The first part of `tell`: count the batch, and keep its best point."""
+        record, fitness, live, cost = state.record, self.spec.fitness(values), proposal.live, self._cost(proposal)
+        is_live = jnp.arange(self.lanes, dtype=jnp.int32) < live
+        lane, contender = fitness.argbest(is_live), fitness.best(is_live)
+        improved, last_gain = (live > 0) & contender.beats(record.best), record.last_gain
+        x, best = select(improved, (take(proposal.x, lane), contender), (record.x, record.best))
+        if last_gain is not None:
+            improved &= best.raised(self._tolerance(best)).beats(last_gain)
+            last_gain = select(improved, best, last_gain)
+        improved_at = jnp.where(improved, record.nfev + (lane + 1) * cost, record.improved_at)
+        record = record._replace(x=x, best=best, nfev=record.nfev + live * cost, improved_at=improved_at)
+        return state._replace(record=record._replace(last_gain=last_gain))
+
+    def taught(
+        self, state: State, proposal: Proposal, values: Value, jacobian: Array | None, closes: bool = True
+    ) -> State:
+        """The second part of `tell`: pass the batch on to the stage."""
         if jacobian is not None and state.space.log is not None:
             jacobian = jacobian * state.space.stretch(proposal.x[: len(jacobian)])[:, None].astype(jacobian.dtype)
-        cost = 1 if wants is None else jnp.where(wants, self.jacobian_cost, 1)
-        told = _constant(EvaluatedBatch(proposal.points, proposal.live, proposal.notes, values, fitness, jacobian))
-        counted = state._replace(record=self.recorder.counted(state.record, proposal.x, fitness, proposal.live, cost))
-        tell = self.stage.tell if closes else self._evolution.observe
-        stage = tell(state.stage, self._context(counted, is_telling=True), told)
-        record = self.recorder.concluded(state.record, counted.record, stage, partial(self._seen, state), self.lanes)
-        if record.logbook is not None:
-            record = record._replace(logbook=record.logbook.with_batch(proposal.x, fitness, proposal.live))
-        return self._with(state._replace(record=record), stage)
+        fitness, tell = self.spec.fitness(values), self.stage.tell if closes else self._evolution.observe
+        told = EvaluatedBatch(proposal.points, proposal.live, proposal.notes, values, fitness, jacobian)
+        return self._with_stage(state, tell(state.stage, self._context(state, is_telling=True), told))
+
+    def recorded(self, before: State, proposal: Proposal, values: Value, after: State) -> State:
+        """The last part of `tell`: pass the batch on to the recorders, and stop if there is a reason to."""
+        now, parts = self._context(after), {}
+        findings = self.stage.findings(after.stage, now)
+        batch = proposal.x, self.spec.fitness(values), proposal.live, self._cost(proposal)
+        step = Step(before.record, after.record, *batch, findings, partial(self._seen, before))
+        for recorder in self.recorders:
+            step = recorder.revised(step)
+            parts[recorder.name] = recorder.tell(before.record.parts[recorder.name], step)
+        return self._judged(after._replace(record=step.after._replace(parts=parts)), now, findings)
+
+    def _judged(self, state: State, now: StepContext, findings: dict[str, Any]) -> State:
+        """Stop by the first rule that is met. A stage that is finished may name its reason, or else it has no time."""
+        record, rules = state.record, (*self.rules, Budget(self.budget), Deadline(self.end))
+        now = dataclasses.replace(
+            now, best=record.best, improved_at=record.improved_at, recorded=record.parts | findings
+        )
+        status = first_met(rules, [None] * len(rules), now, Status.RUNNING)
+        is_finished = (status == Status.RUNNING.value) & self.stage.is_finished(state.stage, now)
+        status = jnp.where(is_finished, findings.get("status", jnp.int32(Deadline.status)), status)
+        return state._replace(record=record.stopped(status))
 
     @property
     def batches_per_close(self) -> int:
@@ -143,68 +203,53 @@ class Engine:
 
     def close(self, state: State) -> State:
         """Conclude the generation after batches that were told with `closes=False`."""
-        return self._with(state, self._evolution.close(state.stage, self._context(state)))
+        return self._with_stage(state, self._evolution.close(state.stage, self._context(state)))
 
     @property
     def _evolution(self) -> Evolution:
         assert isinstance(self.stage, Evolution)
         return self.stage
 
+    def _cost(self, proposal: Proposal) -> Array | int:
+        return 1 if proposal.wants_jacobian is None else jnp.where(proposal.wants_jacobian, self.jacobian_cost, 1)
+
+    def _tolerance(self, best: Fitness) -> Array:
+        return jnp.asarray(self.tolerances[0] + self.tolerances[1] * jnp.where(best.is_blank, 0, jnp.abs(best.f)))
+
     def _seen(self, state: State, points: Array) -> Array:
         return state.space.seen(state.space.searched.clip(points), self.x0)
 
-    def _with(self, state: State, stage: Any) -> State:
-        """Take the stage's new state. A run whose stage is finished has no more to try."""
-        completed = self.stage.generations(stage) - self.stage.generations(state.stage)
-        record = state.record._replace(generations=state.record.generations + completed)
-        record = record.stopped(
-            self.stage.is_finished(stage, self._context(state)), self.recorder.reason_to_end_early(record)
-        )
-        return state._replace(stage=stage, record=record)
+    def _with_stage(self, state: State, stage: Any) -> State:
+        generations = state.record.generations + self.stage.generations(stage) - self.stage.generations(state.stage)
+        return state._replace(stage=stage, record=state.record._replace(generations=generations))
 
     def _context(self, state: State, is_telling: bool = False) -> StepContext:
         record, space = state.record, state.space
         # A timed run's end may have moved into the past, and it stops only when it is told one more batch.
-        end = jnp.maximum(self.recorder.end, record.nfev if is_telling else record.nfev + record.running)
-        run = record.nfev, end, record.running, record.best, space.coordinates(record.x), record.improved_at
+        end = jnp.maximum(self.end, record.nfev if is_telling else record.nfev + record.running)
+        where = space, space.searched, space.coordinates(self.x0)
         seeds = state.seed, fold(state.seed, record.nfev)
-        now = StepContext(self.spec, self.lanes, *_constant((space.searched, space.coordinates(self.x0), *seeds, *run)))
-        optional = {
-            "home": space.searched_first,
-            "stderr": record.stderr,
-            "tolerance": self.recorder.tolerance(record.best),
-            "whole_steps": space.integer and space.whole_steps(record.x),
-            "known": self.known,
-            "minima": record.minima and record.minima._replace(x=space.coordinates(record.minima.x)),
-        }
-        return dataclasses.replace(now, target=self.recorder.target, **_constant(optional))
+        run = record.nfev, end, record.running, record.best, space.coordinates(record.x), record.improved_at
+        tolerance = None if self.tolerances is None else self._tolerance(record.best)
+        return StepContext(self.spec, self.lanes, *where, *seeds, *run, tolerance, self.known, record.parts)
+
+    def _vetted_space(self) -> tuple[Space, Array]:
+        """A safe space, and the status that bad traced inputs call for."""
+        (space, sound), status = self.space.vetted(), jnp.int32(Status.RUNNING)
+        faults = self.faults | {Status.INVALID_X0: ~jnp.all(space.holds(self.x0)), Status.INVALID_BOUNDS: ~sound}
+        for fault in sorted(faults, reverse=True):
+            status = jnp.where(faults[fault], jnp.int32(fault), status)
+        return space, status
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         """The stage's, with its population in the user's units."""
         found = self.stage.diagnostics(state.stage, self._context(state))
         return found | {"population": self._seen(state, found["population"])} if "population" in found else found
 
-    def blank_record(self) -> Record:
-        """The record of a run that has not begun, made without compiling."""
-        lower, infinity = np.asarray((self.space.home or self.space.box).lower), np.array(np.inf, self.spec.value_type)
-        worst: Any = Fitness(infinity, infinity if self.spec.constraints else None)  # type: ignore[arg-type]
-        x: Any = np.where(self.space.is_integer, np.ceil(lower), lower)
-        return self.recorder.start(x, worst, np.array(Status.RUNNING, np.int32))  # type: ignore[arg-type]
-
-    def _vetted_space(self) -> tuple[Space, Array]:
-        """A safe space, and the status that bad traced inputs call for."""
-        space, sound = self.space.vetted()
-        target, status = self.recorder.target, jnp.int32(Status.RUNNING)
-        for fine, fault in (
-            (self.has_sound_settings is None or self.has_sound_settings, Status.INVALID_SETTING),
-            (target is None or ~jnp.isnan(target), Status.INVALID_TARGET),
-            (jnp.all(space.holds(self.x0)), Status.INVALID_X0),
-            (sound, Status.INVALID_BOUNDS),
-        ):
-            status = jnp.where(fine, status, jnp.int32(fault))
-        return space, status
-
-
-def _constant(tree: Any) -> Any:
-    """Stop gradients, for a caller who differentiates a `Solver`. A stage's loops need none."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if jnp.result_type(leaf).kind == "f" else leaf, tree)
+    def result(self, record: Record, layout: Layout, has_runs: bool = False) -> Result:
+        """Make the result of one record, or of stacked ones. NumPy's arrays stay so, which compiles nothing."""
+        xp = np if isinstance(record.x, np.ndarray) else jnp
+        (fun, violation), nit = record.best.shown(xp), xp.maximum(record.generations - 1, 0)
+        reports = {each.name: each.report(record.parts[each.name], record, layout, xp) for each in self.recorders}
+        x, is_feasible = layout.unflatten(record.x), violation == 0
+        return Result(x, fun, violation, is_feasible, record.nfev, nit, record.status, is_feasible, reports, has_runs)

@@ -124,9 +124,7 @@ def _refuse_none(name: str, bound: Any, other: Any) -> None:
             _refuse_none(f"{name}[{key!r}]", item, other.get(key) if type(other) is dict else None)
 
 
-def read_bounds(
-    lower: PyTree, upper: PyTree, like: PyTree, takes_its_type: bool = True
-) -> tuple[Layout, list["Sides"]]:
+def read_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> tuple[Layout, list["Sides"]]:
     """The structure of a point, and each leaf's bounds. Two scalars take the structure of `like`, if there is one."""
     _refuse_scipys_forms(lower, upper)
     _refuse_none("lower", lower, upper)
@@ -145,7 +143,7 @@ def read_bounds(
                 f"lower{path} has shape {low.shape} but upper{path} has shape {high.shape}: "
                 "give both the same shape, or make one a scalar"
             )
-        dtypes.append(_float_type(given_low, given_high, example if takes_its_type else None))
+        dtypes.append(_float_type(given_low, given_high, example))
         sides.append(Sides.of(low, high, low.shape or high.shape or as_array(f"x0{path}", example).shape))
     layout = Layout(tree, tuple(side.low.shape for side in sides), tuple(dtypes))
     if layout.dim == 0:

@@ -40,12 +40,11 @@ def read_region(
     x0: PyTree = None,
     spread: PyTree = None,
     categorical: PyTree = None,
-    takes_type_of_x0: bool = True,
 ) -> Region:
     refuse_functions(lower=lower, upper=upper, x0=x0)
     if spread is not None and x0 is None:
         raise ValueError("spread says how far from x0 to look first, but there is no x0: pass one")
-    layout, sides = read_bounds(lower, upper, x0, takes_type_of_x0)
+    layout, sides = read_bounds(lower, upper, x0)
     check_labels(lower=lower, upper=upper, x0=x0, spread=spread, integer=integer, log=log, categorical=categorical)
     by_log, is_label = read_marks("log", layout, log), read_marks("categorical", layout, categorical)
     is_integer = list(map(np.logical_or, read_marks("integer", layout, integer), is_label))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree
-from jaxde.core.value import Value
+from jaxde.core.value import Form, Value
 from jaxde.objective.trace import Trace
 
 NOT_DIFFERENTIABLE = (RuntimeError, TypeError, ValueError)
@@ -32,10 +32,10 @@ class Mode(NamedTuple):
         return value, jacobian
 
 
-def modes(like: Value, dim: int) -> list[Mode]:
+def modes(form: Form, dim: int) -> list[Mode]:
     """The best first. The residuals' Jacobian is worth its price, unless that is a reverse pass for each of many."""
-    residuals = like.form.usable(dim).residuals
-    forward, reverse = Mode(1 + dim, True, residuals > 0), Mode(3 + 2 * like.form.constraints, False, False)
+    residuals = form.usable(dim).residuals
+    forward, reverse = Mode(1 + dim, True, residuals > 0), Mode(3 + 2 * form.constraints, False, False)
     if not residuals:
         return sorted([forward, reverse])
     return [*sorted([forward, *[Mode(3 + 2 * residuals, False, True)] * (residuals <= dim)]), reverse]

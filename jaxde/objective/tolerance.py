@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde.core.constrained import DEFAULT_TOLERANCE
-from jaxde.core.layout import Layout
 from jaxde.core.space import Space
 from jaxde.core.value import Value
 from jaxde.objective.traced import Objective
@@ -30,16 +28,9 @@ def check(reach: np.ndarray, tolerances: np.ndarray) -> None:
         )
 
 
-def reach_in_box(
-    objective: Objective, space: Space, *, layout: Layout, has_keys: bool, chunk_size: int | None
-) -> tuple[Array, Array]:
+def reach_in_box(objective: Objective, space: Space) -> tuple[Array, Array]:
     """The greatest size of each equality at a few fixed points, and its tolerance."""
-    space, random = space.vetted()[0], np.random.RandomState(0)
-    box = space.searched_first or space.searched
-    points = box.clip(box.at(jnp.asarray(random.uniform(size=(_POINTS, layout.dim)), layout.dtype)))
-    words = jnp.arange(2 * _POINTS, dtype=np.uint32).reshape(-1, 2)
-    keys = jax.random.wrap_key_data(words, impl="threefry2x32") if has_keys else None
-    values = objective.on_batch(layout.unflatten(space.seen(points, points[:0])), keys, chunk_size)
+    values = objective.on_rows(space.fixed_sample(_POINTS))
     return jnp.max(jnp.where(jnp.isfinite(values.eq), jnp.abs(values.eq), 0), axis=0), values.eq_tol[0]
 
 

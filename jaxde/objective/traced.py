@@ -46,7 +46,12 @@ class Objective:
 
     arrays: list[Any]
     value: Trace
+    layout: Layout = static()
+    has_keys: bool = static()
+    """Whether `fun` takes a key for its noise."""
     jacobian: Trace | None = None
+    chunk_size: int | None = static(default=None)
+    """The most points to evaluate at once."""
     varies_over: frozenset[Any] = static(default=frozenset())
     """The axes of a caller's `shard_map` along which a point may differ. A trace fixes them."""
     jacobian_cost: int = static(default=0)
@@ -59,7 +64,7 @@ class Objective:
         region: Region,
         beside: PyTree,
         *,
-        stochastic: bool = False,
+        has_keys: bool = False,
         is_spread: bool = False,
         read: Callable[[Any], Any] = read_value,
     ) -> "Objective":
@@ -76,7 +81,7 @@ class Objective:
         stays = inside_transformation() and (not is_spread or bool(jax.sharding.get_abstract_mesh().manual_axes))
 
         def trace_for(axes: frozenset[Any]) -> Trace:
-            example = partial(_example_call, region.layout, stochastic, axes)
+            example = partial(_example_call, region.layout, has_keys, axes)
             return _fresh_trace(call, arrays, example, (region.space, beside), stays)
 
         errors = []
@@ -100,17 +105,22 @@ class Objective:
             gc.collect()
             if not arguments.check_closure(value := trace_for(axes)):
                 raise ValueError(_CHANGED_IN_PLACE)
-        repeatability.check(value, partial(trace_for, axes), partial(_at_some_point, region, arrays, stochastic))
-        value = dataclasses.replace(value, arrays=_own_copies(value.arrays))
-        return Objective(arrays, value, varies_over=axes)
+        objective = Objective(arrays, value, region.layout, has_keys, varies_over=axes)
 
-    def with_jacobian(self, layout: Layout) -> "Objective":
-        """Add derivatives in the cheapest way that works. They are traced too, to show any custom rule."""
-        point, errors = _example_call(layout, False, self.varies_over)[0], []
-        for mode in differentiation.modes(self.value.code.returns, layout.dim):
+        def at_some_point(trace: Trace) -> PyTree:
+            with unguarded():
+                return jax.device_get(dataclasses.replace(objective, value=trace).on_rows(region.space.fixed_sample(1)))
+
+        repeatability.check(value, partial(trace_for, axes), at_some_point)
+        return dataclasses.replace(objective, value=dataclasses.replace(value, arrays=_own_copies(value.arrays)))
+
+    def with_jacobian(self, modes: list[differentiation.Mode]) -> "Objective":
+        """Add derivatives in the first of these modes that works. They are traced too, to show any custom rule."""
+        point, errors = _example_call(self.layout, False, self.varies_over)[0], []
+        for mode in modes:
             try:
-                function = self.arrays, self.value
-                jacobian = Trace.of(partial(mode.differentiated, layout), function, point, self.value.code.context)
+                function, context = (self.arrays, self.value), self.value.code.context
+                jacobian = Trace.of(partial(mode.differentiated, self.layout), function, point, context)
             except differentiation.NOT_DIFFERENTIABLE as error:
                 errors.append(error)
             else:
@@ -154,22 +164,26 @@ class Objective:
         """Whether an idle lane costs an accelerator more than it would to pack the live ones."""
         return self.value.code.summary.operations > _COSTLY
 
-    def __call__(self, x: PyTree, key: Array | None = None) -> Value:
-        return self.value(self.arrays, varying_over(self.varies_over, (x, key)))
+    def __call__(self, x: Array, words: Array | None = None) -> Value:
+        """The value at one flat point, given the two words of its key if it takes one."""
+        key = None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
+        return self.value(self.arrays, varying_over(self.varies_over, (self.layout.unflatten(x), key)))
 
-    def jacobians_on_batch(self, xs: PyTree, chunk_size: int | None = None) -> tuple[Value, Array]:
+    def on_rows(self, x: Array, words: Array | None = None) -> Value:
+        """The value at each row of `x`. Without `words`, a noisy function gets fixed keys."""
+        words = np.arange(2 * len(x), dtype=np.uint32).reshape(-1, 2) if words is None else words  # type: ignore[assignment]
+        with self.tracing():
+            return map_in_chunks(self.__call__, x, words if self.has_keys else None, most=self.chunk_size)
+
+    def jacobians_on_rows(self, x: Array) -> tuple[Value, Array]:
         """The values, and for each point the derivatives of its value's parts."""
-        with self.tracing():
-            return map_in_chunks(self._differentiated, xs, most=chunk_size)
 
-    def _differentiated(self, x: PyTree) -> tuple[Value, Array]:
-        assert self.jacobian is not None
-        return self.jacobian((self.arrays, self.value), varying_over(self.varies_over, x))
+        def differentiated(x: Array) -> tuple[Value, Array]:
+            assert self.jacobian is not None
+            return self.jacobian((self.arrays, self.value), varying_over(self.varies_over, self.layout.unflatten(x)))
 
-    def on_batch(self, xs: PyTree, keys: Array | None = None, chunk_size: int | None = None) -> Value:
-        """The value at each point along the first axis, taking at most `chunk_size` at once."""
         with self.tracing():
-            return map_in_chunks(self.__call__, xs, keys, most=chunk_size)
+            return map_in_chunks(differentiated, x, most=self.chunk_size)
 
 
 def _fresh_trace(
@@ -214,22 +228,15 @@ def _own_copies(arrays: list[Any]) -> list[Any]:
     return [np.array(array) if isinstance(array, np.ndarray) else array for array in arrays]
 
 
-def _example_call(layout: Layout, stochastic: bool, axes: frozenset[Any]) -> tuple[PyTree, Any]:
+def _example_call(layout: Layout, has_keys: bool, axes: frozenset[Any]) -> tuple[PyTree, Any]:
     """The types of a point, and of its key if it has one."""
     if axes:
         point = layout.tree.unflatten(map(jnp.zeros, layout.shapes, layout.dtypes))
-        return varying_over(axes, (point, _any_key() if stochastic else None))
+        return varying_over(axes, (point, _any_key() if has_keys else None))
     mesh = explicit_mesh(())
     kind = partial(jax.ShapeDtypeStruct, sharding=None if mesh.empty else jax.NamedSharding(mesh, jax.P()))
     point = layout.tree.unflatten(map(kind, layout.shapes, layout.dtypes))
-    return point, jax.eval_shape(_any_key) if stochastic else None
-
-
-def _at_some_point(region: Region, arrays: list[Any], stochastic: bool, trace: Trace) -> PyTree:
-    with unguarded():
-        box, shares = region.space.searched_first or region.space.searched, np.full((1, region.layout.dim), 0.37)
-        x = region.space.seen(box.at(jnp.asarray(shares, region.layout.dtype)), region.x0)[0]
-        return jax.device_get(trace(arrays, (region.layout.unflatten(x), _any_key() if stochastic else None)))
+    return point, jax.eval_shape(_any_key) if has_keys else None
 
 
 def _any_key() -> Array:

@@ -17,8 +17,8 @@ from jaxde.stages.cma.strategy import CMAStage
 from jaxde.stages.compass import CompassSearch
 from jaxde.stages.descent.differences import Descent
 from jaxde.stages.descent.gradients import usual_length
-from jaxde.stages.filling import Filled
 from jaxde.stages.noise.averaging import Averaging, NoisyCMAStage
+from jaxde.stages.random_points import HOPS, SCATTER, Filled, many_starts
 from jaxde.stages.samples import (
     anywhere,
     at_best,
@@ -29,7 +29,6 @@ from jaxde.stages.samples import (
     where_left,
     widely_at_best,
 )
-from jaxde.stages.scatter import SCATTER, many_starts
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Recipe, Stage
 from jaxde.stages.until_converged import UntilConverged
@@ -155,10 +154,10 @@ def under_noise(job: Job) -> Stage[Any]:
 def _near_a_good_start(job: Job, *stages: Stage[Any]) -> Iterator[Phase]:
     """Find out whether `x0` needs steps far shorter than those that suit the box, and if so, take such steps."""
     if hops := sized.hops(job):
-        yield Phase(hops, max_evals=hops.count)
+        yield hops
         close: dict[str, Any] = {
-            "only_if": hops.start_is_close,
-            "spread": hops.close_spread,
+            "only_if": HOPS.start_is_close,
+            "spread": HOPS.close_spread,
             "remark": "on their scale, if that is tiny",
         }
         for stage in stages:

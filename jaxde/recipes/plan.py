@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,20 +12,19 @@ from jaxde.algorithms import ALGORITHMS
 from jaxde.core.algorithm import Algorithm
 from jaxde.core.checks import LARGEST_COUNT, one_of
 from jaxde.core.method import Method
-from jaxde.recipes import sized, tuning
+from jaxde.recipes import tuning
 from jaxde.recipes.auto import Auto
 from jaxde.stages.chain import Phase, chain
-from jaxde.stages.converging import Converging
 from jaxde.stages.descent.gradients import GradientDescent, usual_length
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.moving_box import MovingBox
 from jaxde.stages.noise.reevaluated import Reevaluated
 from jaxde.stages.noise.schedule import AuditSchedule
+from jaxde.stages.random_points import many_starts
+from jaxde.stages.rules import Agreement, Patience, Rule, Until
 from jaxde.stages.samples import near_best
-from jaxde.stages.scatter import many_starts
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import CPU_BATCHES, MOST_PADDING, Recipe, Stage
-from jaxde.stages.wrappers import Patient
 
 
 def named(algorithm: Any) -> Method:
@@ -39,13 +38,17 @@ def named(algorithm: Any) -> Method:
     return {"auto": Auto, **ALGORITHMS}[one_of("algorithm", algorithm, ["auto", *ALGORITHMS])]()
 
 
+Extension = Callable[[Callable[[Job], Stage[Any]], Job], Stage[Any]]
+"""Makes a search of which the usual one is a part, given the function that makes the usual one for a job."""
+
+
 class Plan:
     """How a job will be done."""
 
-    def __init__(self, method: Method, job: Job) -> None:
-        self.job, self._stage = job, _whole_search(method, job)
+    def __init__(self, method: Method, job: Job, extension: Extension | None) -> None:
+        self.job, self._stage = job, _extended(method, job, extension)
         self.needs = self._stage.needs(job)
-        self.lanes = job.batch or _lanes(method.split()[0], job.at_capacity)
+        self.lanes = job.batch or _lanes(method.split()[0], job.at_capacity, extension)
         self.stage: Stage[Any] = jax.tree.map(_in_32_bits, self._stage)
         """The stage, with its numbers in the types that a program takes."""
 
@@ -71,15 +74,16 @@ class Plan:
 _known_plan = functools.lru_cache(maxsize=256)(Plan)
 
 
-def plan_for(method: Method, job: Job) -> Plan:
-    return Plan(method, job) if method.is_traced else _known_plan(method, job)
+def plan_for(method: Method, job: Job, extension: Extension | None) -> Plan:
+    return (Plan if method.is_traced else _known_plan)(method, job, extension)
 
 
 @functools.lru_cache(maxsize=256)
-def _lanes(method: Method, job: Job) -> int:
+def _lanes(method: Method, job: Job, extension: Extension | None) -> int:
     """A CPU evaluates a batch in equal pieces, so a width that only splits into small ones gives way to one nearby."""
-    stage = _whole_search(method, job)
-    widest = stage.needs(job).lanes
+    stage = _extended(method, job, extension)
+    needs = stage.needs(job)
+    widest = max(needs.lanes, needs.widest) if job.lockstep else needs.lanes
     if job.lockstep or job.skips_idle:
         return widest
     best = _widest_that_wastes_little((n for n in (widest, *CPU_BATCHES) if n <= widest), stage, job)
@@ -102,9 +106,11 @@ def _in_32_bits(number: Any) -> Any:
     return np.float32(number) if isinstance(number, float) else number
 
 
+def _extended(method: Method, job: Job, extension: Extension | None) -> Stage[Any]:
+    return extension(functools.partial(_whole_search, method), job) if extension else _whole_search(method, job)
+
+
 def _whole_search(method: Method, job: Job) -> Stage[Any]:
-    if job.minima:
-        return _then_other_minima(method, job)
     if job.is_noisy:
         stage = _method_alone(method, job.within(job.budget - AuditSchedule.of(job).reserve))
     elif job.jacobian_cost and not (isinstance(method, Recipe) and method.uses_derivatives(job)):
@@ -123,21 +129,10 @@ def _method_alone(method: Method, job: Job) -> Stage[Any]:
 
 
 def _with_early_stops(method: Method, job: Job) -> Stage[Any]:
-    stage = _method_alone(method, job)
+    rules: list[Rule] = [] if job.patience is None else [Patience(job.patience)]
     if job.has_tolerance:
-        stage = Converging(stage, tuning.ENOUGH_AGREEING * job.dim, tuning.MOST_FRUITLESS * job.dim)
-    return stage if job.patience is None else Patient(stage, job.patience)
-
-
-def _then_other_minima(method: Method, job: Job) -> Stage[Any]:
-    """The usual search with a part of the budget, as descents alone may well miss the best minimum."""
-
-    def first_part(budget: int) -> int:
-        return max(int(tuning.BEFORE_MINIMA_SHARE * budget), job.given, 1)
-
-    budget = first_part(job.budget)
-    first = dataclasses.replace(job, minima=0, budget=budget, capacity=first_part(job.capacity))
-    return chain(Phase(_whole_search(method, first), reserve=job.budget - budget), sized.minima_search(job))
+        rules.append(Agreement(tuning.ENOUGH_AGREEING * job.dim, tuning.MOST_FRUITLESS * job.dim))
+    return Until(_method_alone(method, job), tuple(rules)) if rules else _method_alone(method, job)
 
 
 def _then_descents(method: Method, job: Job) -> Stage[Any]:

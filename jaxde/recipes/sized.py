@@ -10,14 +10,14 @@ from jaxde.core.algorithm import Algorithm
 from jaxde.core.sizes import Sizes
 from jaxde.operators import epsilon
 from jaxde.recipes import tuning
+from jaxde.stages.chain import Phase
 from jaxde.stages.cma.rates import default_population
 from jaxde.stages.cma.strategy import CMAStage
 from jaxde.stages.descent.differences import Descent
-from jaxde.stages.descent.gradients import GradientDescent, usual_length
+from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.evolution import HARMLESS_BATCH
-from jaxde.stages.hops import Hops
 from jaxde.stages.isotropic import IsotropicStrategy
-from jaxde.stages.minima.search import MinimaSearch
+from jaxde.stages.random_points import HOPS
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Stage
 from jaxde.stages.surrogate import SurrogateSearch
@@ -49,7 +49,7 @@ def is_large(job: Job) -> bool:
 
 
 def descent(job: Job) -> Stage[Any]:
-    """The smaller the budget, the less of it should go to polishing what may not be the best minimum."""
+    """The smaller the budget, the less of it should go to polishing what may not be the best basin."""
     if job.jacobian_cost:
         return GradientDescent(job.jacobian_cost)
     lengths = tuning.STEP_LENGTHS if job.capacity > tuning.TINY * job.dim else tuning.FEW_STEP_LENGTHS
@@ -60,28 +60,14 @@ def descent(job: Job) -> Stage[Any]:
     return Descent(lengths, tuning.FIRST_STEP, tuning.HOPELESS, creeping, creeps_after, boldness)
 
 
-def minima_search(job: Job) -> MinimaSearch:
-    """The search for other minima, whose descents begin with short steps so that they stay in their basins."""
-
-    def samples(budget: int) -> int:
-        return max(min(int(tuning.MINIMA_SURVEY_SHARE * budget), tuning.MINIMA_SURVEY_COORDINATES // job.dim), 1)
-
-    longest, reach = usual_length(job.dim), tuning.MINIMA_FIRST_STEP
-    if job.jacobian_cost:
-        inner: Stage[Any] = GradientDescent(job.jacobian_cost, reach)
-    else:
-        inner, longest = Descent(tuning.MINIMA_STEP_LENGTHS, reach, tuning.HOPELESS), longest * (job.dim + 2)
-    return MinimaSearch(inner, longest, samples(job.budget), room=samples(job.capacity))
-
-
 def cma(job: Job, spread: float, doublings: int = 0) -> CMAStage:
     size = job.in_batches(default_population(job.dim))
     return CMAStage(size, size << doublings, spread, size, size << doublings)
 
 
-def hops(job: Job) -> Hops | None:
+def hops(job: Job) -> Phase | None:
     count = job.in_batches(min(tuning.HOPS + tuning.HOPS_PER_D * job.dim, share(job, tuning.HOPS_SHARE)))
-    return Hops(count) if count and job.given and not job.has_spread else None
+    return Phase(HOPS, max_evals=count) if count and job.given and not job.has_spread else None
 
 
 def surrogate(job: Job) -> SurrogateSearch:

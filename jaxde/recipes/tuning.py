@@ -53,9 +53,5 @@ WIDE_FIRST_STEP, WIDE_HOPELESS, STENCIL_WIDTH, MOST_AXIS_PROBES = 0.3, 100.0, 2.
 # The self-adaptive strategy's fields, its most variables, and the rounds from which CMA-ES takes its place.
 SELF_ADAPTIVE, SELF_ADAPTIVE_UP_TO, CMA_ROUNDS = (0.2, 1.5, 0.25), 300, 60
 
-# With `minima`: the shares of the usual search and of the survey, the survey's largest size, and its descents.
-BEFORE_MINIMA_SHARE, MINIMA_SURVEY_SHARE, MINIMA_SURVEY_COORDINATES = 0.1, 0.2, 2**15
-MINIMA_STEP_LENGTHS, MINIMA_FIRST_STEP = 1, 0.06
-
 # Under noise.
 NOISY_EVOLUTION_SHARE, NOISY_SPREAD, NOISY_GROWS_FROM, NOISY_GENERATIONS = 0.4, 0.2, 300, 60

@@ -9,8 +9,8 @@ from jaxde.stages.axes import AxisSearch
 from jaxde.stages.chain import Phase, chain, given_points, has_nothing, has_succeeded
 from jaxde.stages.cma.strategy import CMAStage
 from jaxde.stages.descent.gradients import GradientDescent
+from jaxde.stages.random_points import HOPS, SCATTER, scattered
 from jaxde.stages.samples import anywhere, at_or_near_best
-from jaxde.stages.scatter import SCATTER, scattered
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Stage
 from jaxde.stages.wide import newton
@@ -33,8 +33,8 @@ def in_wide_batches(job: Job) -> Stage[Any]:
     opening, finish = (
         a_round * int(rounds + more * job.dim) for rounds, more in (tuning.WIDE_OPENING, tuning.WIDE_FINISH)
     )
-    before = given_points(job), hops and Phase(hops, max_evals=hops.count)
-    first = Phase(together, spread=hops.close_spread if hops else None)
+    before = given_points(job), hops
+    first = Phase(together, spread=HOPS.close_spread if hops else None)
     if job.budget < 2 * opening or job.may_stop_early:  # an evolution would settle only at the budget's end
         return chain(*before, first)
     evolution = Phase(sized.evolution(job), reserve=2 * finish, repeats=True)
@@ -85,7 +85,7 @@ def _after_axes(job: Job, batch: int, descents: Stage[Any], lanes: int) -> Stage
 
 
 def _strategies(job: Job, lanes: int) -> Stage[Any]:
-    """CMA-ES is slower to close in, and so finds better minima if it has generations enough."""
+    """CMA-ES is slower to close in, and so ends lower if it has generations enough."""
     has_generations = job.budget >= tuning.CMA_ROUNDS * (job.batch or 0) * max(job.jacobian_cost, 1)
     if has_generations or lanes < job.dim or job.dim > tuning.SELF_ADAPTIVE_UP_TO:
         cma = CMAStage.of(tuning.WIDE_SPREAD, lanes)

@@ -16,7 +16,7 @@ from jaxde.stages.samples import shares
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import when
-from jaxde_kernels.masked import put, take
+from jaxde_kernels.masked import take
 
 _MOST_PROBES, _PATIENCE, _FEWEST_ROUNDS = 128, 40, 14  # the first two in probes for each variable
 _ROUNDS_PER_CHECK, _ROUNDS_PER_EXPLORATION = 4, 3
@@ -141,7 +141,7 @@ class AxisSearch(Stage[Scanning]):
         return Proposal(now.spec.with_reals(moved, state.base[None]), now.live_of(self._length(state) - state.told))
 
     def tell(self, state: Scanning, now: StepContext, told: EvaluatedBatch) -> Scanning:
-        heights = put(state.heights, state.told + now.lane_numbers, told.fitness.f - state.base_value, told.mask)
+        heights = told.collected(state.heights, state.told, told.fitness.f - state.base_value)
         state = state._replace(heights=heights, told=state.told + told.live)
         return when(state.told == self._length(state), lambda: self._next_round(state, now), state)
 
@@ -168,12 +168,10 @@ class AxisSearch(Stage[Scanning]):
         return state.rounds
 
     def needs(self, job: Job) -> Needs:
-        return Needs(min(len(job.reals) + 1, job.most_rows) if job.lockstep else 1)
+        return Needs(1, min(len(job.reals) + 1, job.most_rows))
 
-    def usual_steps(self, job: Job, lanes: int) -> int:
-        count = len(job.reals)
-        steps = (_ROUNDS_PER_CHECK - 1) * -(-count // lanes) + -(-(count + 1) // lanes)
-        return -(-job.budget * steps // (_ROUNDS_PER_CHECK * count + 1))
+    def rounds(self, job: Job) -> tuple[int, ...]:
+        return (len(job.reals),) * (_ROUNDS_PER_CHECK - 1) + (len(job.reals) + 1,)
 
     def most_steps(self, job: Job, lanes: int) -> int:
         return min(self._most_rounds, -(-job.budget // len(job.reals))) * -(-(len(job.reals) + 1) // lanes)

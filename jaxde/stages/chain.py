@@ -124,14 +124,14 @@ class Chain(Stage[Turns]):
     def ask(self, state: Turns, now: StepContext) -> Proposal:
         now, turn = self._within_phase(state, now, least_room=1), self._row(state.turn).stage
         proposal, notes = Proposal(jnp.zeros((now.lanes, now.spec.dim), now.spec.dtype), jnp.int32(0)), []
-        for number, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
+        for number, (stage, own) in enumerate(self.reporting(state)):
             proposal = proposed_if(turn == number, partial(stage.ask, own, now), proposal, now)
             notes.append(proposal.notes)
         return proposal._replace(notes=tuple(notes))
 
     def tell(self, state: Turns, now: StepContext, told: EvaluatedBatch) -> Turns:
         row, within, states, is_over = self._row(state.turn), self._within_phase(state, now), [], jnp.array(False)
-        for number, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
+        for number, (stage, own) in enumerate(self.reporting(state)):
             own_batch = told_if(row.stage == number, told, told.notes[number])
             own, is_over = once(own_batch.live > 0, partial(_told, stage, within, own_batch), (own, is_over))
             states.append(own)
@@ -175,27 +175,24 @@ class Chain(Stage[Turns]):
     def is_finished(self, state: Turns, now: StepContext) -> Array:
         return self._row(state.turn).stage < 0
 
-    def generations(self, state: Turns) -> Array:
-        counts = (stage.generations(own) for stage, own in zip(self.stages, state.states, strict=True))
-        return sum(counts, jnp.int32(0))
+    def reporting(self, state: Turns) -> list[tuple[Stage[Any], Any]]:
+        return list(zip(self.stages, state.states, strict=True))
 
     def fresh_starts(self, state: Turns) -> Array:
-        inner = (stage.fresh_starts(own) for stage, own in zip(self.stages, state.states, strict=True))
-        return sum(inner, state.fresh_starts)
+        return super().fresh_starts(state) + state.fresh_starts
 
     def is_polishing(self, state: Turns) -> Array:
         return jnp.asarray(self._has_start(state.turn, closely_at_best))
 
     def centre(self, state: Turns, now: StepContext) -> Centre:
         centre, turn = Centre.at(now.best_x), self._row(state.turn).stage
-        for number, (stage, own) in enumerate(zip(self.stages, state.states, strict=True)):
+        for number, (stage, own) in enumerate(self.reporting(state)):
             centre = select(turn == number, stage.centre(own, now), centre)
         return centre
 
     def diagnostics(self, state: Turns, now: StepContext) -> dict[str, Array]:
         """The diagnostics of the last stage that has any, and the phase's number, as `describe` counts them."""
-        each = (stage.diagnostics(own, now) for stage, own in zip(self.stages, state.states, strict=True))
-        return [{}, *filter(None, each)][-1] | {"phase": state.turn + 1}
+        return super().diagnostics(state, now) | {"phase": state.turn + 1}
 
     @property
     def phases(self) -> list[_Row]:

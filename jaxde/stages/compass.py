@@ -48,7 +48,7 @@ class CompassSearch(Stage[Probing]):
 
     def begin(self, state: Probing, now: StepContext, start: Centre) -> Probing:
         """The start's spread sets the first steps. With none, they are a quarter of each range."""
-        values = jnp.rint(2 * now.box.half_width[0] / jnp.asarray(now.whole_steps))
+        values = jnp.rint(2 * now.box.half_width[0] / now.whole_steps)
         steps = jnp.where(now.spec.is_label, values // 2, jnp.ceil(start.spread_or(0.5) * (values - 1) / 2))
         steps = jnp.where(np.array(now.spec.is_integer), steps, 0)
         state = self._next_round(state._replace(first_labels=start.x, steps=steps), now)
@@ -58,7 +58,7 @@ class CompassSearch(Stage[Probing]):
     def _next_round(self, state: Probing, now: StepContext) -> Probing:
         box, base, both_ways = now.box, now.best_x[None], jnp.array([[1], [-1]], now.spec.dtype) * state.steps[None]
         labels = box.lower[None] + jnp.mod(state.first_labels[None] + both_ways - box.lower[None], 2 * box.half_width)
-        unit = jnp.asarray(now.whole_steps)[None]
+        unit = now.whole_steps[None]
         probes = jnp.where(now.spec.is_label[None], labels, box.clip(base + both_ways * unit))
         is_new = (state.steps[None] > 0) & (jnp.abs(probes - base) > 0.6 * unit)
         is_wanted = jnp.concatenate([is_new[0], is_new[1] & (probes[1] != probes[0])])
@@ -74,7 +74,7 @@ class CompassSearch(Stage[Probing]):
         )
 
     def _places(self, state: Probing, now: StepContext) -> Array:
-        return take(state.wanted, jnp.minimum(state.told + now.lane_numbers, len(state.wanted) - 1))
+        return take(state.wanted, now.next_of_round(state.told, len(state.wanted)))
 
     def ask(self, state: Probing, now: StepContext) -> Proposal:
         places = self._places(state, now)
@@ -108,8 +108,7 @@ class CompassSearch(Stage[Probing]):
         return state.rounds
 
     def needs(self, job: Job) -> Needs:
-        return Needs(min(2 * len(job.integers), job.most_rows) if job.lockstep else 1)
+        return Needs(1, min(2 * len(job.integers), job.most_rows))
 
-    def usual_steps(self, job: Job, lanes: int) -> int:
-        probes = 2 * len(job.integers)
-        return -(-job.budget * (-(-probes // lanes) + 1) // (probes + 1))
+    def rounds(self, job: Job) -> tuple[int, ...]:
+        return 2 * len(job.integers), 1

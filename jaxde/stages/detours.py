@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,29 +43,14 @@ class Newcomers(NamedTuple):
     where: Array
 
 
-class Detour(abc.ABC, Generic[State]):
-    """Like a stage, but it decides for itself when to begin, and what it finds joins the population."""
-
-    @abc.abstractmethod
-    def init(self, now: Between) -> State: ...
+class Detour(Stage[State]):
+    """A stage that decides for itself when to begin, and whose finds join the population. Its context is `Between`."""
 
     @abc.abstractmethod
     def is_wanted(self, state: State, now: Between) -> Array: ...
 
     @abc.abstractmethod
-    def begin(self, state: State, now: Between) -> State: ...
-
-    @abc.abstractmethod
-    def ask(self, state: State, now: Between) -> Proposal: ...
-
-    @abc.abstractmethod
-    def tell(self, state: State, now: Between, told: EvaluatedBatch) -> tuple[State, Newcomers]: ...
-
-    @abc.abstractmethod
-    def is_finished(self, state: State, now: Between) -> Array: ...
-
-    @abc.abstractmethod
-    def most_steps(self, job: Job, lanes: int) -> int: ...
+    def newcomers(self, before: State, after: State, now: Between, told: EvaluatedBatch) -> Newcomers: ...
 
 
 class Touring(NamedTuple):
@@ -119,9 +104,10 @@ class WithDetours(Stage[Touring]):
             main = self._resumed(main, now, ends)
             turn, is_free = jnp.where(ends, 0, state.turn), (is_open | ends) & (now.spent < now.end)
             for number, detour in enumerate(self.detours, 1):
-                between = self._between(main, now, _DECIDING + number)
+                between, best = self._between(main, now, _DECIDING + number), main.method.population.slots[0]
                 begins = is_free & (number > state.turn) & detour.is_wanted(owns[number - 1], between)
-                owns[number - 1] = when(begins, partial(detour.begin, owns[number - 1], between), owns[number - 1])
+                begin = partial(detour.begin, owns[number - 1], between, Centre.at(main.pool.x(best)))
+                owns[number - 1] = when(begins, begin, owns[number - 1])
                 turn, is_free = jnp.where(begins, number, turn), is_free & ~begins
             return Touring(main, turn, tuple(owns))
 
@@ -130,8 +116,9 @@ class WithDetours(Stage[Touring]):
     def _told(
         self, detour: Detour[Any], now: StepContext, told: EvaluatedBatch, states: tuple[Evolving, Any]
     ) -> tuple[Evolving, Any]:
-        main, before = states
-        after, newcomers = detour.tell(before, self._between(main, now), told)
+        (main, before), between = states, self._between(states[0], now)
+        after = detour.tell(before, between, told)
+        newcomers = detour.newcomers(before, after, between, told)
         return _joined_by(main, newcomers._replace(where=newcomers.where & (told.live > 0))), after
 
     def _resumed(self, main: Evolving, now: StepContext, where: Array) -> Evolving:
@@ -146,14 +133,8 @@ class WithDetours(Stage[Touring]):
     def describe(self, job: Job) -> list[str]:
         return [f"{self.main.describe(job)[0]}, with its local searches between generations"]
 
-    def generations(self, state: Touring) -> Array:
-        return self.main.generations(state.main)
-
-    def centre(self, state: Touring, now: StepContext) -> Centre:
-        return self.main.centre(state.main, now)
-
-    def diagnostics(self, state: Touring, now: StepContext) -> dict[str, Array]:
-        return self.main.diagnostics(state.main, now)
+    def reporting(self, state: Touring) -> list[tuple[Stage[Any], Any]]:
+        return [(self.main, state.main)]
 
     def needs(self, job: Job) -> Needs:
         return self.main.needs(job)._replace(kinds=1 + len(self.detours))

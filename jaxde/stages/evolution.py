@@ -34,7 +34,7 @@ from jaxde.stages.stage import (
     describing_population,
 )
 from jaxde_kernels.bits import Stream
-from jaxde_kernels.lanes import changed_if, either, select, when, zeros_of
+from jaxde_kernels.lanes import either, select, unless_spared, usually_changed_if, when, zeros_of
 from jaxde_kernels.linear import product
 from jaxde_kernels.loops import with_piece
 from jaxde_kernels.masked import put_first, take, unlisted
@@ -181,7 +181,7 @@ class Evolution(Stage[Evolving]):
         )
 
     def _batch(self, state: Evolving, now: StepContext, live: Array) -> Batch:
-        index = jnp.minimum(state.clock.told + now.lane_numbers, self._length(state.clock) - 1)
+        index = now.next_of_round(state.clock.told, self._length(state.clock))
         return Batch(index, self._slots(state, index), now.lane_numbers < live)
 
     def ask(self, state: Evolving, now: StepContext) -> Proposal:
@@ -221,15 +221,13 @@ class Evolution(Stage[Evolving]):
 
     def close(self, state: Evolving, now: StepContext) -> Evolving:
         """Select, adapt and shrink, if every trial of the generation has its value."""
-        complete = state.clock.told == self._length(state.clock)
-        if not now.spec.lockstep:
 
-            def closed(rest: tuple[Any, ...]) -> tuple[Any, ...]:
-                return self._next_generation(Evolving(state.pool, *rest), now)[1:]
+        def closed(rest: tuple[Any, ...]) -> tuple[Any, ...]:
+            return self._next_generation(Evolving(state.pool, *rest), now)[1:]
 
-            return Evolving(state.pool, *changed_if(complete, closed, state[1:]))
-        # A branch would copy the arrays that it changes, and is nearly always taken.
-        return select(complete, self._next_generation(state, now), state)
+        return Evolving(
+            state.pool, *usually_changed_if(state.clock.told == self._length(state.clock), closed, state[1:])
+        )
 
     def _next_generation(self, state: Evolving, now: StepContext) -> Evolving:
         generation = self.generation(state, now, CLOSING)
@@ -244,8 +242,8 @@ class Evolution(Stage[Evolving]):
         )
         # On a CPU, small generations share one search for free slots.
         used = state.clock.first_free + state.clock.told
-        free, first_free = either(
-            jnp.array(True) if now.spec.lockstep else used + self._length(clock) > len(state.free),
+        free, first_free = unless_spared(
+            used + self._length(clock) > len(state.free),
             lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
             lambda: (state.free, used),
         )
@@ -304,7 +302,7 @@ class Evolution(Stage[Evolving]):
 
     def _live_lanes(self, trials: Any, spec: ProblemSpec, lanes: int, xp: Any) -> Any:
         """The most in one batch of a generation."""
-        if not spec.lockstep and not spec.batch:
+        if not spec.has_wide_batches:
             return lanes
         return xp.minimum(xp.maximum(-(-trials // self.algorithm.least_batches), HARMLESS_BATCH), lanes)
 
@@ -318,10 +316,9 @@ class Evolution(Stage[Evolving]):
     def needs(self, job: Job) -> Needs:
         """An accelerator takes the widest batch that the method allows; a CPU, the widest that wastes little."""
         widest = -(-self.sizes.first * self.sizes.brood // self.method.least_batches)
-        if job.lockstep:
-            return Needs(widest)
-        most_points = math.inf if job.skips_idle else MOST_PADDING * self.sizes.budget
-        return Needs(next(n for n in CPU_BATCHES if n <= widest and n * self._steps(self.sizes, job, n) <= most_points))
+        most_points = math.inf if job.skips_idle or job.has_wide_batches else MOST_PADDING * self.sizes.budget
+        suitable = (n for n in CPU_BATCHES if n <= widest and n * self._steps(self.sizes, job, n) <= most_points)
+        return Needs(next(suitable), widest)
 
     def usual_steps(self, job: Job, lanes: int) -> int:
         planned = dataclasses.replace(self.sizes, first=self.schedule.first, budget=self.schedule.budget)

@@ -1,8 +1,8 @@
+# mypy: disable-error-code="override"
 """LSHADE-EpSin's local search: ten points take a Gaussian walk, once, when few members are left."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,8 +11,8 @@ from jaxde.core.pytree import pytree
 from jaxde.operators import repair
 from jaxde.stages.detours import Between, Detour, Newcomers
 from jaxde.stages.spec import Job
-from jaxde.stages.stage import EvaluatedBatch, Proposal
-from jaxde_kernels.masked import put, take
+from jaxde.stages.stage import Centre, EvaluatedBatch, Proposal
+from jaxde_kernels.masked import take
 from jaxde_kernels.sorting import masked_argsort
 
 _WALKERS, _STEPS, _FEW_MEMBERS = 10, 250, 20
@@ -40,16 +40,13 @@ class GaussianWalk(Detour[Walkers]):
     def is_wanted(self, state: Walkers, now: Between) -> Array:
         return (state.steps == 0) & (now.generation_number > 1) & (now.upcoming.size <= _FEW_MEMBERS) & ~now.best.failed
 
-    def begin(self, state: Walkers, now: Between) -> Walkers:
+    def begin(self, state: Walkers, now: Between, start: Centre) -> Walkers:
         generation, walkers = now.upcoming, len(state.points)
         shuffled = masked_argsort(generation.random.uniform(generation.room), generation.alive, floor=jnp.float32(0))
         return state._replace(partners=shuffled[:walkers], number=jnp.minimum(generation.size, walkers))
 
-    def _walkers(self, state: Walkers, now: Between) -> Array:
-        return jnp.minimum(state.told + now.lane_numbers, len(state.points) - 1)
-
     def ask(self, state: Walkers, now: Between) -> Proposal:
-        x, random = take(state.points, self._walkers(state, now)), now.upcoming.random
+        x, random = take(state.points, now.next_of_round(state.told, len(state.points))), now.upcoming.random
         y, b = now.box.centred(x), now.box.centred(state.leader[None])
         g, pulls = jnp.maximum(now.generation_number - 1, 1).astype(y.dtype), random.normal(2, now.lanes, 1)
         moved = b + jnp.log(g) / g * jnp.abs(y - b) * random.normal(*y.shape) + pulls[0] * b - pulls[1] * y
@@ -57,25 +54,18 @@ class GaussianWalk(Detour[Walkers]):
         points = repair.redraw(now.upcoming, jnp.where(state.steps == 0, jnp.nan, now.box.uncentred(moved)), x)
         return Proposal(points, now.live_of(state.number - state.told))
 
-    def tell(self, state: Walkers, now: Between, told: EvaluatedBatch) -> tuple[Walkers, Newcomers]:
-        def stored(old: Array, new: Array) -> Array:
-            return put(old, self._walkers(state, now), new, told.mask)
-
-        points, fitness = jax.tree.map(stored, (state.points, state.fitness), (told.points, told.fitness))
+    def tell(self, state: Walkers, now: Between, told: EvaluatedBatch) -> Walkers:
+        points, fitness = told.collected((state.points, state.fitness), state.told, (told.points, told.fitness))
         walking = jnp.arange(len(points), dtype=jnp.int32) < state.number
         complete = (told.live > 0) & (state.told + told.live == state.number)
-        after = state._replace(
-            points=points,
-            fitness=fitness,
-            leader=jnp.where(
-                complete, take(points, fitness.relaxed(now.upcoming.level).argbest(walking)), state.leader
-            ),
-            told=jnp.where(complete, 0, state.told + told.live),
-            steps=state.steps + complete.astype(jnp.int32),
-        )
-        partners, generation = take(state.partners, self._walkers(state, now)), now.upcoming
+        leader = jnp.where(complete, take(points, fitness.relaxed(now.upcoming.level).argbest(walking)), state.leader)
+        counts = jnp.where(complete, 0, state.told + told.live), state.steps + complete.astype(jnp.int32)
+        return Walkers(points, fitness, leader, state.partners, state.number, *counts)
+
+    def newcomers(self, before: Walkers, after: Walkers, now: Between, told: EvaluatedBatch) -> Newcomers:
+        partners, generation = take(before.partners, now.next_of_round(before.told, len(before.points))), now.upcoming
         better = told.fitness.relaxed(generation.level).beats(generation.fitness(now.population.at(partners)))
-        return after, Newcomers(partners, told.points, told.fitness, told.mask & better)
+        return Newcomers(partners, told.points, told.fitness, told.mask & better)
 
     def is_finished(self, state: Walkers, now: Between) -> Array:
         return state.steps > _STEPS

@@ -8,19 +8,19 @@ cumulative path would take about as many as there are variables.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
+from jaxde.stages.giving_up import Progress
 from jaxde.stages.samples import shares
 from jaxde.stages.spec import Job
-from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext, steps_in_rounds
+from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.bits import Stream, fold
-from jaxde_kernels.lanes import select, when
+from jaxde_kernels.lanes import when
 from jaxde_kernels.linear import product
-from jaxde_kernels.masked import put, take
+from jaxde_kernels.masked import take
 
 _LEARNING_RATE, _DAMPING, _PATIENCE = 0.4, 3, 60
 
@@ -36,8 +36,7 @@ class Sampled(NamedTuple):
     trend: Array
     """Positive while going further along the last move has been better than going back."""
     generations: Array
-    best: Fitness
-    idle: Array
+    progress: Progress
 
 
 @pytree
@@ -60,7 +59,7 @@ class IsotropicStrategy(Stage[Sampled]):
         zero, directions = jnp.int32(0), jnp.zeros((self.population, now.spec.dim), now.spec.dtype)
         step, trend = jnp.zeros((2,), now.spec.dtype)
         return Sampled(
-            now.best_x, step, directions, now.spec.worst(self.population), zero, trend, zero, now.spec.worst(), zero
+            now.best_x, step, directions, now.spec.worst(self.population), zero, trend, zero, Progress.at_start(now)
         )
 
     def begin(self, state: Sampled, now: StepContext, start: Centre) -> Sampled:
@@ -69,14 +68,13 @@ class IsotropicStrategy(Stage[Sampled]):
         return self.init(now)._replace(mean=start.x, step=step, directions=directions, generations=state.generations)
 
     def ask(self, state: Sampled, now: StepContext) -> Proposal:
-        numbers = jnp.minimum(state.told + now.lane_numbers, self.population - 1)
+        numbers = now.next_of_round(state.told, self.population)
         points = state.mean[None] + state.step * take(state.directions, numbers) * now.box.half_width
         episodes = jnp.full(now.lanes, now.spent - state.told) if self.shares_episodes else None
         return Proposal(points, now.live_of(self.population - state.told), episodes=episodes)
 
     def tell(self, state: Sampled, now: StepContext, told: EvaluatedBatch) -> Sampled:
-        places = state.told + now.lane_numbers
-        fitness = jax.tree.map(lambda old, new: put(old, places, new, told.mask), state.fitness, told.fitness)
+        fitness = told.collected(state.fitness, state.told, told.fitness)
         state = state._replace(fitness=fitness, told=state.told + told.live)
         return when(state.told == self.population, lambda: self._moved(state, now), state)
 
@@ -90,21 +88,11 @@ class IsotropicStrategy(Stage[Sampled]):
         is_flat = jnp.all(scores == 0)
         step = jnp.minimum(state.step * jnp.where(is_flat, 1.5, jnp.exp(trend / _DAMPING)), 1)
         best = state.fitness.best(jnp.ones(self.population, bool))
-        has_gained = best.beats(state.best)
-        return Sampled(
-            mean=mean,
-            step=step,
-            directions=self._directions(now, direction),
-            fitness=state.fitness,
-            told=jnp.int32(0),
-            trend=trend,
-            generations=state.generations + 1,
-            best=select(has_gained, best, state.best),
-            idle=jnp.where(has_gained, 0, state.idle + 1),
-        )
+        directions, progress = self._directions(now, direction), state.progress.after(best, best, _PATIENCE)
+        return Sampled(mean, step, directions, state.fitness, jnp.int32(0), trend, state.generations + 1, progress)
 
     def is_finished(self, state: Sampled, now: StepContext) -> Array:
-        return (state.idle > _PATIENCE) & (not self.shares_episodes)
+        return state.progress.is_finished & (not self.shares_episodes)
 
     def generations(self, state: Sampled) -> Array:
         return state.generations
@@ -115,8 +103,5 @@ class IsotropicStrategy(Stage[Sampled]):
     def needs(self, job: Job) -> Needs:
         return Needs(self.population)
 
-    def usual_steps(self, job: Job, lanes: int) -> int:
-        return -(-job.budget * -(-self.population // lanes) // (self.population))
-
-    def most_steps(self, job: Job, lanes: int) -> int:
-        return steps_in_rounds(job.budget, self.population, lanes)
+    def rounds(self, job: Job) -> tuple[int, ...]:
+        return (self.population,)

@@ -1,9 +1,11 @@
+# mypy: disable-error-code="override"
 """mLSHADE-RL's local search: now and then, late in a run, a descent from the best member."""
 
 import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -53,25 +55,25 @@ class LocalSearch(Detour[Searching]):
         chance = jnp.where(state.has_improved, _CHANCE_AFTER_SUCCESS, _CHANCE)
         return (now.upcoming.progress > _OPENS_AT) & (now.upcoming.random.uniform() < chance) & ~now.best.failed
 
-    def begin(self, state: Searching, now: Between) -> Searching:
-        pool, best = now.upcoming.pool, now.population.slots[0]
-        descent = self.descent.begin(state.descent, now, Centre.at(pool.x(best)))
-        return Searching(descent, now.spent, pool.x(best), pool.fitness(best), jnp.array(False))
+    def begin(self, state: Searching, now: Between, start: Centre) -> Searching:
+        fitness = now.upcoming.pool.fitness(now.population.slots[0])
+        return Searching(self.descent.begin(state.descent, now, start), now.spent, start.x, fitness, jnp.array(False))
 
     def ask(self, state: Searching, now: Between) -> Proposal:
         return self.descent.ask(state.descent, self._limited(state, now))
 
-    def tell(self, state: Searching, now: Between, told: EvaluatedBatch) -> tuple[Searching, Newcomers]:
+    def tell(self, state: Searching, now: Between, told: EvaluatedBatch) -> Searching:
         lane = told.best_lane
         improves = (told.live > 0) & told.fitness.at(lane).beats(state.fitness)
         found = select(improves, (take(told.points, lane), told.fitness.at(lane)), (state.x, state.fitness))
-        after = Searching(
-            self.descent.tell(state.descent, now, told), state.began_at, *found, state.has_improved | improves
+        descent = self.descent.tell(state.descent, now, told)
+        return Searching(descent, state.began_at, *found, state.has_improved | improves)
+
+    def newcomers(self, before: Searching, after: Searching, now: Between, told: EvaluatedBatch) -> Newcomers:
+        worst = Newcomers(
+            now.upcoming.size - 1, after.x, after.fitness, after.has_improved & self.is_finished(after, now)
         )
-        joins = after.has_improved & self.is_finished(after, now)
-        return after, Newcomers(
-            now.upcoming.size[None] - 1, after.x[None], after.fitness.map(lambda f: f[None]), joins[None]
-        )
+        return jax.tree.map(lambda leaf: leaf[None], worst)
 
     def is_finished(self, state: Searching, now: Between) -> Array:
         return self.descent.is_finished(state.descent, now) | (now.spent >= self._limited(state, now).end)

@@ -38,11 +38,11 @@ class MovingBox(StageWrapper):
 
     def own_at_start(self, own: Any, now: StepContext) -> Window:
         """A run that is taken up again may have left its home."""
-        assert now.home is not None
-        reach = now.home.half_width[0]
-        near_best = _around(now.best_x, reach, now.box)
-        both = Box(jnp.minimum(now.home.lower, near_best.lower), jnp.maximum(now.home.upper, near_best.upper))
-        box = select(now.spent > 0, both, now.home)
+        home = now.space.searched_first
+        assert home is not None
+        near_best = _around(now.best_x, home.half_width[0], now.box)
+        both = Box(jnp.minimum(home.lower, near_best.lower), jnp.maximum(home.upper, near_best.upper))
+        box = select(now.spent > 0, both, home)
         return Window(box, box.half_width[0], now.x0, now.spent, jnp.int32(0))
 
     def _inside(self, window: Window, now: StepContext) -> StepContext:

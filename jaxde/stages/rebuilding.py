@@ -1,3 +1,4 @@
+# mypy: disable-error-code="override"
 """mLSHADE-RL's restart: once the population is crowded, members that are stuck are rebuilt."""
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from jaxde.core.pytree import pytree
 from jaxde.operators import crossover, repair
 from jaxde.stages.detours import Between, Detour, Newcomers
 from jaxde.stages.spec import Job
-from jaxde.stages.stage import EvaluatedBatch, Proposal
+from jaxde.stages.stage import Centre, EvaluatedBatch, Proposal
 from jaxde_kernels.indices import uniform_index
 from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import compact, take
@@ -47,14 +48,14 @@ class Rebuilding(Detour[Stuck]):
         is_stale = jnp.any(_is_stuck(now)) & (jnp.sum(_stale(now), dtype=jnp.int32) > 2 * now.upcoming.size)
         return when(is_stale, lambda: _is_crowded(now), jnp.array(False))
 
-    def begin(self, state: Stuck, now: Between) -> Stuck:
+    def begin(self, state: Stuck, now: Between, start: Centre) -> Stuck:
         stuck, room = _is_stuck(now), len(state.ranks)
         return Stuck(
             compact(jnp.arange(room, dtype=jnp.int32), stuck, room), jnp.sum(stuck, dtype=jnp.int32), jnp.int32(0)
         )
 
     def _ranks(self, state: Stuck, now: Between) -> Array:
-        return take(state.ranks, jnp.minimum(state.told + now.lane_numbers, len(state.ranks) - 1))
+        return take(state.ranks, now.next_of_round(state.told, len(state.ranks)))
 
     def ask(self, state: Stuck, now: Between) -> Proposal:
         lanes, box, generation = now.lanes, now.box, now.upcoming
@@ -75,9 +76,11 @@ class Rebuilding(Detour[Stuck]):
         points = repair.midpoint(generation, jnp.where(random.uniform(lanes, 1) < 0.5, horizontal, vertical), x)
         return Proposal(points, now.live_of(state.number - state.told))
 
-    def tell(self, state: Stuck, now: Between, told: EvaluatedBatch) -> tuple[Stuck, Newcomers]:
-        newcomers = Newcomers(self._ranks(state, now), told.points, told.fitness, told.mask)
-        return state._replace(told=state.told + told.live), newcomers
+    def tell(self, state: Stuck, now: Between, told: EvaluatedBatch) -> Stuck:
+        return state._replace(told=state.told + told.live)
+
+    def newcomers(self, before: Stuck, after: Stuck, now: Between, told: EvaluatedBatch) -> Newcomers:
+        return Newcomers(self._ranks(before, now), told.points, told.fitness, told.mask)
 
     def is_finished(self, state: Stuck, now: Between) -> Array:
         return state.told == state.number

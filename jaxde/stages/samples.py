@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.core.pytree import pytree
-from jaxde.stages.spec import Job
 from jaxde.stages.stage import BEGINNING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.bits import Stream
 from jaxde_kernels.indices import uniform_index
@@ -86,7 +85,7 @@ def _with_a_change(x: Array, random: Stream, now: StepContext) -> Array:
     anywhere, u = now.box.at(random.uniform(1, now.spec.dim, dtype=now.spec.dtype))[0], random.uniform(4)
     integers = jnp.asarray(now.spec.integers)
     one = take(integers, uniform_index(u[0], len(integers)))
-    step = jnp.asarray(now.whole_steps) * jnp.where(u[1] < 0.5, 1, -1)
+    step = now.whole_steps * jnp.where(u[1] < 0.5, 1, -1)
     beside = jnp.where(now.box.holds((x + step)[None])[0], x + step, x - step)
     changed = jnp.where(numbers == one, jnp.where(now.spec.is_label | (u[2] < 0.5), anywhere, beside), x)
     # An exchange keeps a sum or a set as it is. The partner has the same range, and another value.
@@ -111,7 +110,7 @@ class Given(Stage[Array]):
         return jnp.int32(0)
 
     def ask(self, state: Array, now: StepContext) -> Proposal:
-        points = take(now.x0, jnp.minimum(state + now.lane_numbers, len(now.x0) - 1))
+        points = take(now.x0, now.next_of_round(state, len(now.x0)))
         return Proposal(points, now.live_of(len(now.x0) - state))
 
     def tell(self, state: Array, now: StepContext, told: EvaluatedBatch) -> Array:
@@ -123,6 +122,3 @@ class Given(Stage[Array]):
     def is_due(self, state: Array, now: StepContext) -> Array:
         """False for a run that is taken up again after it has evaluated them."""
         return now.spent < now.spec.given
-
-    def most_steps(self, job: Job, lanes: int) -> int:
-        return -(-job.given // lanes)

@@ -1,6 +1,7 @@
 """What is known of a search before it runs: the part that is compiled in, and the part that only shapes the plan."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +59,11 @@ class ProblemSpec:
         return jnp.where(np.array([self.is_integer]), others, values[:, places]) if any(self.is_integer) else values
 
     @property
+    def has_wide_batches(self) -> bool:
+        """Whether batches are as wide as a device or a user wants them, rather than narrow enough to waste little."""
+        return self.lockstep or self.batch is not None
+
+    @property
     def constraints(self) -> int:
         return self.form.constraints
 
@@ -66,8 +72,8 @@ class ProblemSpec:
         """The length of `Value.parts`."""
         return 1 + self.constraints + self.form.residuals
 
-    def worst(self, *shape: int) -> Fitness:
-        infinity = jnp.full(shape, jnp.inf, self.value_type)
+    def worst(self, *shape: int, xp: Any = jnp) -> Fitness:
+        infinity = xp.full(shape, np.inf, self.value_type)
         return Fitness(infinity, infinity if self.constraints else None)
 
     def fitness(self, values: Value) -> Fitness:
@@ -91,8 +97,6 @@ class Job(ProblemSpec):
     """Whether idle lanes cost nothing."""
     has_spread: bool = False
     """Whether the search sets out from a small part of the box."""
-    minima: int = 0
-    """How many distinct local minima to list."""
 
     @property
     def spec(self) -> ProblemSpec:

@@ -11,13 +11,14 @@ from jax import Array
 
 from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
-from jaxde.core.found import Found
 from jaxde.core.known import Known
 from jaxde.core.method import Method
+from jaxde.core.space import Space
 from jaxde.core.value import Value
 from jaxde.stages.spec import Job, ProblemSpec
 from jaxde_kernels.bits import Stream, fold
-from jaxde_kernels.masked import take
+from jaxde_kernels.lanes import Tree
+from jaxde_kernels.masked import put, take
 
 State = TypeVar("State")
 
@@ -37,7 +38,9 @@ class StepContext:
     spec: ProblemSpec
     lanes: int
     """The fixed number of points in a batch, live or idle."""
+    space: Space
     box: Box
+    """The part of the space to search, in its coordinates, as all points are."""
     x0: Array
     seed: Array
     """The run's."""
@@ -50,20 +53,16 @@ class StepContext:
     best: Fitness
     best_x: Array
     improved_at: Array
-    target: Array | None = None
-    noise: Array | None = None
-    """The deviation of a value near the best point, if values are noisy. Infinite until it has been measured."""
-    home: Box | None = None
-    """Where to look first, under `spread`."""
-    stderr: Array | None = None
-    """The standard error of the best value, if values are noisy. It is infinite while that is a single sample."""
-    tolerance: Array | None = None
+    tolerance: Array | None
     """The gain on the best value that does not count, under `atol` or `rtol`."""
-    whole_steps: Array | None = None
-    """If there are integers, how far each coordinate of the best point is from that of the next whole number."""
-    known: Known | None = None
-    minima: Found | None = None
-    """The minima that the run has listed, if it looks for them."""
+    known: Known | None
+    recorded: dict[str, Any]
+    """The state of each recorder, by its name, from which a stage can take up what an earlier search has found."""
+
+    @property
+    def whole_steps(self) -> Array:
+        """How far each coordinate of the best point moves if its variable grows by 1."""
+        return self.space.whole_steps(self.space.seen(self.best_x[None], self.x0[:0])[0])
 
     @property
     def room(self) -> Array:
@@ -76,6 +75,10 @@ class StepContext:
     def live_of(self, waiting: Array) -> Array:
         """How many of so many points this batch has room for."""
         return jnp.minimum(jnp.minimum(waiting, self.lanes), self.room)
+
+    def next_of_round(self, told: Array, length: Array | int) -> Array:
+        """Each lane's place in a round of points, of which `told` have their values. Idle lanes repeat the last."""
+        return jnp.minimum(told + self.lane_numbers, length - 1)
 
     def seeds_of_part(self, number: Array | int) -> dict[str, Any]:
         """The fields that give one of several stages in a batch random numbers of its own."""
@@ -133,6 +136,11 @@ class EvaluatedBatch(NamedTuple):
         )
         return EvaluatedBatch(points, live, notes, values, fitness, jacobian)
 
+    def collected(self, round_so_far: Tree, told: Array, rows: Tree, where: Array | bool = True) -> Tree:
+        """Store a row for each live lane in the arrays of a round, after the `told` that they have already."""
+        places = told + jnp.arange(len(self.points), dtype=jnp.int32)
+        return jax.tree.map(lambda old, new: put(old, places, new, self.mask & where), round_so_far, rows)
+
     @property
     def best_lane(self) -> Array:
         return self.fitness.argbest(self.mask)
@@ -157,7 +165,9 @@ class Needs(NamedTuple):
     """What a stage asks of whatever runs it. A stage made of stages passes on the needs of all."""
 
     lanes: int
-    """The width of a batch that suits it. It depends on the job's capacity, and never on its budget."""
+    """The width of a batch that suits it on a CPU. It depends on the job's capacity, and never on its budget."""
+    widest: int = 0
+    """The most lanes that it can fill, if that is more."""
     jacobian_cost: int = 0
     """The evaluations that a point with its derivatives counts as, or 0 if it never asks for them."""
     reserve: int = 0
@@ -169,8 +179,8 @@ class Needs(NamedTuple):
 
     @staticmethod
     def of_all(each: list["Needs"]) -> "Needs":
-        lanes, costs, reserves, kinds, jacobian_lanes = zip(*each, strict=True)
-        return Needs(max(lanes), max(costs), sum(reserves), sum(kinds), max(jacobian_lanes))
+        lanes, widest, costs, reserves, kinds, jacobian_lanes = zip(*each, strict=True)
+        return Needs(max(lanes), max(widest), max(costs), sum(reserves), sum(kinds), max(jacobian_lanes))
 
 
 class Stage(abc.ABC, Generic[State]):
@@ -202,24 +212,32 @@ class Stage(abc.ABC, Generic[State]):
     def is_finished(self, state: State, now: StepContext) -> Array:
         return jnp.array(False)
 
+    def reporting(self, state: State) -> list[tuple["Stage[Any]", Any]]:
+        """The stages inside it, with their states, that answer the questions below unless it does so itself."""
+        return []
+
     def generations(self, state: State) -> Array:
         """Count the generations completed, over all of its starts."""
-        return jnp.int32(0)
+        return sum((stage.generations(own) for stage, own in self.reporting(state)), jnp.int32(0))
 
     def fresh_starts(self, state: State) -> Array:
         """Count the times that it has set out anew, with no regard for the best point."""
-        return jnp.int32(0)
+        return sum((stage.fresh_starts(own) for stage, own in self.reporting(state)), jnp.int32(0))
 
     def is_polishing(self, state: State) -> Array:
         """Whether it is looking close to the run's best point, so that its values are no sign of having found that."""
-        return jnp.array(False)
+        return next((stage.is_polishing(own) for stage, own in self.reporting(state)), jnp.array(False))
 
     def centre(self, state: State, now: StepContext) -> Centre:
-        return Centre.at(now.best_x)
+        return next((stage.centre(own, now) for stage, own in self.reporting(state)), Centre.at(now.best_x))
+
+    def findings(self, state: State, now: StepContext) -> dict[str, Any]:
+        """What it has for the recorders and the rules, by name. "status" says why it has finished."""
+        return {name: it for stage, own in self.reporting(state) for name, it in stage.findings(own, now).items()}
 
     def diagnostics(self, state: State, now: StepContext) -> dict[str, Array]:
         """What `Solver.diagnostics` shows of it."""
-        return {}
+        return [{}, *filter(None, (stage.diagnostics(own, now) for stage, own in self.reporting(state)))][-1]
 
     # For planning, on the host.
 
@@ -230,13 +248,19 @@ class Stage(abc.ABC, Generic[State]):
     def needs(self, job: Job) -> Needs:
         return Needs(lanes=1)
 
+    def rounds(self, job: Job) -> tuple[int, ...]:
+        """The lengths of the rounds of points that it repeats, if each must have its values before the next begins."""
+        return ()
+
     def usual_steps(self, job: Job, lanes: int) -> int:
         """Estimate the batches in which it spends the job's budget."""
-        return -(-job.budget // lanes)
+        rounds = self.rounds(job) or (lanes,)
+        return -(-job.budget * sum(-(-length // lanes) for length in rounds) // sum(rounds))
 
     def most_steps(self, job: Job, lanes: int) -> int:
         """Bound the batches in which it spends the job's budget, however often it begins."""
-        return job.budget
+        rounds = self.rounds(job)
+        return steps_in_rounds(job.budget, min(rounds), lanes) if rounds else job.budget
 
 
 class Recipe(Method):

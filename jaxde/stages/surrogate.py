@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
 from jaxde.stages.spec import Job
-from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.linear import product
 from jaxde_kernels.masked import put, take
@@ -101,7 +101,7 @@ class SurrogateSearch(Stage[Observed]):
         moved = jnp.where(now.spec.is_label[None], parents, jnp.clip(parents + steps * random.normal(*shape), 0, 1))
         is_fresh = (random.uniform(count, 1) < _ANYWHERE) | (state.size < self.random_points)
         shares = jnp.where(is_fresh | (random.uniform(*shape) < 0.7 / now.spec.dim), random.uniform(*shape), moved)
-        if now.whole_steps is None:
+        if not len(now.spec.integers):
             return shares
         values = jnp.maximum(2 * now.box.half_width, 1).astype(jnp.float32)
         is_even = np.array([now.spec.is_integer]) & (now.whole_steps[None] == 1)
@@ -155,8 +155,5 @@ class SurrogateSearch(Stage[Observed]):
     def is_finished(self, state: Observed, now: StepContext) -> Array:
         return state.size == self.room
 
-    def needs(self, job: Job) -> Needs:
-        return Needs(1)
-
-    def usual_steps(self, job: Job, lanes: int) -> int:
-        return -(-job.budget // (job.batch or 1))
+    def rounds(self, job: Job) -> tuple[int, ...]:
+        return (job.batch or 1,)

@@ -29,15 +29,16 @@ class UntilConverged(Evolution):
 
     def is_within_noise(self, state: Evolving, now: StepContext) -> Array:
         """Whether its members' values differ by less than the noise that has been measured."""
-        assert now.noise is not None
-        slots, alive = self.members(state)
-        return (Estimate.of(state.pool.fitness(slots), alive).deviation < now.noise) & (now.noise < jnp.inf)
+        (slots, alive), noise = self.members(state), now.recorded["noise"]
+        return (Estimate.of(state.pool.fitness(slots), alive).deviation < noise) & (noise < jnp.inf)
 
     def usual_steps(self, job: Job, lanes: int) -> int:
         return super().usual_steps(job, lanes) * job.budget // self.schedule.budget
 
     def most_steps(self, job: Job, lanes: int) -> int:
-        return steps_in_rounds(job.budget, self.sizes.last, min(lanes, HARMLESS_BATCH) if job.lockstep else lanes)
+        return steps_in_rounds(
+            job.budget, self.sizes.last, min(lanes, HARMLESS_BATCH) if job.has_wide_batches else lanes
+        )
 
 
 @pytree

@@ -44,20 +44,8 @@ class StageWrapper(Stage[Nested]):
     def is_finished(self, state: Nested, now: StepContext) -> Array:
         return self.stage.is_finished(state.inner, now)
 
-    def generations(self, state: Nested) -> Array:
-        return self.stage.generations(state.inner)
-
-    def fresh_starts(self, state: Nested) -> Array:
-        return self.stage.fresh_starts(state.inner)
-
-    def is_polishing(self, state: Nested) -> Array:
-        return self.stage.is_polishing(state.inner)
-
-    def centre(self, state: Nested, now: StepContext) -> Centre:
-        return self.stage.centre(state.inner, now)
-
-    def diagnostics(self, state: Nested, now: StepContext) -> dict[str, Array]:
-        return self.stage.diagnostics(state.inner, now)
+    def reporting(self, state: Nested) -> list[tuple[Stage[Any], Any]]:
+        return [(self.stage, state.inner)]
 
     def describe(self, job: Job) -> list[str]:
         return self.stage.describe(job)
@@ -70,19 +58,6 @@ class StageWrapper(Stage[Nested]):
 
     def most_steps(self, job: Job, lanes: int) -> int:
         return self.stage.most_steps(job, lanes)
-
-
-@pytree
-class Patient(StageWrapper):
-    """Finished once the run has gone so many evaluations without improving."""
-
-    patience: int
-
-    def is_finished(self, state: Nested, now: StepContext) -> Array:
-        return super().is_finished(state, now) | (now.spent - now.improved_at >= self.patience)
-
-    def describe(self, job: Job) -> list[str]:
-        return [*super().describe(job), f"It stops after {self.patience:,} evaluations without a gain."]
 
 
 @pytree

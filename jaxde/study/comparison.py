@@ -33,7 +33,7 @@ def compare(
     """Compare algorithms by the competitions' scores and by statistical tests.
 
     The last six arguments settle what entrants' files leave in doubt. Each takes an answer for all folders, or a dict
-    of answers by name. The error for files that are in doubt says which are needed.
+    of answers by name. The error for a file that is in doubt says which is needed.
 
     Args:
         folders: A folder or zip of result files for each algorithm.

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxde.api.minimize import minimize
-from jaxde.api.settings import AS_SAMPLED
+from jaxde.api.search import Search
 from jaxde.core.method import Method
 
 _EVALUATIONS, _BATCH = 10_000, 25
@@ -25,6 +24,10 @@ def one_of_many(x: Array, key: Array, which: Array, problems: list[Any]) -> Any:
 @jax.jit
 def _evaluate(points: Array, which: Array, problems: list[Any]) -> Any:
     return lax.map(lambda x: one_of_many(x, jax.random.key(0), which, problems), points, batch_size=_BATCH)
+
+
+def _search(problem: Any, **settings: Any) -> Any:
+    return Search(one_of_many, problem.lower, problem.upper, max_evals=_EVALUATIONS, has_keys=True, **settings).run()
 
 
 def _seconds(work: Callable[[], Any]) -> float:
@@ -44,7 +47,6 @@ def measure(algorithm: str | Method, problems: list[Any]) -> dict[str, float]:
             args = np.int32(which), group
             points = np.random.default_rng(0).uniform(p.lower, p.upper, (_EVALUATIONS, len(p.lower)))
             alone.append(_seconds(partial(_evaluate, jax.device_put(points.astype(p.lower.dtype)), *args)))
-            settings = {"args": args, "algorithm": algorithm, "max_evals": _EVALUATIONS, "stochastic": AS_SAMPLED}
-            searched.append(_seconds(partial(minimize, one_of_many, p.lower, p.upper, **settings)))
+            searched.append(_seconds(partial(_search, p, args=args, algorithm=algorithm)))
     t1, t2 = float(np.mean(alone)), float(np.mean(searched))
     return {"T1": t1, "T2": t2, "(T2 - T1)/T1": (t2 - t1) / t1}

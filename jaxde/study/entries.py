@@ -9,10 +9,10 @@ from jaxde.core.checks import one_of, whole_number
 from jaxde.problems.catalogue import SUITES
 from jaxde.problems.data import Folder
 from jaxde.study.curves import Curves
-from jaxde.study.entry import Entry, Source
+from jaxde.study.entry import Entry, name_of, read_entry
 from jaxde.study.identity import Identity
 from jaxde.study.layout import check_none_is_cut
-from jaxde.study.questions import Ambiguous, Answers, Question, read_or_ask
+from jaxde.study.questions import in_doubt
 from jaxde.study.tables import shown
 
 Said = str | Mapping[str, str] | None
@@ -43,21 +43,13 @@ def label(function: int | str) -> str:
 def _renumber(entries: list[Entry], notes: list[str]) -> None:
     """Change to the CEC numbers. Files 1 to 29 alone cannot tell whether F2 or F30 is the one left out."""
     whole = set(range(1, 30))
-
-    def likeliest(entry: Entry) -> tuple[str, str]:
-        shifted = {k + (k > 1) for k in entry.files}
-        skips = 2 in entry.files or any(set(other.files) == shifted for other in entries)
-        return ("skip-f2", "cec") if skips else ("cec", "skip-f2")
-
     unsaid = [e for e in entries if e.layout.numbering is None and e.layout.constrained == "no"]
     unsaid = [e for e in unsaid if 30 not in e.files and set(e.files) not in ({1}, whole - {2})]
     if unsaid:
         numbers = set(unsaid[0].files)
         if numbers == whole or any(set(e.files) != numbers or e.layout.numbering == "skip-f2" for e in entries):
             doubt = "its number could be CEC 2017's, or could count from 1 with F2 left out"
-            raise Ambiguous(
-                *(Question(e.files[max(e.files)], doubt, "numbering", e.layout.name, likeliest(e)) for e in unsaid)
-            )
+            raise in_doubt(unsaid[0].files[max(numbers)], doubt, "numbering", [e.layout.name for e in unsaid])
         notes.append(
             "Every folder has the same file numbers, so files are matched by number. --numbering overrules this."
         )
@@ -102,7 +94,7 @@ def _check_same_problem(entries: list[Entry], name: str) -> None:
     known = [(e, Identity.read(e.manifest["functions"][name]).without_residuals()) for e in entries if e.manifest]
     for (one, identity), (other, others_identity) in itertools.combinations(known, 2):
         # An older record of a host problem says nothing of constraints, but its results show whether it had any.
-        is_old = identity.sample is None or others_identity.sample is None
+        is_old = identity.form is None or others_identity.form is None
         paired = {e.files[name] in e.constrained for e in (one, other)}
         if not identity.agrees_with(others_identity) or (is_old and len(paired) > 1):
             raise ValueError(
@@ -134,7 +126,7 @@ def _chosen_functions(entries: list[Entry], functions: Functions, notes: list[st
             if functions is not None:
                 raise ValueError(f"{entry.folder} has no file for {what}{other}: leave it out of --functions")
             doubt = f"{entry.layout.name} has no file for {what}{other}"
-            raise Ambiguous(Question(entry.folder, doubt, "functions", "", ["common"]))
+            raise in_doubt(entry.folder, doubt, "functions", [], ["common"])
     if not chosen:
         raise ValueError("the folders have no function in common: check --numbering and --functions")
     return chosen
@@ -149,22 +141,15 @@ def _aligned(entries: list[Entry], k: int | str, runs: int | None) -> list[Curve
     if len(set(records)) > 1:
         short, long = (entries[records.index(extreme(records))].files[k] for extreme in (min, max))
         doubt = f"it has {min(records)} records but {long} has {max(records)}"
-        unsure = [(e.layout.name, n) for e, n in zip(entries, records, strict=True) if e.layout.first_record is None]
+        unsure = [entry.layout.name for entry in entries if entry.layout.first_record is None]
         if not unsure or max(records) > min(records) + 1:
             raise ValueError(f"{short}: {doubt}: compare results of one protocol, or check --first-record")
-        doubt += ". If one more is the first population's"
-        choices = {True: ("yes", "no"), False: ("no", "yes")}
-        raise Ambiguous(
-            *(Question(short, doubt, "first_record", name, choices[n > min(records)]) for name, n in unsure)
-        )
+        raise in_doubt(short, f"{doubt}. If one more is the first population's", "first_record", unsure)
     if min(counts) != (runs or max(counts)):
         fewest = entries[counts.index(min(counts))].files[k]
-        if runs is not None:
-            raise ValueError(f"{fewest} has {min(counts)} runs but {runs} are wanted: pass --runs {min(counts)}")
         least = min(curves.f.shape[1] for entry in entries for curves in entry.curves.values())
-        most = entries[counts.index(max(counts))].files[k]
-        doubt = f"{fewest.inner.name} has {min(counts)} runs but {most} has {max(counts)}"
-        raise Ambiguous(Question(fewest.root, doubt, "runs", "", [str(least)]))
+        more = f"{runs} are wanted" if runs else f"{entries[counts.index(max(counts))].files[k]} has {max(counts)}"
+        raise ValueError(f"{fewest} has {min(counts)} runs but {more}: pass --runs {least}")
     if sum(counts) > _MOST_RUNS:
         raise ValueError(
             f"{entries[0].files[k]} has {counts[0]:,} runs, and no more than {_MOST_RUNS:,} can be scored in all: "
@@ -173,40 +158,32 @@ def _aligned(entries: list[Entry], k: int | str, runs: int | None) -> list[Curve
     return aligned
 
 
-def _read(sources: list[Source], functions: Functions, answers: Answers) -> Entries:
-    entries = [source.read(answers) for source in sources]
+def read_entries(
+    folders: Sequence[Folder], functions: Functions, runs: int | None, dim: int | None, **said: Said
+) -> Entries:
+    names = [name_of(Path(folder)) for folder in folders]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"the folders are called {names}: name one for each algorithm, each with its own name")
+    runs, dim = (None if n is None else whole_number(option, n) for option, n in (("runs", runs), ("dim", dim)))
+    answers = {}
+    for option, given in said.items():
+        for name, answer in (given if isinstance(given, Mapping) else {"": given}).items():
+            if answer is not None:
+                answers[option, name and one_of(f"{option} for the folder", name, names)] = answer
+    entries = [read_entry(Path(folder), answers, dim) for folder in folders]
     counted = (e.layout.name for e in entries if e.layout.last_record == "count")
     notes = [f"{name}: the last record holds counts of evaluations, and is left out." for name in counted]
     _check_alike(entries)
     _renumber(entries, notes)
-    chosen = _chosen_functions(entries, answers.get(("functions", ""), functions), notes)
+    chosen = _chosen_functions(entries, functions, notes)
     for name in chosen if entries[0].is_own else ():
         _check_same_problem(entries, name)
     for entry in (e for e in entries if not e.manifest):
         check_none_is_cut({entry.files[k]: entry.curves[entry.files[k]] for k in chosen})
-        doubt = "its last line has no end, unlike the other files', so check that its last number is whole"
-        notes += [f"{entry.files[k]}: {doubt}." for k in chosen if entry.files[k] in entry.unended]
-    runs = int(answers["runs", ""]) if ("runs", "") in answers else None
+        if unended := [entry.files[k] for k in chosen if entry.files[k] in entry.unended]:
+            others = f", like those of {len(unended) - 1} more files" * (len(unended) > 1)
+            notes.append(f"{unended[0]}: its last line has no end{others}, so check that its last number is whole.")
     curves = {k: _aligned(entries, k, runs) for k in chosen}
     constrained = any(entry.files[k] in entry.constrained for entry in entries for k in chosen)
     timed = {e.layout.name: e.manifest["complexity"] for e in entries if e.manifest and "complexity" in e.manifest}
-    return Entries([source.name for source in sources], curves, constrained, timed, notes)
-
-
-def read_entries(
-    folders: Sequence[Folder], functions: Functions, runs: int | None, dim: int | None, **said: Said
-) -> Entries:
-    sources = [Source(Path(folder)) for folder in folders]
-    names = [source.name for source in sources]
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"the folders are called {names}: name one for each algorithm, each with its own name")
-    answers = {(flag, ""): str(whole_number(flag, n)) for flag, n in (("runs", runs), ("dim", dim)) if n is not None}
-    for flag, given in said.items():
-        for name, answer in (given if isinstance(given, Mapping) else {"": given}).items():
-            if answer is not None:
-                answers[flag, name and one_of(f"{flag} for the folder", name, names)] = answer
-    command = ["jaxde", "compare", *map(str, folders)]
-    if functions is not None:
-        functions = functions if isinstance(functions, str) else list(functions)
-        command += ["--functions", functions if isinstance(functions, str) else ",".join(map(str, functions))]
-    return read_or_ask(lambda answers: _read(sources, functions, answers), answers, command)
+    return Entries(names, curves, constrained, timed, notes)

@@ -1,14 +1,12 @@
 """The files of an entrant's folder, or of a zip, which is read in place."""
 
-import contextlib
 import dataclasses
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO
 
-MOST_UNPACKED = 512 * 2**20
+MOST_BYTES, MOST_UNPACKED, _MOST_IN_A_FOLDER = 2**25, 2**29, 2**30
+"""The most that one packed file may unpack to, that a whole zip may, and that a plain file may have."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,17 +16,12 @@ class File:
     member: zipfile.ZipInfo | None = dataclasses.field(default=None, compare=False)
     """The file's entry, if `root` is a zip."""
 
-    @property
-    def size(self) -> int:
-        return (self.root / self.inner).stat().st_size if self.member is None else self.member.file_size
-
-    @property
-    def packed_size(self) -> int | None:
-        """The file's size in its zip, or None outside one."""
-        return None if self.member is None else min(self.member.compress_size, self.root.stat().st_size)
-
-    def open(self) -> contextlib.AbstractContextManager[IO[bytes]]:
-        return (self.root / self.inner).open("rb") if self.member is None else _unpacking(self.root, self.member)
+    def read(self) -> bytes:
+        if self.member is not None:
+            return _unpacked(self.root, self.member)
+        if (self.root / self.inner).stat().st_size > _MOST_IN_A_FOLDER:
+            raise ValueError(f"{self} has over {_MOST_IN_A_FOLDER >> 30} GB: keep fewer runs or records in it")
+        return (self.root / self.inner).read_bytes()
 
     def __str__(self) -> str:
         return str(self.root / self.inner)
@@ -61,22 +54,26 @@ def _members(root: Path) -> list[File]:
             members = [member for member in archive.infolist() if not member.is_dir()]
     except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError) as error:
         raise ValueError(f"{root} is damaged, or is not a zip ({error}): pack it again") from None
-    if (size := sum(member.file_size for member in members)) > MOST_UNPACKED:
-        raise ValueError(
-            f"{root} would unpack to {size >> 20:,} MB, and the limit is {MOST_UNPACKED >> 20} MB: "
-            "if you trust it, unpack its results and name their folder"
-        )
+    _check_size(root, sum(member.file_size for member in members), MOST_UNPACKED)
     names = (PurePosixPath(member.filename.replace("\\", "/").lstrip("/")) for member in members)
     return [File(root, name, member) for name, member in zip(names, members, strict=True)]
 
 
-@contextlib.contextmanager
-def _unpacking(root: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
-    """Open a stored or deflated member. No other kind can be unpacked a little at a time, and held to its size."""
+def _check_size(what: Path, size: int, limit: int) -> None:
+    if size > limit:
+        raise ValueError(
+            f"{what} would unpack to {size >> 20:,} MB, and the limit is {limit >> 20} MB: "
+            "if you trust it, unpack its results and name their folder"
+        )
+
+
+def _unpacked(root: Path, member: zipfile.ZipInfo) -> bytes:
+    """Read a stored or deflated member. No other kind can be held to the size that it claims."""
+    _check_size(root / member.filename, member.file_size, MOST_BYTES)
     try:
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise NotImplementedError("it is not packed by deflate")
         with zipfile.ZipFile(root) as archive, archive.open(member) as content:
-            yield content
+            return content.read(member.file_size)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeDecodeError) as error:
         raise ValueError(f"{root}: {member.filename} cannot be unpacked ({error}): unpack it yourself") from None

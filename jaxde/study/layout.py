@@ -7,7 +7,7 @@ import numpy as np
 from jaxde.study.curves import Curves
 from jaxde.study.files import File
 from jaxde.study.numbers import Numbers
-from jaxde.study.questions import Ambiguous, Question
+from jaxde.study.questions import in_doubt
 
 # The protocol's records after the first population's.
 _BOUND_RECORDS, _CONSTRAINED_RECORDS = 1000, 2000
@@ -55,7 +55,7 @@ def _runs_in(tables: dict[File, np.ndarray], layout: TableLayout) -> str:
             f"{path}: its first column counts up, as labels or evaluations do: "
             "keep only the results, or if these are results, pass --runs-in rows"
         )
-    raise Ambiguous(Question(path, "its runs could be its columns or its rows", "runs_in", layout.name))
+    raise in_doubt(path, "its runs could be its columns or its rows", "runs_in", [layout.name])
 
 
 def _refuse_labels(path: File, table: np.ndarray) -> None:
@@ -85,9 +85,7 @@ def _ends_in_counts(tables: dict[File, np.ndarray], layout: TableLayout) -> bool
         return True
     if any(np.any(table[-1] == table[-2]) or table[-1, ::2].min() < 1000 for table in tables.values()):
         return False
-    raise Ambiguous(
-        Question(path, "its last record could be values or counts of evaluations", "last_record", layout.name)
-    )
+    raise in_doubt(path, "its last record could be values or counts of evaluations", "last_record", [layout.name])
 
 
 def _nan_marks_violations(tables: list[np.ndarray]) -> bool:
@@ -114,9 +112,7 @@ def _is_constrained(tables: dict[File, np.ndarray], layout: TableLayout) -> bool
     if 0 <= len(first) - _CONSTRAINED_RECORDS <= 1 and suggestive:
         return True
     if suggestive or 0 <= len(first) - _CONSTRAINED_RECORDS <= 1:
-        raise Ambiguous(
-            Question(path, "its columns could be runs, or pairs of value and violation", "constrained", layout.name)
-        )
+        raise in_doubt(path, "its columns could be runs, or pairs of value and violation", "constrained", [layout.name])
     return False
 
 

@@ -12,10 +12,9 @@ from jaxde.core.files import decoded, write_atomically
 from jaxde.problems.catalogue import SUITES
 from jaxde.study.files import File, file_at
 
-FORMAT, OWN_PROBLEMS_FORMAT = 1, 2
+FORMAT, OWN_PROBLEMS_FORMAT = 1, 3
 MANIFEST = "study.json"
 OWN_SUITE = "own"
-_MOST_UNPACKED = 4 * 2**20
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
@@ -30,10 +29,7 @@ def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 def parse_manifest(file: File) -> dict[str, Any]:
     """Read a record, and check that every key that `bench` and `compare` rely on is there and of the right kind."""
-    if file.packed_size is not None and file.size > _MOST_UNPACKED:
-        raise ValueError(f"{file} would unpack to {file.size >> 20} MB: if you trust it, unpack it and name its folder")
-    with file.open() as stream:
-        text = decoded(stream.read(file.size))
+    text = decoded(file.read())
     try:
         manifest: dict[str, Any] = json.loads(text, object_pairs_hook=_without_repeats)
         _check({"the record": manifest}, "", {"the record": _OBJECT})
@@ -99,7 +95,7 @@ def _check_contents(manifest: dict[str, Any]) -> None:
     _check(manifest["protocol"], "protocol.", settings)
     functions = manifest["functions"]
     _check(functions, "functions.", dict.fromkeys(functions, _OBJECT))
-    identity = {"bounds": _TEXT, "noisy": _BOOLEAN, "probe": _NUMBERS} if is_own else {"data": _TEXT}
+    identity = {"bounds": _TEXT, "noisy": _BOOLEAN} if is_own else {"data": _TEXT}
     owners: dict[str, str] = {}
     for name, about in functions.items():
         _check(about, f"functions.{name}.", {"file": _FILE} | identity)
@@ -110,6 +106,8 @@ def _check_contents(manifest: dict[str, Any]) -> None:
         if "sample" in about:
             _check(about, f"functions.{name}.", {"sample": _OBJECT})
             _check_sample(about["sample"], f"functions.{name}.sample.")
+        if is_own and ("probe" in about or "sample" not in about):
+            _check(about, f"functions.{name}.", {"probe": _NUMBERS})
     if "code" in manifest:
         _check(manifest, "", {"code": _CODE})
     if "complexity" in manifest:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxde.study.files import File
-from jaxde.study.questions import Ambiguous, Question
+from jaxde.study.questions import in_doubt
 
 _SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".mat", ".xls", ".xlsx"}
 _NUMBER = re.compile(r"\d+")
@@ -95,17 +95,15 @@ def _numbered(files: list[File], name: str, dim: int | None) -> list[tuple[int, 
     patterns = [pattern for each in series for pattern in _readings(each, dim)]
     if len(patterns) > 1:
         doubt = "nothing in its files' names tells which number is the function's, written {f} here"
-        raise Ambiguous(Question(files[0].root, doubt, "files", name, patterns[:_MOST_CHOICES]))
+        raise in_doubt(files[0].root, doubt, "files", [name], patterns[:_MOST_CHOICES])
     return _by_pattern(files, patterns[0]) if patterns else []
 
 
 def _of_one_dim(files: list[File]) -> int | None:
     dims = {found: file for file in files if (found := _dim_of(file)) is not None}
     if len(dims) > 1:
-        choices = [str(each) for each in sorted(dims, key=lambda each: (each != 30, each))]
-        raise Ambiguous(
-            Question(" and ".join(map(str, dims.values())), "they are for different dimensions", "dim", "", choices)
-        )
+        about = " and ".join(map(str, dims.values()))
+        raise in_doubt(about, "they are for different dimensions", "dim", [], list(map(str, sorted(dims))))
     return next(iter(dims), None)
 
 
@@ -119,19 +117,7 @@ def results_among(files: list[File], name: str, dim: int | None, pattern: str | 
         pairs = _labelled(on_top) or _numbered(files, name, dim)
     dim, found = _of_one_dim([file for _, file in pairs]), dict[int, File]()
     for k, file in pairs:
-        if (other := found.setdefault(k, file)) is file:
-            continue
-        if pattern is None and (other.inner.parent != file.inner.parent or not file.root.is_dir()):
-            choices = [_pattern(each, {_place_of(k, each): "{f}"}) for each in (other, file)]
-            raise Ambiguous(Question(f"{other} and {file}", "they are for the same function", "files", name, choices))
-        raise ValueError(f"{other} and {file} are for the same function: move one away, or choose with --files")
+        if (other := found.setdefault(k, file)) is not file:
+            remedy = "move one away, or choose with a pattern, as in --files 'results/NAME_F{f}.txt'"
+            raise ValueError(f"{other} and {file} are for the same function: {remedy}")
     return Named(found, dim) if found else None
-
-
-def _place_of(k: int, file: File) -> int:
-    labelled = [found.start(1) for found in _FUNCTION.finditer(str(file.inner))]
-    return max(
-        i
-        for i, number in enumerate(_numbers(file))
-        if number.start() in labelled[-1:] or not labelled and int(number[0]) == k
-    )

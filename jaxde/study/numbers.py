@@ -7,8 +7,6 @@ import numpy as np
 
 from jaxde.study.files import File
 
-_ALWAYS_ALLOWED = 2_000_000  # twenty times the protocol's largest table
-
 
 @dataclasses.dataclass(frozen=True)
 class Numbers:
@@ -25,13 +23,3 @@ class Numbers:
         """A cell of the table, as an editor counts."""
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.file}, {where}, column {self.indent + column + 1}"
-
-
-def most_numbers(packed_size: int) -> int:
-    """How many a compressed table may hold. Real results take several bytes each, however they are packed."""
-    return max(_ALWAYS_ALLOWED, packed_size)
-
-
-def too_many(file: File, most: int) -> ValueError:
-    remedy = "save it with MATLAB's -v6" if file.packed_size is None else "unpack it and name its folder"
-    return ValueError(f"{file} would unpack to more than {most:,} numbers: if you trust it, {remedy}")

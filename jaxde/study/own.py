@@ -101,10 +101,10 @@ class OwnProtocol(Protocol):
 
     def could_give(self, problem: OwnProblem, table: np.ndarray) -> bool:
         """An older record of a host problem says nothing of constraints, but its results show whether it had any."""
-        sample = problem.identity.sample
-        if sample is None or sample.always_failed or not np.isfinite(table).any():
+        form = problem.identity.form
+        if form is None or problem.identity.always_failed or not np.isfinite(table).any():
             return True
-        return (table.shape[1] > self.runs) == (sample.form.inequalities + sample.form.equalities > 0)
+        return (table.shape[1] > self.runs) == (form.constraints > 0)
 
 
 def read_curves(table: np.ndarray, runs: int, is_noisy: bool) -> Curves:

@@ -9,14 +9,33 @@ import jax
 import numpy as np
 
 from jaxde.api.search import Search
-from jaxde.api.settings import AS_SAMPLED
 from jaxde.checkpoints.user_code import Edit
+from jaxde.core.fitness import Fitness
 from jaxde.core.method import Method
+from jaxde.core.pytree import pytree
+from jaxde.engine.record import Record, Recorder, Step
 from jaxde.problems.catalogue import SUITES, make_problem
 from jaxde.problems.classic_formulas import FORMULAS
 from jaxde.problems.data import Folder
 from jaxde.study.curves import ZERO_ERROR, Curves
 from jaxde.study.manifest import FORMAT
+from jaxde_kernels.lanes import select
+
+
+@pytree
+class FirstBest(Recorder):
+    """The value and the violation of the first population's best, which the competitions record too."""
+
+    name = "first"
+
+    def start(self, x: Any, worst: Fitness, xp: Any) -> Fitness:
+        return worst
+
+    def tell(self, own: Fitness, step: Step) -> Fitness:
+        return select(step.before.generations == 0, step.after.best, own)
+
+    def report(self, own: Fitness, record: Record, layout: Any, xp: Any) -> tuple[Any, Any]:
+        return own.shown(xp)
 
 
 @jax.tree_util.register_dataclass
@@ -81,15 +100,15 @@ class Protocol:
             max_evals=budget,
             target=None if self.constrained else ZERO_ERROR * (1 - 2**-20),
             history=history,
-            stochastic=problem.stochastic and AS_SAMPLED,
-            history_x=False,
+            has_keys=problem.stochastic,
+            recorders=(FirstBest(),),
         )
 
     def run(self, search: Search, checkpoint: Path | None = None) -> Curves:
         """The best so far after the first population, and after every 10·D evaluations."""
-        suite, history = SUITES[self.suite], search.run(checkpoint=checkpoint).history
-        f = np.vstack([np.asarray(history._first_fun), np.transpose(history.fun)]).astype(float)
-        violation = np.vstack([np.asarray(history._first_violation), np.transpose(history.violation)]).astype(float)
+        suite, result = SUITES[self.suite], search.run(checkpoint=checkpoint)
+        later = result.history.fun, result.history.violation
+        f, violation = (np.column_stack(pair).T.astype(float) for pair in zip(result.first, later, strict=True))
         # A first population of more than 10·D ends after the first counts. Entrants evaluate all of it before they
         # record any, so those records repeat it here too.
         beaten = (violation > violation[0]) | ((violation == violation[0]) & (f > f[0]))

@@ -238,6 +238,7 @@ def _run_one(folder: Path, manifest: dict[str, Any], search: Search, protocol: P
     checkpoint = folder / f".F{number}.checkpoint"
     if str(k) not in manifest["functions"]:
         checkpoint.unlink(missing_ok=True)  # nothing records which problem it was of
+        manifest["format"] = protocol.format
         manifest["functions"][str(k)] = {"file": protocol.file_name(folder, number)} | protocol.identity(problem)
     entry = manifest["functions"][str(k)]
     versions = {name: version(name) for name in ("jaxde", "jax", "jaxlib")} | {"python": platform.python_version()}

@@ -102,6 +102,23 @@ def changed_if(flag: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree
     return once(flag, lambda state: select(_own_lane(flag), change(state), state), state)
 
 
+def usually_changed_if(flag: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """As `changed_if`, for a flag that in lockstep nearly always holds in some lane. A branch would only add copies."""
+    return select(flag, change(state), state) if _is_in_lockstep.value else changed_if(flag, change, state)
+
+
+def unless_spared(is_needed: Array, work: Callable[[], Tree], without: Callable[[], Tree]) -> Tree:
+    """`work()`, which is always right. A CPU does `without()` where that will do; in lockstep it would save nothing."""
+    return work() if _is_in_lockstep.value else either(is_needed, work, without)
+
+
+def in_blocks(count: Array, add: Callable[[Array, Tree], Tree], total: Tree, all_at_once: Callable[[], Tree]) -> Tree:
+    """`total = add(i, total)` for so many blocks. In lockstep a loop would wait, so it takes one or all."""
+    if _is_in_lockstep.value:
+        return either(any_lane(count > 1), all_at_once, lambda: add(jnp.int32(0), total))
+    return lax.fori_loop(jnp.int32(0), count, add, total)
+
+
 def zeros_of(shapes: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 

@@ -19,7 +19,7 @@ from jaxde.checkpoints.saved import Saved
 from jaxde.core.files import write_atomically
 from jaxde.recipes import plan, tuning
 from jaxde.stages.chain import Phase, chain
-from jaxde.stages.scatter import SCATTER
+from jaxde.stages.random_points import SCATTER
 from tests.support import host_sphere, output_of, python, quickly, sphere, spy, stored_arrays, stored_like
 
 
@@ -199,7 +199,7 @@ def test_it_has_no_stray_member_with_a_savez_that_takes_only_arrays(tmp_path, mo
 def test_a_kill_in_the_middle_of_a_save_loses_nothing(tmp_path):
     code = """
         import os, signal, sys, jax.numpy as jnp, jaxde, jaxde.drivers.loop
-        jaxde.drivers.loop._SECONDS_BETWEEN_SAVES, saves = 0, []
+        jaxde.drivers.hooks.saver._SECONDS_BETWEEN_SAVES, saves = 0, []
         def die(file):
             saves.append(file)
             if len(saves) == 3:
@@ -234,7 +234,7 @@ def test_under_another_recipe_the_runs_keep_their_records_and_their_populations(
     members = stored_like(stored, ".pool.points")[0, slots]
 
     monkeypatch.setattr(tuning, "RDE_MEMBERS", 1.05 * tuning.RDE_MEMBERS)
-    monkeypatch.setattr("jaxde.api.settings.plan_for", plan.Plan)
+    monkeypatch.setattr("jaxde.api.solver.plan_for", plan.Plan)
     with pytest.warns(UserWarning, match="another recipe"):
         after = search(checkpoint=path, **settings)
     assert after.nfev == 3003 and after.fun <= before.fun and len(spy.points) < 2 * (3003 - before.nfev)
@@ -262,7 +262,7 @@ def test_other_text_or_tables_in_args_are_refused(tables, tmp_path):
 def test_states_are_copied_to_the_host_only_to_be_saved(tmp_path, monkeypatch):
     copies, of = [], Saved.of
     monkeypatch.setattr(Saved, "of", lambda *parts: copies.append(parts) or of(*parts))
-    monkeypatch.setattr("jaxde.drivers.loop._SECONDS_BETWEEN_SAVES", 1e6)
+    monkeypatch.setattr("jaxde.drivers.hooks.saver._SECONDS_BETWEEN_SAVES", 1e6)
     seen = []
     quickly(sphere, callback=seen.append, checkpoint=tmp_path / "runs.npz")
     assert len(seen) > 50 and len(copies) == 2  # for the first save and the last

@@ -64,7 +64,7 @@ def test_a_whole_entry_that_does_not_load_costs_a_compilation(folder, monkeypatc
 
 CHANGES = {
     "JAX": lambda patch: patch.setattr(jax, "__version__", "99.0"),
-    "source": lambda patch: patch.setattr(cache, "SOURCE", "edited"),
+    "source": lambda patch: patch.setitem(cache.SOURCES, "jaxde.stages.chain", b"edited"),
     "processor": lambda patch: patch.setattr(cache, "processor", lambda: "another"),
     "flags": lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
 }

@@ -18,7 +18,7 @@ from tests.support import python
 
 needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="reads the state of processes from /proc")
 
-# As in a slim container, loky finds neither psutil nor pgrep.
+# As in a slim container, no program such as pgrep is on the path.
 PARENT = """
     import ctypes, os, pathlib, subprocess, sys
     folder, ending = sys.argv[1:]
@@ -26,7 +26,6 @@ PARENT = """
     import jaxde
     from jaxde.objective.host.workers import started_workers
     assert "loky" not in sys.modules
-    sys.modules["psutil"] = None
 
     def simulate(_):
         assert "jax" not in sys.modules
@@ -85,7 +84,7 @@ def parent_of_workers(folder, ending):
 @pytest.mark.parametrize(
     ("ending", "printed"), [("return", ""), ("error", "ZeroDivisionError"), ("crash", "TerminatedWorkerError")]
 )
-def test_they_end_cleanly_without_psutil_or_pgrep(ending, printed, tmp_path):
+def test_they_end_cleanly(ending, printed, tmp_path):
     with parent_of_workers(tmp_path, ending) as (process, started):
         out, err = process.communicate(timeout=60)
         assert (process.returncode, out.strip(), err) == (0, printed, "")

@@ -1,6 +1,8 @@
 """Checkpoints that the third release wrote."""
 
+import contextlib
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,10 +20,11 @@ def test_every_file_has_its_call():
 
 
 @pytest.mark.parametrize("name", NAMED | AUTO)
-def test_a_search_goes_on_with_all_that_it_had(name, tmp_path, request):
+def test_a_search_goes_on_with_all_that_it_had_found(name, tmp_path, request):
     if name.endswith("accelerator"):
         request.getfixturevalue("lockstep")
-    before, after = resumed(f"format-3-{name}", (NAMED | AUTO)[name], tmp_path)
+    warning = partial(pytest.warns, match="another recipe") if name in AUTO else contextlib.nullcontext
+    before, after = resumed(f"format-3-{name}", (NAMED | AUTO)[name], tmp_path, warning)
     if name in NAMED:
         assert_keeps_its_place(before, after)
     record = "runs.states.tree.record"
@@ -29,7 +32,7 @@ def test_a_search_goes_on_with_all_that_it_had(name, tmp_path, request):
         np.testing.assert_array_equal(after["points.x"][run, :size], before[f"{record}.logbook.x"][run, :size])
     if "minima" in name:
         assert np.isfinite(before[f"{record}.minima.f"]).any()
-        assert np.all(after[f"{record}.minima.f"] <= before[f"{record}.minima.f"])
+        assert np.all(after[f"{record}.parts['minima'].f"] <= before[f"{record}.minima.f"])
 
 
 @pytest.mark.parametrize("name", FINISHED)

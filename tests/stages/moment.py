@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde.core.space import Space
 from jaxde.core.value import Form
 from jaxde.stages.spec import ProblemSpec
 from jaxde.stages.stage import Recipe, StepContext
@@ -15,7 +16,8 @@ def moment(box, lanes):
     spec = ProblemSpec((False,) * box.dim, 0, kind, kind, Form(), lockstep=False, batch=None)
     counts = jnp.int32(0), jnp.int32(10_000), jnp.array(True)
     best = spec.worst(), box.lower, counts[0]
-    return StepContext(spec, lanes, box, jnp.zeros((0, box.dim)), *jnp.uint32([[1, 2], [3, 4]]), *counts, *best)
+    x0, seeds = jnp.zeros((0, box.dim)), jnp.uint32([[1, 2], [3, 4]])
+    return StepContext(spec, lanes, Space(box), box, x0, *seeds, *counts, *best, None, None, {})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,10 +7,10 @@ import jaxde
 from jaxde.core.pytree import pytree
 from jaxde.stages.chain import Phase, chain, has_gained, loop
 from jaxde.stages.descent.gradients import GradientDescent
-from jaxde.stages.scatter import Scatter
+from jaxde.stages.random_points import Scatter
+from jaxde.stages.rules import Patience, Until
 from jaxde.stages.stage import Needs, Proposal, Stage
 from jaxde.stages.wide.side_by_side import SideBySide
-from jaxde.stages.wrappers import Patient
 from tests.stages.moment import Just
 from tests.support import drive, quickly, solved, sphere
 
@@ -62,7 +62,7 @@ ONES = Says(1, 2)
         (chain(Says(2, 2), ONES, Phase(Says(3, 2), only_if=has_gained), Says(4)), "221133444444"),
         (chain(ONES, Says(2, 2), Phase(Says(3, 2), only_if=has_gained), Says(4)), "112244444444"),
         (chain(*loop(Phase(Says(1, 1)), Phase(Says(2, 2), reserve=4)), Says(3)), "122122123333"),
-        (chain(Patient(Says(1), 5), Says(2)), "111111222222"),
+        (chain(Until(Says(1), (Patience(5),)), Says(2)), "111111222222"),
         (chain(ONES, Says(2, 2)), "1122"),
     ],
 )
@@ -73,7 +73,9 @@ def test_who_hands_out_which_points(stage, said):
 
 
 def test_under_vmap_each_run_has_its_own_turn():
-    solver = jaxde.Solver([0], 9, algorithm=Just(stage=chain(Patient(Says(1), 3), Says(2, 3), Says(3))), max_evals=21)
+    solver = jaxde.Solver(
+        [0], 9, algorithm=Just(stage=chain(Until(Says(1), (Patience(3),)), Says(2, 3), Says(3))), max_evals=21
+    )
 
     def run(improves_until):
         def step(state, number):

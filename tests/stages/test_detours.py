@@ -28,7 +28,7 @@ def test_a_restart_rebuilds_stuck_members_of_a_crowded_population_but_the_best(s
     )
 
     def go():
-        state = detour.begin(detour.init(now), now)
+        state = detour.begin(detour.init(now), now, None)
         return detour.is_wanted(state, now) * state.number, state.ranks, detour.ask(state, now).points
 
     number, ranks, points = compiled(go)

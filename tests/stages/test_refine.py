@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.api.settings import Settings
-from jaxde.core.value import Form
+from jaxde.api.search import Search
 from tests.support import host_sphere, quickly, solved, sphere, spy
 
 SEEN = []
@@ -68,8 +67,7 @@ def test_a_run_that_loses_patience_still_gets_one_descent():
 
 def test_a_search_of_integers_alone_still_counts_as_refined():
     """Checkpoints go by that, and those of format 1 say so."""
-    settings = Settings([0, 0], 9, integer=True, max_evals=400)
-    assert settings.plan(Form(), np.dtype(float), lockstep=False, jacobian_cost=3).needs.jacobian_cost == 3
+    assert Search(sphere, [0, 0], 9, integer=True, max_evals=400, refine=True).plan.needs.jacobian_cost == 3
 
 
 def test_a_function_with_no_gradient_is_refused():

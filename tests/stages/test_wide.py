@@ -1,7 +1,5 @@
 """Wide batches: what each search does with its lanes, and the width that a time limit chooses."""
 
-import time
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,14 +8,17 @@ import pytest
 
 import jaxde
 from jaxde.api.search import Search
-from jaxde.drivers import width
+from jaxde.drivers.backends import cpu
+from jaxde.drivers.width import Stopwatch, best_width
+from jaxde.inputs.region import read_region
+from jaxde.objective.traced import Objective
 from jaxde.stages.axes import AxisSearch
 from jaxde.stages.chain import Phase, chain
-from jaxde.stages.scatter import SCATTER
+from jaxde.stages.random_points import SCATTER
 from jaxde.stages.wide.newton import Newton
 from jaxde.stages.wide.self_adaptive import SelfAdaptiveStrategy
 from tests.stages.moment import Just
-from tests.support import host_sphere, spy, wide
+from tests.support import host_sphere, sphere, spy, wide
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
 CENTRE = np.array([1.2, -2.3, 0.4])
@@ -91,67 +92,41 @@ def in_a_loop(x):
 
 
 @pytest.mark.parametrize(
-    ("seconds_for", "settings", "chosen"),
+    ("seconds_for", "budget", "chosen"),
     [
-        (lambda count: 0.001 * count, {}, None),
-        (lambda count: 0.01 * max(count / 600, 1), {}, 512),
-        (lambda count: 0.01, {"max_evals": 100_000}, 64),
-        (lambda count: 1.2 + count / 200, {}, None),
+        (lambda count: 0.001 * count, 10**9, None),
+        (lambda count: 0.01 * max(count / 600, 1), 10**9, 512),
+        (lambda count: 0.01, 100_000, 64),
+        (lambda count: 1.2 + count / 200, 10**9, None),
+        (lambda count: 0.01 if count <= 512 else np.inf, 10**9, 512),
     ],
 )
-def test_the_width_is_the_widest_that_pays_and_leaves_rounds_enough(seconds_for, settings, chosen, monkeypatch):
-    now = [0.0]
-
-    class Timed:
-        may_have_called_back = False
-
-        def __init__(self, *_, count, **__):
-            self.seconds = seconds_for(count)
-
-        def wait(self):
-            pass
-
-        def __call__(self, *_):
-            now[0] += self.seconds
-
-    monkeypatch.setattr(width, "program_for", Timed)
-    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    search = Search(in_a_loop, [0.0] * 3, 1, max_time=20, **settings)
-    assert search.measured_width(20) == (chosen, now[0])
+def test_the_width_is_the_widest_that_pays_and_leaves_rounds_enough(seconds_for, budget, chosen):
+    job = Search(sphere, [0.0] * 3, 1, max_evals=budget).plan.job
+    assert best_width(seconds_for, job, seconds=20, runs=1, own=cpu.SECONDS_PER_COORDINATE) == chosen
 
 
 @pytest.mark.parametrize("is_rare", [False, True])
-def test_measuring_stops_once_a_function_has_called_the_host(is_rare, monkeypatch):
-    widths, program_for = [], width.program_for
-
-    def noted(*inputs, count, **named):
-        widths.append(count)
-        return program_for(*inputs, count=count, **named)
-
-    monkeypatch.setattr(width, "program_for", noted)
-
+def test_a_function_that_has_called_the_host_is_not_timed(is_rare):
     def fun(x):
         def on_host():
             return jax.pure_callback(host_sphere, x[0], x, vmap_method="expand_dims")
 
         return eqx.error_if(x[0], x[0] > 2, "it never is") if is_rare else on_host()
 
-    chosen = Search(fun, [0.0] * 3, 1, max_time=100).measured_width(100)[0]
-    assert len(widths) > 1 if is_rare else (widths, chosen) == ([8], None)
+    region = read_region([0.0] * 3, 1)
+    watch = Stopwatch(Objective.of(fun, (), region, ()), region.space, seconds=100)
+    assert np.isfinite(watch(8)) == is_rare != watch.has_called_host and watch.spent > 0
 
 
+@pytest.mark.slow
 def test_a_timed_search_keeps_its_width_when_it_is_resumed(tmp_path, monkeypatch):
-    widths = []
-
-    def measured(*inputs, **named):
-        widths.append(width.best_width(*inputs, **named))
-        return 64, widths[-1][1]
-
-    monkeypatch.setattr("jaxde.api.functions.best_width", measured)
+    measured = []
+    monkeypatch.setattr("jaxde.api.jax_function.best_width", lambda *given: measured.append(best_width(*given)) or 64)
     first, second = (
         jaxde.minimize(in_a_loop, [0.0] * 3, 1, max_time=seconds, checkpoint=tmp_path / "run") for seconds in (0.5, 1)
     )
-    assert len(widths) == 1 and 0 < widths[0][1] < 0.5
+    assert len(measured) == 1
     assert first.nfev < second.nfev and second.fun <= first.fun and jaxde.Status(int(second.status)).name == "MAX_TIME"
 
 

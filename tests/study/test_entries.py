@@ -117,7 +117,7 @@ def test_a_doubt_names_the_file_and_the_flag_that_settles_it(first, second, mess
         ({"A_F1.txt": np.linspace([0, 9.5, 8.5], [1000, 0.5, 0.5], 1001)}, "number its records"),
         ({"A_F1.txt": np.vstack([[1, 2, 3], np.full((1000, 3), 7.5)])}, "number its runs"),
         ({"A_F1.xlsx": b"PK\x03\x04"}, "save it as CSV"),
-        ({"A_F1.mat": b"MATLAB 7.3 MAT-file"}, "-v7"),
+        ({"A_F1.mat": b"MATLAB 7.3 MAT-file"}, "-v6"),
         ({"A_F1.txt": TABLE, "A_F1.csv": TABLE}, "same function"),
         ({"A_D10_F1.txt": TABLE, "A_D30_F1.txt": TABLE}, "--dim"),
         ({"A_F1.txt": TABLE, "study.json": "{"}, "study.json is damaged"),
@@ -200,13 +200,12 @@ def test_a_zip_that_is_too_large_or_damaged_is_refused(tmp_path, monkeypatch):
         compare([path])
 
 
-def test_all_questions_come_at_once_with_a_command_that_works(tmp_path, capsys):
+def test_each_doubt_in_turn_names_an_option_that_leads_on(tmp_path, capsys):
     square, whole = [[3.5, 2.5], [2.5, 1.5]], range(1, 30)
     a = folder(tmp_path, "A one", {f"A_D{dim}_F{k}.txt": square for k in whole for dim in (10, 30)})
-    b = folder(tmp_path, "B", {f"B_{k}_{k + 1}.txt": [[3.5, 2.5, 9.5], [2.5, 1.5, 0.5]] for k in whole[:-1]})
-    assert main(["compare", str(a), str(b), "--json"]) == 2
-    message = capsys.readouterr().err
-    for flag in ("--dim 30", "--runs-in 'A one=", "--files 'B=", "--numbering", "--functions common", "--runs 2"):
-        assert flag in message.rpartition("run it:")[0]
-    assert main(shlex.split(message.rpartition("run it:")[2])[1:]) == 0
+    b = folder(tmp_path, "B", {f"B_F{k}.txt": [[3.5, 2.5, 9.5], [2.5, 1.5, 0.5]] for k in whole[:-1]})
+    command = ["compare", str(a), str(b), "--json"]
+    while main(command) == 2 and len(command) < 30:
+        command += shlex.split(capsys.readouterr().err.rpartition(": pass ")[2])[:2]
+    assert {"--dim", "--runs-in", "--numbering", "--functions", "--runs"} <= set(command)
     assert set(json.loads(capsys.readouterr().out)["u_score"]) == {"A one", "B"}

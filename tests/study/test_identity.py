@@ -98,7 +98,7 @@ def test_an_unfinished_function_does_not_go_on_under_a_looser_constraint(tmp_pat
     assert resumed.read_text() == fresh.read_text()
 
 
-def test_a_stored_folder_learns_what_it_lacked_and_keeps_what_older_versions_read(tmp_path):
+def test_a_stored_folder_learns_what_it_lacked_and_keeps_the_rest(tmp_path):
     manifest = copied("own", tmp_path) / "study.json"
     before = json.loads(manifest.read_text())
     with pytest.raises(ValueError, match="other data or code for host ring"):

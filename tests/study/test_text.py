@@ -66,27 +66,7 @@ def test_a_log_of_evaluations_is_refused_as_one(files, message, tmp_path):
         compare([zipped(tmp_path / "A.zip", files)])
 
 
-@pytest.mark.parametrize(
-    ("whole", "lost"),
-    [
-        (text(RUNS, number="{:.8e}".format), 1),
-        (text(RUNS, number="{:.8e}".format), 6),
-        (text(RUNS + 50, number="{:.6f}".format), 3),
-        (text(RUNS.T, ",", number="{:.12f}".format), 2),
-        (text(RUNS), 4),
-        (text(np.vstack([RUNS[:3], RUNS[2]])), 9),
-    ],
-    ids=range(6),
-)
-def test_a_last_number_that_is_cut_is_told_from_a_last_line_without_an_end(whole, lost, tmp_path):
-    files = {"A": whole, "B": whole[:-1], "C": whole[: -1 - lost]}
-    ended, unended, cut = (folder(tmp_path, name, {"x_F1.txt": content}) for name, content in files.items())
-    np.testing.assert_array_equal(read(unended).f, read(ended).f)
-    with pytest.raises(ValueError, match=r"x_F1.txt, line \d+, column \d+: the file seems cut"):
-        read(cut)
-
-
-def test_the_folders_other_files_show_that_one_may_be_cut(tmp_path):
+def test_a_file_that_may_be_cut_is_named(tmp_path):
     (note,) = compare([folder(tmp_path, "A", {"x_F1.txt": TABLE, "x_F30.txt": text()[:-1]})]).notes
     assert "x_F30.txt: its last line has no end" in note
     whole = np.linspace([9.5, 8.5, 7.5], [0.5, 1.5, 2.5], 1001)
@@ -103,7 +83,7 @@ def test_wide_encodings(encoding, tmp_path):
 @pytest.mark.parametrize(
     "form", [{}, {"delimiter": " ", "number": german}, {"delimiter": ",", "number": lambda v: f'"{german(v)}"'}]
 )
-def test_a_table_of_many_blocks_reads_whole(form, rows, tmp_path):
+def test_a_long_table_reads_whole(form, rows, tmp_path):
     table = np.linspace([9.5, 8.5], [0.5, 1.5], 16_000)
     content = "Title\n" + text(table.T if rows else table, **form)
     np.testing.assert_array_equal(read(folder(tmp_path, "A", {"x_F1.txt": content})).f, table)
@@ -119,45 +99,30 @@ def peak_of_refusal(path, message):
         tracemalloc.stop()
 
 
-SIZE = 4_000_000
-HUGE = {
-    "plain": ("0 " * 24 + "0\n", "utf-8"),
-    "one column": ("0\n", "utf-8"),
-    "CSV": ('"0",' * 24 + "0\n", "utf-8"),
-    "decimal commas": ("0,5;" * 24 + "0,5\n", "utf-8"),
-    "one line": ("0 ", "utf-8"),
-    "one cell": ("x", "utf-8"),
-    "UTF-16": ("0\t" * 24 + "0\r\n", "utf-16"),
-}
+def test_a_small_zip_of_a_huge_table_is_refused_before_it_is_unpacked(tmp_path):
+    path = zipped(tmp_path / "A.zip", {"A_F1.txt": b"0 " * 20 * 2**20})
+    assert peak_of_refusal(path, "A_F1.txt would unpack to 40 MB, and the limit is 32 MB") < 1e6
 
 
-@pytest.fixture
-def small_limit(monkeypatch):
-    """The limit and the tables are scaled down, to keep the tests quick."""
-    monkeypatch.setattr("jaxde.study.numbers._ALWAYS_ALLOWED", 20_000, raising=False)
-    monkeypatch.setattr("jaxde.study.text._BLOCK", 2**12)
-
-
-@pytest.mark.parametrize("form", HUGE)
-def test_a_small_zip_of_a_huge_table_takes_little_memory(form, tmp_path, small_limit):
-    unit, encoding = HUGE[form]
-    path = zipped(tmp_path / "A.zip", {"A_F1.txt": (unit * (SIZE // len(unit))).encode(encoding)})
-    assert peak_of_refusal(path, "A_F1.txt.*if you trust it, unpack it") < SIZE / 2
-
-
-@pytest.mark.parametrize("form", ["plain", "one line"])
-def test_a_table_of_20_mb_takes_less_than_twice_that(form, tmp_path):
-    unit, _ = HUGE[form]
-    assert peak_of_refusal(zipped(tmp_path / "A.zip", {"A_F1.txt": unit * (20 * 10**6 // len(unit))}), "A_F1") < 40e6
+def test_a_huge_plain_file_is_refused_before_it_is_read(tmp_path):
+    with (folder(tmp_path, "A", {}) / "A_F1.txt").open("wb") as file:
+        file.truncate(2**30 + 1)
+    assert peak_of_refusal(tmp_path / "A", "A_F1.txt has over 1 GB") < 1e6
 
 
 @pytest.mark.parametrize("as_zip", [False, True])
-def test_a_huge_compressed_matlab_file_takes_little_memory(as_zip, tmp_path, small_limit):
+def test_a_small_matlab_file_of_a_huge_table_is_refused(as_zip, tmp_path):
     content = io.BytesIO()
-    savemat(content, {"a": np.zeros((SIZE // 25, 25), np.uint8)}, do_compression=True)
+    savemat(content, {"a": np.zeros((200_000, 25), np.uint8)}, do_compression=True)
     files = {"A_F1.mat": content.getvalue()}
     path = zipped(tmp_path / "A.zip", files) if as_zip else folder(tmp_path, "A", files)
-    assert peak_of_refusal(path, "A_F1.mat would unpack to more than 20,000 numbers") < SIZE
+    assert peak_of_refusal(path, "A_F1.mat.*would unpack to over 32 MB") < 20e6
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_matlab_file_of_version_4(dtype, tmp_path):
+    savemat(folder(tmp_path, "A", {}) / "A_F1.mat", {"a": TABLE.astype(dtype)}, format="4")
+    np.testing.assert_array_equal(read(tmp_path / "A").f, TABLE)
 
 
 def test_a_compressed_matlab_file_of_a_usual_size_is_read_from_a_zip(tmp_path):

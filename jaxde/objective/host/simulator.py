@@ -11,11 +11,10 @@ from jaxde.core.layout import Layout
 from jaxde.core.on_host import OnHost
 from jaxde.core.value import Form
 from jaxde.objective import tolerance
-from jaxde.objective.host import returned
 from jaxde.objective.host.best_aux import FAILED, aux_at, stacked
 from jaxde.objective.host.lattice import Lattice
 from jaxde.objective.host.workers import Workers, count_of
-from jaxde.objective.values import is_bare_failure, value_and_aux
+from jaxde.objective.values import is_bare_failure, read_rows, value_and_aux
 
 
 class Evaluated(NamedTuple):
@@ -35,7 +34,7 @@ class Simulator:
     workers: Workers
 
     def __init__(self, fun: OnHost, layout: Layout, chunk_size: int | None, has_aux: bool) -> None:
-        self._fun, self._layout, self._chunk_size, self.has_aux = fun, layout, chunk_size, has_aux
+        self._fun, self.layout, self._chunk_size, self.has_aux = fun, layout, chunk_size, has_aux
         self.form: Form | None = None
         """The form of the function's values, which is unknown until a call has succeeded."""
         self.lattices: list[Lattice] = []
@@ -53,14 +52,11 @@ class Simulator:
         calls = max(min(count_of(self._fun.workers), count), -(-count // (self._chunk_size or count)))
         return [slice(i * count // calls, (i + 1) * count // calls) for i in range(calls)]
 
-    def evaluate(
-        self, points: np.ndarray, keys: np.ndarray | None, is_narrow: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of their values, and their `aux`. The function gets copies, in float32 if `is_narrow`."""
+    def evaluate(self, points: np.ndarray, keys: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of their values, and their `aux`. The function gets copies."""
         places = self._places(len(points))
         counts = [place.stop - place.start for place in places] if self._fun.vectorized else None
-        batch = self._layout.unflatten(points.copy())  # type: ignore[arg-type]
-        batch = jax.tree.map(lambda leaf: leaf.astype(np.float32), batch) if is_narrow else batch
+        batch = self.layout.unflatten(points.copy())  # type: ignore[arg-type]
         if isinstance(batch, np.ndarray):
             xs = [batch[place] for place in places]
         else:
@@ -72,7 +68,7 @@ class Simulator:
             returns = [value for value, _ in pairs]
             for place, (_, extra) in zip(places, pairs, strict=True):
                 _spread_out(extra, aux, place)
-        rows, self.form = returned.read_all(returns, counts, self.form)
+        rows, self.form = read_rows(returns, counts, self.form)
         if self.has_aux:
             aux[~np.isfinite(rows[:, 0]) | np.isnan(rows).any(axis=1)] = FAILED
         if self.form and self.form.equalities and self.tolerances and self.tolerances.is_needed:
@@ -113,6 +109,12 @@ class Simulator:
             if known_aux is FAILED or not np.array_equal(known_x, x):
                 own = batch.at(batch.run == run)
                 self.best[run] = x.copy(), aux_at(x, own.points, own.aux)
+
+    def recall(self, runs: np.ndarray, best_points: np.ndarray, has_keys: bool) -> np.ndarray:
+        """Evaluate some runs' best points again, and keep their `aux`. Returns the rows of their values."""
+        rows, aux = self.evaluate(best_points, np.zeros((len(runs), 2), np.uint32) if has_keys else None)
+        self.best |= dict(zip(runs.tolist(), zip(best_points, aux, strict=True), strict=True))
+        return rows
 
     def best_aux(self, runs: int | None) -> Any:
         """The `aux` of a result: of the only run if `runs` is None, and otherwise stacked."""

@@ -80,29 +80,6 @@ def _gathered(each: Callable[..., Any], attempt: Any, calls: list[tuple[Any, ...
     raise error
 
 
-class _ProcessGroup:
-    """The workers of one pool and their programs. Loky would need psutil or pgrep to find the programs."""
-
-    def __init__(self) -> None:
-        self._watchdog, self._lock = watchdog.start(), threading.Lock()
-        self.joining = _CalledInWorker(job.join_group, self._watchdog.pid, os.getpid())
-
-    def take_over(self, pool: Any) -> None:
-        """Replace how a started pool kills its workers, on shutdown or when one dies. Loky has no public hook."""
-        if manager := getattr(pool, "_executor_manager_thread", None):
-            processes = manager.processes
-            manager.kill_workers = lambda *_, **__: self.kill(processes)
-
-    def kill(self, processes: dict[int, Any]) -> None:
-        with self._lock:
-            workers = [processes.popitem()[1] for _ in range(len(processes))]
-            if self._watchdog.returncode is None:  # once it has been waited for, its id may be another's
-                watchdog.kill_group(self._watchdog.pid, [worker.pid for worker in workers if worker.is_alive()])
-                self._watchdog.wait()
-            for worker in workers:
-                worker.join()
-
-
 @contextlib.contextmanager
 def _processes(count: int, new_pool: Callable[[int], Any]) -> Iterator[Workers]:
     def each(calls: list[tuple[Any, ...]]) -> list[Any]:
@@ -183,11 +160,13 @@ def _pool(attempt: Callable[[Any], Any], environment: dict[str, str], count: int
 
     cloudpickle.register_pickle_by_value(job)
     with contextlib.ExitStack() as ending:
-        group = None if sys.platform == "win32" else _ProcessGroup()  # there, loky has taskkill
-        if group:
-            ending.callback(group.kill, {})
+        joining = None
+        if sys.platform != "win32":
+            group = ending.enter_context(watchdog.start()).pid
+            ending.callback(watchdog.kill_group, group)
+            joining = _CalledInWorker(job.join_group, group, os.getpid())
         # A worker joins the group while it unpickles these, and so before it imports the function's module.
-        initargs = group and group.joining, attempt
+        initargs = joining, attempt
         pool = loky.ProcessPoolExecutor(count, initializer=job.take_up, initargs=initargs, env=environment)
         ending.callback(pool.shutdown, kill_workers=True)
         try:
@@ -196,6 +175,4 @@ def _pool(attempt: Callable[[Any], Any], environment: dict[str, str], count: int
             raise TypeError(
                 f"workers and timeout must send fun and args to other processes, and cannot: {error}"
             ) from error
-        if group:
-            group.take_over(pool)
         yield pool

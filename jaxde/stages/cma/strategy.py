@@ -11,6 +11,7 @@ from jaxde.core.pytree import pytree, static
 from jaxde.stages.cma.folding import Folding
 from jaxde.stages.cma.gaussian import Gaussian, Sums
 from jaxde.stages.cma.rates import Rates
+from jaxde.stages.giving_up import Progress
 from jaxde.stages.spec import Job, ProblemSpec
 from jaxde.stages.stage import (
     ASKING,
@@ -21,28 +22,15 @@ from jaxde.stages.stage import (
     Stage,
     StepContext,
     describing_population,
-    steps_in_rounds,
 )
-from jaxde_kernels.lanes import any_lane, either, select, varying_like, when
+from jaxde_kernels.lanes import in_blocks, select, varying_like, when
 from jaxde_kernels.limits import tiny
-from jaxde_kernels.masked import put, take
+from jaxde_kernels.masked import take
 
 _MOST_FULL_DIM, _MOST_COMPARED = 300, 2048
-# A run is given up if it trails the best point by this many times the range of its own values.
-_HOPELESS = 30
 _PATIENCE = 15
 _GENERATIONS = 80  # and six more for each variable: about what a run needs to converge
-_FLAT = 1e-13
 _WIDER_LATER = 4 / 3
-
-
-class Progress(NamedTuple):
-    best: Fitness
-    median: Fitness
-    """The best that a generation's median has been."""
-    idle: Array
-    """The generations since either improved."""
-    is_finished: Array
 
 
 class Sampling(NamedTuple):
@@ -81,7 +69,7 @@ class CMAStage(Stage[Sampling]):
         spec = now.spec
         gaussian = Gaussian.round(Folding.of(now.box).unfolded(x[None])[0], spread, self._is_diagonal(spec))
         rates = Rates.of(size, self.room, spec.dim, self._is_diagonal(spec))
-        return gaussian, rates, Progress(spec.worst(), spec.worst(), jnp.int32(0), jnp.array(False))
+        return gaussian, rates, Progress.at_start(now)
 
     def init(self, now: StepContext) -> Sampling:
         zero, rows = jnp.int32(0), self.room
@@ -123,10 +111,7 @@ class CMAStage(Stage[Sampling]):
         return self.close(self.observe(state, now, told), now)
 
     def observe(self, state: Sampling, now: StepContext, told: EvaluatedBatch) -> Sampling:
-        def stored(old: Array, new: Array) -> Array:
-            return put(old, state.told + now.lane_numbers, new, told.mask)
-
-        draws, fitness = jax.tree.map(stored, (state.draws, state.fitness), (told.notes, told.fitness))
+        draws, fitness = told.collected((state.draws, state.fitness), state.told, (told.notes, told.fitness))
         return state._replace(told=state.told + told.live, draws=draws, fitness=fitness)
 
     def close(self, state: Sampling, now: StepContext) -> Sampling:
@@ -179,9 +164,7 @@ class CMAStage(Stage[Sampling]):
         nothing = varying_like(lambda: size > 0, nothing)
         if len(state.draws) == lanes:
             return add(jnp.int32(0), nothing)
-        if now.spec.lockstep:  # where a loop would make the device wait for the host
-            return either(any_lane(size > lanes), lambda: self._sorted(state), lambda: add(jnp.int32(0), nothing))
-        return lax.fori_loop(jnp.int32(0), -(-size // lanes), add, nothing)
+        return in_blocks(-(-size // lanes), add, nothing, all_at_once=lambda: self._sorted(state))
 
     def _sorted(self, state: Sampling) -> tuple[Sums, Fitness]:
         """Rank by sorting, for a large population, where comparing all pairs takes too long."""
@@ -193,23 +176,11 @@ class CMAStage(Stage[Sampling]):
 
     def _progress(self, state: Sampling, gaussian: Gaussian, marks: Fitness, now: StepContext) -> Progress:
         best, median, quartile = (marks.map(lambda column, i=i: column[i]) for i in range(3))
-        old, dim, eps = state.progress, now.spec.dim, jnp.finfo(now.spec.value_type).eps
-        improved = best.beats(old.best), median.beats(old.median)
-        idle = jnp.where(improved[0] | improved[1], 0, old.idle + 1)
-        is_stagnant = idle > _PATIENCE + 30 * dim // state.rates.size + dim
-
-        alike = jnp.array(True) if best.violation is None else best.violation == quartile.violation
-        gap = quartile.f - best.f
-        is_flat = alike & (gap <= max(4 * float(eps), _FLAT) * jnp.abs(best.f)) & (idle > 1)
-        is_flat |= now.tolerance is not None and alike & (gap <= now.tolerance) & (gaussian.age > 5)
-        trails = jnp.array(True) if best.violation is None else best.violation == now.best.violation
-        is_hopeless = (
-            alike & trails & (best.f - now.best.f > _HOPELESS * gap) & now.best.beats(old.best) & (gaussian.age > 5)
-        )
+        progress = state.progress.after(best, median, _PATIENCE + 30 * now.spec.dim // state.rates.size + now.spec.dim)
+        progress = progress.or_settled(best, quartile, gaussian.age > 5, now)
         resolution = jnp.finfo(gaussian.mean.dtype).eps * jnp.abs(gaussian.mean)
         is_point = jnp.all(gaussian.deviations <= jnp.maximum(resolution, tiny(resolution.dtype) ** 0.5))
-        is_finished = (is_stagnant | is_flat | is_hopeless | is_point) & ~self._is_blind(state, now)
-        return Progress(select(improved[0], best, old.best), select(improved[1], median, old.median), idle, is_finished)
+        return progress._replace(is_finished=(progress.is_finished | is_point) & ~self._is_blind(state, now))
 
     def is_finished(self, state: Sampling, now: StepContext) -> Array:
         return state.progress.is_finished
@@ -235,10 +206,8 @@ class CMAStage(Stage[Sampling]):
     def needs(self, job: Job) -> Needs:
         return Needs(self.lanes)
 
-    def usual_steps(self, job: Job, lanes: int) -> int:
-        return -(-job.budget * -(-self.population // lanes) // self.population)
+    def rounds(self, job: Job) -> tuple[int, ...]:
+        return (self.population,)
 
     def most_steps(self, job: Job, lanes: int) -> int:
-        if self.population % lanes == 0 == self.largest % lanes:
-            return -(-job.budget // lanes)
-        return steps_in_rounds(job.budget, self.population, lanes)
+        return -(-job.budget // lanes) if self.population % lanes == 0 else super().most_steps(job, lanes)

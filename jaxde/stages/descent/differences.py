@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.pytree import pytree, static
-from jaxde.stages.descent.pace import Pace
-from jaxde.stages.descent.probes import probe_places, probe_points, slopes
+from jaxde.stages.descent.probes import changes_at_probes, probe_places, probe_points, slopes
 from jaxde.stages.descent.walker import LENGTHS, Place, Walk, Walker, lengths_for
+from jaxde.stages.giving_up import Pace
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.linear import length_of
-from jaxde_kernels.masked import put
 
 _MOST_MISSES = 3
 _CLOSE = 0.2
@@ -76,7 +75,7 @@ class Descent(Stage[Descending]):
 
     def ask(self, state: Descending, now: StepContext) -> Proposal:
         reals = now.spec.reals
-        probes = jnp.minimum(state.told + now.lane_numbers, 2 * len(reals) - 1)
+        probes = now.next_of_round(state.told, 2 * len(reals))
         nudged = probe_points(state.walk.here.x, self._places(state, now), probes, now)
         # Where nothing is to be learnt nearby, the probes may as well look everywhere.
         anywhere = now.box.at(now.random(ASKING).uniform(*nudged.shape).astype(nudged.dtype))
@@ -94,11 +93,12 @@ class Descent(Stage[Descending]):
         walk, moves = self._walker(state, now).tried(state.walk, places, lengths_for(now.lanes, now), told.mask)
         tried = self._checked(state._replace(walk=walk, is_probing=moves | walk.here.fitness.failed), now)
         if self.hopeless < math.inf and not now.spec.constraints:
-            pace = state.pace.after(state.walk, walk, moves)
-            tried = tried._replace(pace=pace, is_finished=tried.is_finished | pace.trails(walk, now, self.hopeless))
-        # A probe that fails gives no slope.
-        changes = jnp.nan_to_num(parts - state.walk.here.parts[None], nan=0, posinf=0, neginf=0)
-        probed = put(state.probed, state.told + now.lane_numbers, changes, told.mask & state.is_probing)
+            pace = state.pace.after(state.walk.here.fitness, walk.here.fitness, walk.move, moves)
+            is_finished = tried.is_finished | pace.is_hopeless(walk.here.fitness, self.hopeless, now)
+            tried = tried._replace(pace=pace, is_finished=is_finished)
+        probed = told.collected(
+            state.probed, state.told, changes_at_probes(parts, state.walk.here.parts), state.is_probing
+        )
         probing = state._replace(told=state.told + told.live)
         state = select(state.is_probing | (told.live == 0), probing, tried)._replace(probed=probed)
 
@@ -142,7 +142,7 @@ class Descent(Stage[Descending]):
         return Centre.at(state.walk.here.x)
 
     def needs(self, job: Job) -> Needs:
-        return Needs(min(len(job.reals), job.most_rows) if job.lockstep else 1)
+        return Needs(1, min(len(job.reals), job.most_rows))
 
     def usual_steps(self, job: Job, lanes: int) -> int:
         probes = len(job.reals)

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxde.core.box import Box
 from jaxde.core.pytree import pytree, static
-from jaxde.stages.descent.pace import Pace
 from jaxde.stages.descent.walker import Place, Walk, Walker, lengths_for
+from jaxde.stages.giving_up import Pace
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select
@@ -95,8 +95,8 @@ class GradientDescent(Stage[Following]):
             aimed = aimed._replace(length=jnp.minimum(_MOST_GROWTH * state.walk.length, 1))
             walk = select(moves, aimed, select(corrects, state.walk, walk))
         else:
-            pace = state.pace.after(state.walk, walk, moves)
-            after = state._replace(pace=pace, is_finished=pace.trails(walk, now, _HOPELESS))
+            pace = state.pace.after(state.walk.here.fitness, walk.here.fitness, walk.move, moves)
+            after = state._replace(pace=pace, is_finished=pace.is_hopeless(walk.here.fitness, _HOPELESS, now))
             walk = select(moves, walker.aimed(walk, jacobian), walk)
         is_finished = after.is_finished | (walk.misses >= max(_MOST_MISSES // self.lengths, 3)) | walker.is_flat(walk)
         after = after._replace(walk=walk, is_finished=is_finished)

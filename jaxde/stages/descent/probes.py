@@ -33,6 +33,11 @@ def probe_points(x: Array, places: Array, numbers: Array, now: StepContext) -> A
     return jnp.where(is_moved, take(places, numbers)[:, None], x[None])
 
 
+def changes_at_probes(parts: Array, at_point: Array) -> Array:
+    """How much each part of the value has changed at each probe. One that fails gives no slope."""
+    return jnp.nan_to_num(parts - at_point[None], nan=0, posinf=0, neginf=0)
+
+
 def slopes(x: Array, places: Array, changes: Array, is_one_sided: Array | bool, now: StepContext) -> Array:
     """The slopes of the line through one probe, or of the parabola through two: a row for each part, per half side."""
     reals = now.spec.reals

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Fitness
-from jaxde.core.found import Found
+from jaxde.stages.minima.found import Found
 from jaxde.stages.stage import TELLING, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Fitness
-from jaxde.core.found import Found
 from jaxde.core.pytree import pytree, static
 from jaxde.stages.minima.candidate import SIDES, WAYPOINTS, Candidate, Point, resolution
+from jaxde.stages.minima.found import Found
 from jaxde.stages.minima.survey import Survey
 from jaxde.stages.samples import anywhere
 from jaxde.stages.spec import Job
@@ -19,7 +19,7 @@ from jaxde.stages.stage import CLOSING, Centre, EvaluatedBatch, Needs, Proposal,
 from jaxde.stages.turns import proposed_if, told_if
 from jaxde_kernels.indices import uniform_index
 from jaxde_kernels.lanes import changed_if, select, when
-from jaxde_kernels.masked import put, take
+from jaxde_kernels.masked import take
 
 # What it is doing. The last three are the candidate's tests, and `_CHOOSING` never lasts until the next batch.
 _CHOOSING, _SURVEYING, _DESCENDING, _SIDES, _RETURNING, _WAYPOINTS = range(6)
@@ -43,6 +43,8 @@ class Seeking(NamedTuple):
     lowest: Point
     """The best point of the task that is under way, which has had `told` points so far."""
     starts: Array
+    listed_at: Array
+    """When the list last gained a minimum, or the survey ended."""
 
 
 def _is_caught(point: Point, found: Found, now: StepContext) -> Array:
@@ -73,6 +75,8 @@ class MinimaSearch(Stage[Seeking]):
     descent: Stage[Any]
     longest_descent: int
     """The most points that one descent may try."""
+    patience: int
+    """It is finished after so many evaluations in which it has listed nothing new."""
     samples: int
     room: int = static()
     """The most samples that the arrays can hold."""
@@ -83,12 +87,13 @@ class MinimaSearch(Stage[Seeking]):
         return dataclasses.replace(now, best=last, best_x=now.box.lower)
 
     def init(self, now: StepContext) -> Seeking:
-        assert now.minima is not None
+        found = now.recorded["minima"]
+        found = found._replace(x=now.space.coordinates(found.x))
         survey, nothing, zero = Survey.planned(self.room, now), Point(now.best_x, now.spec.worst()), jnp.int32(0)
         candidate = Candidate.at(nothing, survey.typical_rise, now)
         probes = jnp.zeros((WAYPOINTS, now.spec.dim), now.spec.dtype), now.spec.worst(WAYPOINTS)
         task = jnp.int32(_SURVEYING)
-        return Seeking(now.minima, survey, candidate, self.descent.init(now), *probes, task, zero, nothing, zero)
+        return Seeking(found, survey, candidate, self.descent.init(now), *probes, task, zero, nothing, zero, zero)
 
     def begin(self, state: Seeking, now: StepContext, start: Centre) -> Seeking:
         return state
@@ -104,7 +109,7 @@ class MinimaSearch(Stage[Seeking]):
         )
 
     def ask(self, state: Seeking, now: StepContext) -> Proposal:
-        probes = take(state.probes, jnp.minimum(state.told + now.lane_numbers, WAYPOINTS - 1))
+        probes = take(state.probes, now.next_of_round(state.told, WAYPOINTS))
         points = jnp.where(state.task == _SURVEYING, state.survey.next_points(now), probes)
         own = Proposal(points, now.live_of(jnp.minimum(self._length(state) - state.told, _MOST_SURVEY_LANES)))
         descend = partial(self.descent.ask, state.descent, self._for_descent(state.found, now))
@@ -115,7 +120,6 @@ class MinimaSearch(Stage[Seeking]):
         is_descending, lane = self._is_descending(state), told.best_lane
         descend = partial(self.descent.tell, now=view, told=told_if(is_descending, told, told.notes))
         x, fitness = jax.tree.map(lambda rows: rows[:_MOST_SURVEY_LANES], (told.points, told.fitness))
-        places, is_probe = state.told + now.lane_numbers, told.mask & ~is_descending & (state.task != _SURVEYING)
         lowest = Point(take(told.points, lane), told.fitness.at(lane))
         state = state._replace(
             survey=changed_if(
@@ -124,7 +128,7 @@ class MinimaSearch(Stage[Seeking]):
                 state.survey,
             ),
             descent=changed_if(is_live & is_descending, descend, state.descent),
-            probed=jax.tree.map(lambda old, new: put(old, places, new, is_probe), state.probed, told.fitness),
+            probed=told.collected(state.probed, state.told, told.fitness, ~is_descending & (state.task != _SURVEYING)),
             told=state.told + told.live,
             lowest=select(
                 is_live & ((state.told == 0) | lowest.fitness.beats(state.lowest.fitness)), lowest, state.lowest
@@ -141,6 +145,7 @@ class MinimaSearch(Stage[Seeking]):
         candidate, task = self._judged(state._replace(survey=survey), now)
         found, task = self._listed(state, candidate, task, now)
 
+        is_new = jnp.any(found.f < state.found.f - candidate.noise - (0 if now.tolerance is None else now.tolerance))
         chooses, survey = task == _CHOOSING, survey.beside(*candidate.point, now)
         rest, start = _next_start(survey, found, state.starts, now)
         start = jnp.where(chooses, start, state.lowest.x)
@@ -156,6 +161,7 @@ class MinimaSearch(Stage[Seeking]):
             task=jnp.where(chooses, _DESCENDING, task),
             told=jnp.int32(0),
             starts=state.starts + chooses,
+            listed_at=jnp.where(is_new | (state.task == _SURVEYING), now.spent, state.listed_at),
         )
 
     def _judged(self, state: Seeking, now: StepContext) -> tuple[Candidate, Array]:
@@ -183,8 +189,14 @@ class MinimaSearch(Stage[Seeking]):
         is_over = is_settled | candidate.is_given_up | (value >= found.f[-1]) | _is_caught(candidate.point, found, now)
         return select(is_settled, found.with_minimum(x, value, place), found), jnp.where(is_over, _CHOOSING, task)
 
+    def is_finished(self, state: Seeking, now: StepContext) -> Array:
+        return (state.task != _SURVEYING) & (now.spent - state.listed_at >= self.patience)
+
     def generations(self, state: Seeking) -> Array:
         return self.descent.generations(state.descent)
+
+    def findings(self, state: Seeking, now: StepContext) -> dict[str, Any]:
+        return {"minima": state.found}
 
     def describe(self, job: Job) -> list[str]:
         return [f"a search for other minima, by descents from the most promising of {self.samples:,} samples"]

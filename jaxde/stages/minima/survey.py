@@ -66,7 +66,7 @@ class Survey(NamedTuple):
         )
 
     def next_points(self, now: StepContext) -> Array:
-        return take(self.x, jnp.minimum(self.size + now.lane_numbers, len(self.x) - 1))
+        return take(self.x, now.next_of_round(self.size, len(self.x)))
 
     def with_values(self, x: Array, fitness: Fitness, live: Array, now: StepContext) -> "Survey":
         """Take the values of the first `live` of the next points."""

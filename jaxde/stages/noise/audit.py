@@ -13,7 +13,7 @@ from jaxde.stages.noise.statistics import Estimate, clearly_beats
 from jaxde.stages.spec import ProblemSpec
 from jaxde.stages.stage import EvaluatedBatch, Proposal, StepContext
 from jaxde_kernels.lanes import select
-from jaxde_kernels.masked import put, take
+from jaxde_kernels.masked import take
 
 ENTRANTS = 3
 _CENTRE, _INCUMBENT, _LUCKIEST = range(ENTRANTS)
@@ -87,11 +87,8 @@ class Audit(NamedTuple):
         return Proposal(take(self.entrants, places), now.live_of(left), episodes=episodes)
 
     def tell(self, now: StepContext, told: EvaluatedBatch) -> "Audit":
-        def stored(old: Array, new: Array) -> Array:
-            return put(old, self.told + now.lane_numbers, new, told.mask & self.is_racing)
-
         estimate = self.estimate.joined(Estimate.of(told.fitness, told.mask & ~self.is_racing))
-        raced = jax.tree.map(stored, self.raced, told.fitness)
+        raced = told.collected(self.raced, self.told, told.fitness, self.is_racing)
         constraints = self.constraints and self._read(self.constraints, now, told)
         return self._replace(told=self.told + told.live, raced=raced, estimate=estimate, constraints=constraints)
 

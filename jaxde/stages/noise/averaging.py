@@ -14,7 +14,8 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree
 from jaxde.stages.cma.gaussian import Gaussian
-from jaxde.stages.cma.strategy import CMAStage, Progress, Sampling
+from jaxde.stages.cma.strategy import CMAStage, Sampling
+from jaxde.stages.giving_up import Progress
 from jaxde.stages.noise.statistics import Estimate
 from jaxde.stages.stage import Centre, EvaluatedBatch, Proposal, StepContext
 from jaxde.stages.wrappers import Nested, StageWrapper

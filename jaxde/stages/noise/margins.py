@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.pool import Pool
+from jaxde.core.pytree import with_each
 from jaxde.operators.balance import Balance
 from jaxde.stages.noise.readings import Readings
 from jaxde.stages.spec import ProblemSpec
@@ -109,9 +109,7 @@ class Margins(NamedTuple):
 def outdated(state: Any, where: Array) -> Any:
     """A stage's state in which no stored point can outrank a new one, as they were judged by looser margins."""
 
-    def demoted(node: Any) -> Any:
-        if not isinstance(node, Pool):
-            return node
-        return Pool(node.points, Fitness(node.scores.f, jnp.where(where, jnp.inf, jnp.asarray(node.scores.violation))))
+    def demoted(pool: Pool) -> Pool:
+        return Pool(pool.points, Fitness(pool.scores.f, jnp.where(where, jnp.inf, jnp.asarray(pool.scores.violation))))
 
-    return jax.tree.map(demoted, state, is_leaf=lambda node: isinstance(node, Pool))
+    return with_each(Pool, demoted, state)

@@ -12,6 +12,7 @@ from jaxde.core.pytree import pytree, static
 from jaxde.stages.noise.audit import ENTRANTS, Audit
 from jaxde.stages.noise.margins import Margins, outdated
 from jaxde.stages.noise.schedule import TELLING_SAMPLES, AuditSchedule
+from jaxde.stages.rules import Deadline, Patience, Target
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
 from jaxde.stages.turns import proposed_if, told_if
@@ -29,6 +30,14 @@ class Verdict(NamedTuple):
     stderr: Array
     improved_at: Array
     has_reached_target: Array
+
+
+@pytree
+class AuditedTarget(Target):
+    """The target under noise, which a lucky sample cannot reach."""
+
+    def is_met(self, own: None, now: StepContext) -> Array:
+        return jnp.asarray(now.recorded["verdict"].has_reached_target)
 
 
 class Luckiest(NamedTuple):
@@ -69,6 +78,7 @@ class Reevaluated(StageWrapper):
     schedule: AuditSchedule
     patience: int
     most_heats: int = static()
+    target: Array | None = None
 
     @staticmethod
     def of(stage: Stage[Any], job: Job) -> "Reevaluated":
@@ -82,7 +92,7 @@ class Reevaluated(StageWrapper):
         is_active = now.is_active & ~own.audit.is_on & ~own.is_last & (spent < end)
         noise = jnp.where(own.is_inherited, own.audit.estimate.deviation, own.noise)
         return dataclasses.replace(
-            now, spent=spent, end=end, is_active=is_active, noise=noise, **own.luckiest._asdict()
+            now, spent=spent, end=end, is_active=is_active, recorded={"noise": noise}, **own.luckiest._asdict()
         )
 
     def _audit(self, now: StepContext, entrants: list[Array], heats: Array, length: Array) -> Audit:
@@ -91,7 +101,7 @@ class Reevaluated(StageWrapper):
     def own_at_start(self, own: Any, now: StepContext) -> Auditing:
         zero, no, unknown = jnp.int32(0), jnp.array(False), now.spec.worst().f
         audit = self._audit(now, [now.best_x] * ENTRANTS, zero, zero)
-        verdict = Verdict(now.best_x, now.best, unknown if now.stderr is None else now.stderr, now.spent, no)
+        verdict = Verdict(now.best_x, now.best, now.recorded.get("stderr", unknown), now.spent, no)
         luckiest = Luckiest(now.best, now.best_x, now.improved_at)
         margins = Margins.none(now.spec) if now.spec.constraints else None
         return Auditing(luckiest, zero, now.spent + self.schedule.period // 3, audit, no, verdict, unknown, margins)
@@ -138,7 +148,7 @@ class Reevaluated(StageWrapper):
         own = own._replace(audit=audit, spent=own.spent + told.live)
         own = when(audit.told == ENTRANTS * audit.heats, lambda: self._after_race(own, now), own)
         estimate = audit.estimate
-        has_reached = self._is_promising(audit, now) & (now.target is None or estimate.fitness.reaches(now.target))
+        has_reached = self._is_promising(audit) & (self.target is None or estimate.fitness.reaches(self.target))
         verdict = Verdict(audit.winner, estimate.fitness, estimate.stderr, own.verdict.improved_at, has_reached)
         counts = ~audit.is_on & ~own.is_piloting & (estimate.size >= self._fewest_samples(own, now))
         own = select(counts, own._replace(verdict=verdict, noise=estimate.deviation), own)
@@ -176,9 +186,9 @@ class Reevaluated(StageWrapper):
             own,
         )
 
-    def _is_promising(self, audit: Audit, now: StepContext) -> Array:
+    def _is_promising(self, audit: Audit) -> Array:
         """The race decides this, so that stopping does not favour lucky estimates."""
-        return jnp.array(False) if now.target is None else audit.outcome.at_worst.reaches(now.target)
+        return jnp.array(False) if self.target is None else audit.outcome.at_worst.reaches(self.target)
 
     def _after_race(self, own: Auditing, now: StepContext) -> Auditing:
         """An audit that may end the run takes as many samples as the last would.
@@ -192,7 +202,7 @@ class Reevaluated(StageWrapper):
         is_last = own.is_last | (now.spent - improved_at >= self.patience)
         spare = self.schedule.reserve - jnp.where(is_last, 0, self.schedule.last) - own.spent
         wanted = jnp.where(own.is_inherited & audit.outcome.is_progress, self._fewest_samples(own, now), 0)
-        wanted = jnp.where(is_last | self._is_promising(audit, now), self.schedule.last_samples, wanted)
+        wanted = jnp.where(is_last | self._is_promising(audit), self.schedule.last_samples, wanted)
         length = jnp.maximum(audit.length, audit.told + jnp.minimum(wanted, jnp.minimum(spare, now.end - now.spent)))
         verdict = own.verdict._replace(improved_at=improved_at)
         return own._replace(audit=audit._replace(length=length), is_last=is_last, verdict=verdict)
@@ -215,6 +225,10 @@ class Reevaluated(StageWrapper):
 
     def is_finished(self, state: Nested, now: StepContext) -> Array:
         return state.own.is_last & ~state.own.audit.is_on
+
+    def findings(self, state: Nested, now: StepContext) -> dict[str, Any]:
+        status = jnp.where(self.patience < LARGEST_COUNT, jnp.int32(Patience.status), jnp.int32(Deadline.status))
+        return {"verdict": state.own.verdict, "status": status}
 
     def _searching(self, job: Job) -> Job:
         return job.within(job.budget - self.schedule.reserve)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.pytree import pytree, static
-from jaxde.stages.descent.probes import probe_places, probe_points, slopes
+from jaxde.stages.descent.probes import changes_at_probes, probe_places, probe_points, slopes
 from jaxde.stages.spec import Job, ProblemSpec
 from jaxde.stages.stage import EvaluatedBatch, Needs, Proposal, StepContext
 from jaxde.stages.wrappers import Nested, StageWrapper
@@ -40,8 +40,7 @@ class ByDifferences(StageWrapper):
         view, width = self._view(now), self._width(now.spec)
 
         def jacobian(x: Array, parts: Array) -> Array:
-            # A probe that fails gives no slope.
-            changes = jnp.tile(jnp.nan_to_num(parts[1:] - parts[:1], nan=0, posinf=0, neginf=0), (3 - self.sides, 1))
+            changes = jnp.tile(changes_at_probes(parts[1:], parts[0]), (3 - self.sides, 1))
             found = slopes(x, probe_places(x, self.sides == 1, now), changes, self.sides == 1, now)
             return jnp.nan_to_num(found / or_one(now.box.half_width).astype(found.dtype))
 

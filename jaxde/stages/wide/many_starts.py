@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
+from jaxde.stages.giving_up import MEMORY, trails
 from jaxde.stages.samples import Start
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
@@ -18,7 +19,7 @@ from jaxde_kernels import loops
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.limits import finite
 
-_MEMORY, _GRACE = 0.7, 4  # the latter in rounds
+_GRACE = 4  # rounds
 
 
 class Copy(NamedTuple):
@@ -81,19 +82,14 @@ class ManyStarts(Stage[Copy]):
             own = told.part(first + now.lane_numbers, jnp.where(is_whole, self.lanes_each, jnp.int32(0)), notes)
             latest = own.fitness.best(own.mask)
             best = select(latest.beats(copy.best), latest, copy.best)
-            gain = _MEMORY * copy.gain + jnp.where(copy.best.failed, 0, finite(jnp.abs(copy.best.f - best.f)))
+            gain = MEMORY * copy.gain + jnp.where(copy.best.failed, 0, finite(jnp.abs(copy.best.f - best.f)))
             after = Copy(self.stage.tell(copy.inner, now, own), best, gain, copy.age + 1, copy.starts)
-            is_over = is_whole & (self.stage.is_finished(after.inner, now) | self._trails(after, now))
+            is_hopeless = trails(best, gain, self.hopeless, now) & (after.age >= _GRACE)
+            is_over = is_whole & (self.stage.is_finished(after.inner, now) | is_hopeless)
             start = self.first_start(now, Centre.at(now.best_x))
             return when(is_over, partial(self._begun, start, number, now, after), select(is_whole, after, copy))
 
         return self._each(tell_one, now, state, told.notes)
-
-    def _trails(self, copy: Copy, now: StepContext) -> Array:
-        is_far_behind = (copy.best.f - now.best.f) / self.hopeless > copy.gain
-        if copy.best.violation is not None:
-            is_far_behind &= copy.best.violation == now.best.violation
-        return is_far_behind & (copy.age >= _GRACE)
 
     def generations(self, state: Copy) -> Array:
         return self.stage.generations(jax.tree.map(lambda leaf: leaf[0], state.inner))
@@ -110,4 +106,4 @@ class ManyStarts(Stage[Copy]):
 
     def needs(self, job: Job) -> Needs:
         needs, lanes = self.stage.needs(job), self.count * self.lanes_each
-        return needs._replace(lanes=lanes, jacobian_lanes=lanes if needs.jacobian_cost else 0)
+        return needs._replace(lanes=lanes, widest=0, jacobian_lanes=lanes if needs.jacobian_cost else 0)

@@ -9,25 +9,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree
 from jaxde.stages.cma.folding import Folding
 from jaxde.stages.cma.gaussian import Gaussian
+from jaxde.stages.giving_up import Progress
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.linear import product
 from jaxde_kernels.masked import take
 
-_HOPELESS, _PATIENCE, _FLAT = 30, 12, 1e-13
+_PATIENCE = 12
 
 
 class Adapting(NamedTuple):
     gaussian: Gaussian
-    best: Fitness
-    median: Fitness
-    idle: Array
-    """The generations since either improved."""
-    is_finished: Array
+    progress: Progress
     generations: Array
 
 
@@ -45,8 +41,9 @@ class SelfAdaptiveStrategy(Stage[Adapting]):
     """The deviation of the logarithm of the samples' step sizes."""
 
     def init(self, now: StepContext) -> Adapting:
-        gaussian, zero = Gaussian.round(now.best_x, self.spread, is_diagonal=False), jnp.int32(0)
-        return Adapting(gaussian, now.spec.worst(), now.spec.worst(), zero, jnp.array(False), zero)
+        return Adapting(
+            Gaussian.round(now.best_x, self.spread, is_diagonal=False), Progress.at_start(now), jnp.int32(0)
+        )
 
     def begin(self, state: Adapting, now: StepContext, start: Centre) -> Adapting:
         mean = Folding.of(now.box).unfolded(start.x[None])[0]
@@ -66,12 +63,9 @@ class SelfAdaptiveStrategy(Stage[Adapting]):
         draws, logs = (take(each, order[: now.lanes // 2]) for each in told.notes)
         gaussian = self._learnt(state.gaussian, draws, logs, now.lanes).fitted_to(Folding.of(now.box), now.spec)
         best, median = told.fitness.at(order[0]), told.fitness.at(order[now.lanes // 2])
-        improved = best.beats(state.best), median.beats(state.median)
-        idle = jnp.where(improved[0] | improved[1], 0, state.idle + 1)
-        is_finished = (idle > _PATIENCE) | best.is_blank | self._has_settled(state, best, median, now)
-        records = select(improved[0], best, state.best), select(improved[1], median, state.median)
-        after = Adapting(gaussian, *records, idle, is_finished, state.generations + 1)
-        return select(told.live == now.lanes, after, state)
+        progress = state.progress.after(best, median, _PATIENCE).or_settled(best, median, True, now)
+        progress = progress._replace(is_finished=progress.is_finished | best.is_blank)
+        return select(told.live == now.lanes, Adapting(gaussian, progress, state.generations + 1), state)
 
     def _learnt(self, gaussian: Gaussian, draws: Array, logs: Array, samples: int) -> Gaussian:
         """Update the distribution from the better half of the samples, which come best first."""
@@ -91,17 +85,8 @@ class SelfAdaptiveStrategy(Stage[Adapting]):
             age=gaussian.age + 1,
         )
 
-    def _has_settled(self, state: Adapting, best: Fitness, median: Fitness, now: StepContext) -> Array:
-        """Whether its values differ by next to nothing, or by little beside how far they trail the best point."""
-        gap, eps = median.f - best.f, float(jnp.finfo(now.spec.value_type).eps)
-        least = jnp.maximum(max(4 * eps, _FLAT) * jnp.abs(best.f), 0 if now.tolerance is None else now.tolerance)
-        trails = (best.f - now.best.f > _HOPELESS * gap) & now.best.beats(state.best)
-        if best.violation is None:
-            return (gap <= least) | trails
-        return (best.violation == median.violation) & ((gap <= least) | trails & (best.violation == now.best.violation))
-
     def is_finished(self, state: Adapting, now: StepContext) -> Array:
-        return state.is_finished
+        return state.progress.is_finished
 
     def generations(self, state: Adapting) -> Array:
         return state.generations

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxde.core.pytree import pytree, static
 from jaxde.stages.spec import Job
@@ -60,17 +59,8 @@ class SideBySide(Stage[tuple[Any, ...]]):
             )
         return tuple(states)
 
-    def generations(self, state: tuple[Any, ...]) -> Array:
-        return self.stages[0].generations(state[0])
-
-    def fresh_starts(self, state: tuple[Any, ...]) -> Array:
-        return self.stages[0].fresh_starts(state[0])
-
-    def centre(self, state: tuple[Any, ...], now: StepContext) -> Centre:
-        return self.stages[0].centre(state[0], now)
-
-    def diagnostics(self, state: tuple[Any, ...], now: StepContext) -> dict[str, Array]:
-        return self.stages[0].diagnostics(state[0], self._each(now)[0][1])
+    def reporting(self, state: tuple[Any, ...]) -> list[tuple[Stage[Any], Any]]:
+        return [(self.stages[0], state[0])]
 
     def describe(self, job: Job) -> list[str]:
         lines = ["searches side by side"]
@@ -80,4 +70,4 @@ class SideBySide(Stage[tuple[Any, ...]]):
 
     def needs(self, job: Job) -> Needs:
         needs, lanes = Needs.of_all([stage.needs(job) for stage in self.stages]), sum(self.lanes)
-        return needs._replace(lanes=lanes, jacobian_lanes=lanes if needs.jacobian_cost else 0)
+        return needs._replace(lanes=lanes, widest=0, jacobian_lanes=lanes if needs.jacobian_cost else 0)

@@ -1,13 +1,16 @@
 """Turning `max_time` into evaluations: each cohort's share of the time that is left, at its latest speed."""
 
-import contextlib
 import dataclasses
 import math
 import threading
 import time
-from collections.abc import Iterator
+from typing import Any
 
-from jaxde.drivers.driver import Driver, Replan
+import jax
+import numpy as np
+
+from jaxde.drivers.driver import Replan, Slice
+from jaxde.drivers.loop import Hook, Limits, Loop
 from jaxde.stages.evolution import Evolution
 
 # Shares of a cohort's time.
@@ -30,40 +33,49 @@ class _Share:
     end: int | None = None
     overdue_at: float | None = None
     """The seconds after which the cohort is cut off. Once this is set, `end` stays where it is."""
+    running: Any = None
+    spent: Any = None
+    """Which of its runs were going when the slice began, and the counts of all."""
 
 
-class Timer:
+class Timer(Hook):
     """A clock that runs only while a search does, so compiling does not count."""
 
-    def __init__(self, allowed: float, used: float, most_expected: int) -> None:
+    def __init__(self, allowed: float, used: float, most_expected: int, setting_up_since: float) -> None:
         """No search is planned for more evaluations than `most_expected`, though it may run on beyond them."""
         self._most_expected, self._typical, self._starting = most_expected, _Share(), 0.0
         self._shortest = min(max(_SLICE * allowed, _SHORTEST_SLICES[0]), _SHORTEST_SLICES[1])
         self.allowed, self._used, self._since = allowed, used, math.inf
-        self._short_slices, self._in_callback = 0, 0.0
+        self._short_slices, self._setting_up_since = 0, setting_up_since
         self._lock, self._replans, self._is_settled = threading.RLock(), 0, False
 
     @property
     def used(self) -> float:
         return self._used + max(time.perf_counter() - self._since, 0)
 
-    @contextlib.contextmanager
-    def running(self, driver: Driver, cohorts: list[int]) -> Iterator[None]:
-        self._driver, self._shares, self._weights = driver, {first: _Share() for first in cohorts}, float(len(cohorts))
-        self._since = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._used, self._since = self.used, math.inf
+    def begin(self, loop: Loop) -> None:
+        super().begin(loop)
+        # A program's first run is slow, which would pass for the speed of the search.
+        jax.block_until_ready(loop.driver.advance(loop.driver.start(0, None), 0, None).record)
+        self._shares, loop.steps = {first: _Share() for first in loop.unfinished()}, 1
+        self._weights, self._since = float(len(self._shares)), time.perf_counter()
+        # The time before a search counts, unless it was so long that it must have gone to compiling.
+        setting_up = self._since - self._setting_up_since
+        self._used += setting_up if setting_up < _MOST_SETTING_UP * self.allowed else 0
+
+    def end(self) -> None:
+        self._used, self._since, self._setting_up_since = self.used, math.inf, time.perf_counter()
 
     def _seconds_left(self, share: _Share) -> float:
-        part = max(self._driver.threads, 1) * share.left / max(self._weights, 1e-9)
-        searching = max(1 - self._in_callback / max(self.used, 1e-9), 0.01)
+        part = max(self.loop.driver.threads, 1) * share.left / max(self._weights, 1e-9)
+        searching = max(1 - self.loop.seconds_paused / max(self.used, 1e-9), 0.01)
         return max(self.allowed - self.used, 0) * searching * min(part, 1)
 
-    def slice_seconds(self, first: int) -> float:
-        share = self._shares[first]
-        return max(_SLICE * (share.seconds + self._seconds_left(share)), self._shortest)
+    def before_slice(self, first: int, limits: Limits) -> Limits:
+        share, ledger, size = self._shares[first], self.loop.ledger, self.loop.driver.cohort.size
+        share.running, share.spent = np.flatnonzero(ledger.running[first : first + size]), ledger.spent(first, size)
+        seconds = max(_SLICE * (share.seconds + self._seconds_left(share)), self._shortest)
+        return Limits(min(limits.seconds, seconds), self._end(share, int(share.spent[share.running].mean())))
 
     def _projected(self, share: _Share, spent: int) -> int | None:
         measured = share if share.recent_seconds >= self._shortest else self._typical
@@ -73,9 +85,9 @@ class Timer:
         seconds = seconds if share.seconds else max(seconds - self._starting, seconds / 4)
         return spent + int(seconds * measured.recent_evaluations / measured.recent_seconds)
 
-    def end(self, first: int, spent: int) -> int:
+    def _end(self, share: _Share, spent: int) -> int:
         """The count at which the cohort's runs should stop, given their mean so far."""
-        plan, share, budget = self._driver.plan, self._shares[first], int(self._driver.cohort.engine.recorder.budget)
+        plan, budget = self.loop.driver.plan, self.loop.ledger.budget
         reserve, left = plan.needs.reserve, self._seconds_left(share)
         if self.used > (1 + _HOME_STRETCH) * self.allowed and not (reserve and share.end):
             return max(plan.job.given, 1)
@@ -91,10 +103,10 @@ class Timer:
         share.end = min(max(projected, least), budget)
         return share.end
 
-    def note(self, first: int, evaluations: float, starting: float, running: float, goes_on: bool) -> None:
-        """Record a slice's evaluations, and the seconds that it took to start the cohort and to advance it."""
+    def after_slice(self, first: int, done: Slice, starting: float, running: float) -> None:
+        share, goes_on = self._shares[first], done.record.running.any()
+        evaluations = (done.record.nfev[share.running] - share.spent[share.running]).mean()
         with self._lock:
-            share = self._shares[first]
             left = self._seconds_left(share)
             self._starting += 0 if share.seconds else (starting - self._starting) / 4
             share.seconds += starting + running
@@ -111,19 +123,13 @@ class Timer:
                 each.recent_evaluations = kept * each.recent_evaluations + evaluations
                 each.recent_seconds = kept * each.recent_seconds + running
 
-    def note_callback(self, seconds: float) -> None:
-        self._in_callback += seconds
-
-    def charge_setting_up(self, seconds: float) -> None:
-        """Count the seconds before a search, unless they were so many that they must have gone to compiling."""
-        self._used += seconds if seconds < _MOST_SETTING_UP * self.allowed else 0
-
-    def check_plan(self, spent: int) -> None:
+    def between_turns(self) -> None:
         """Early on, raises `Replan` if the search was planned for far more evaluations than there will be, or fewer."""
-        plan = self._driver.plan
+        plan, ledger = self.loop.driver.plan, self.loop.ledger
+        spent = int(ledger.spent(0, ledger.runs).mean())
         with self._lock:
             projected = self._projected(_Share(left=self._weights / len(self._shares)), spent)
-            if projected is None or self.used < _PILOT * self.allowed:
+            if projected is None or self.used < _PILOT * self.allowed or not ledger.running.any():
                 return
             is_early = not self._is_settled or self.used < _LAST_REPLAN * self.allowed
             # Powers of four, so that later calls find their programs compiled.

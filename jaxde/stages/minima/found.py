@@ -1,6 +1,6 @@
 """The distinct local minima that a run has confirmed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,10 +14,6 @@ class Found(NamedTuple):
 
     x: Array
     f: Array
-
-    @staticmethod
-    def none(count: int, x: Array, infinity: Array, xp: Any) -> "Found":
-        return Found(xp.zeros((count, len(x)), x.dtype), xp.full(count, infinity))
 
     def distances(self, x: Array, box: Box) -> Array:
         """The distance from `x` to each minimum, in half sides along the axis on which they differ most."""

@@ -1,0 +1,1 @@
+"""What is done between the slices of a search."""

@@ -1,0 +1,156 @@
+"""Random points: all over the box, to start from the best of them, or at every distance from one point."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree
+from jaxde.stages.chain import Phase, loop
+from jaxde.stages.samples import near_best, other_integers, where_left
+from jaxde.stages.spec import Job
+from jaxde.stages.stage import ASKING, BEGINNING, FILLING, TELLING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
+from jaxde.stages.wrappers import Nested, StageWrapper
+from jaxde_kernels.bits import Stream
+from jaxde_kernels.lanes import select
+from jaxde_kernels.masked import take
+
+_WIDEST_RATIO = 1e-3  # stands for a bound of 0
+_PARTLY, _KEPT, _NEAR, _OTHER_INTEGERS = 0.5, 0.6, 0.25, 0.8
+_RANGE_OF_HOPS, _RANGE_OF_FILLING = 20, 12  # from half a side down, in natural logarithms
+_CLOSE = 0.01  # of half a side
+
+
+def _random_points(random: Stream, count: int, now: StepContext) -> Array:
+    sides = now.box.lower[None], now.box.upper[None]
+    low, high = (jnp.where(end == 0, _WIDEST_RATIO * other, end) for end, other in (sides, sides[::-1]))
+    u = random.uniform(count, now.spec.dim, dtype=now.spec.dtype)
+    by_ratio = jnp.sign(low) * jnp.exp((1 - u) * jnp.log(jnp.abs(low)) + u * jnp.log(jnp.abs(high)))
+    uses_ratio = (jnp.sign(low) * jnp.sign(high) > 0) & (random.uniform(count, 1) < 0.75)
+    return jnp.where(uses_ratio, by_ratio, now.box.at(u))
+
+
+def _hops(origin: Array, lengths: Array, shares: Array, now: StepContext) -> Array:
+    return origin[None] + lengths[:, None] * (2 * shares - 1) * now.box.half_width
+
+
+def scattered(now: StepContext, left_at: Centre) -> Centre:
+    """A start for one of many descents: a random point, which may keep a part of the best one or lie near it."""
+    random = now.random(TELLING)
+    x, choice = now.box.clip(_random_points(random, 1, now))[0], random.uniform()
+    near = near_best(now, left_at).x
+    if len(now.spec.integers):
+        near = jnp.where(random.uniform() < _OTHER_INTEGERS, other_integers(now, left_at).x, near)
+    mixed = jnp.where(random.uniform(now.spec.dim) < _KEPT, now.best_x, x)
+    is_anywhere = now.best.failed | (choice < _PARTLY)
+    return Centre.at(jnp.where(is_anywhere, x, jnp.where(choice < 1 - _NEAR, mixed, near)))
+
+
+class Drawn(NamedTuple):
+    origin: Array
+    began_at: Array
+    is_kept: Array
+    """Which variables `Scatter` leaves as they are in the best point."""
+    best: Centre
+    """The best point so far, with the length of the hop that found it."""
+    fitness: Fitness
+
+
+@pytree
+class Scatter(Stage[Drawn]):
+    """Draws random points and keeps the best. Between bounds of one sign, most are even in the logarithm.
+
+    On some of its turns it keeps a random part of the best point, as a model may have only one of its terms wrong.
+    """
+
+    title = "random points"
+
+    def init(self, now: StepContext) -> Drawn:
+        return Drawn(now.best_x, now.spent, jnp.zeros(now.spec.dim, bool), Centre.at(now.best_x), now.spec.worst())
+
+    def begin(self, state: Drawn, now: StepContext, start: Centre) -> Drawn:
+        random = now.random(BEGINNING)
+        is_kept = (random.uniform(now.spec.dim) < _KEPT) & (random.uniform() < _PARTLY) & ~state.fitness.failed
+        return self.init(now)._replace(origin=start.x, is_kept=is_kept & ~jnp.all(is_kept))
+
+    def _draws(self, state: Drawn, now: StepContext) -> Centre:
+        points = jnp.where(state.is_kept[None], now.best_x[None], _random_points(now.random(ASKING), now.lanes, now))
+        return Centre(points, jnp.zeros(now.lanes, now.spec.dtype))
+
+    def ask(self, state: Drawn, now: StepContext) -> Proposal:
+        points, lengths = self._draws(state, now)
+        return Proposal(points, jnp.minimum(now.lanes, now.room), lengths)
+
+    def tell(self, state: Drawn, now: StepContext, told: EvaluatedBatch) -> Drawn:
+        lane = told.best_lane
+        best, fitness = Centre(take(told.points, lane), take(told.notes, lane)), told.fitness.at(lane)
+        is_better = (told.live > 0) & (fitness.beats(state.fitness) | state.fitness.is_blank)
+        return select(is_better, state._replace(best=best, fitness=fitness), state)
+
+    def centre(self, state: Drawn, now: StepContext) -> Centre:
+        return state.best
+
+
+@pytree
+class Hops(Scatter):
+    """Ever shorter steps from its start, until its phase ends, to learn on what scale that point can be improved.
+
+    The longest win ties, so on a plateau it finds the plateau's width.
+    """
+
+    title = "random steps of every length"
+
+    def _draws(self, state: Drawn, now: StepContext) -> Centre:
+        numbers, count = now.spent - state.began_at + now.lane_numbers, jnp.maximum(now.end - state.began_at, 1)
+        lengths = jnp.exp(numbers.astype(now.spec.dtype) * (-_RANGE_OF_HOPS / count).astype(now.spec.dtype))
+        shares = now.random(ASKING).uniform(now.lanes, now.spec.dim, dtype=now.spec.dtype)
+        return Centre(_hops(state.origin, lengths, shares, now), lengths)
+
+    def close_spread(self, state: Drawn, now: StepContext) -> Array:
+        """The length of the best hop if that is tiny beside the box, and otherwise 0."""
+        return jnp.where((state.best.spread < _CLOSE) & ~state.fitness.is_blank, state.best.spread, 0)
+
+    def start_is_close(self, state: Drawn, now: StepContext) -> Array:
+        return self.close_spread(state, now) > 0
+
+
+@pytree
+class Filled(StageWrapper):
+    """The lanes that its stage leaves idle try hops from the best point, of any length."""
+
+    def ask(self, state: Nested, now: StepContext) -> Proposal:
+        asked, random, kind = super().ask(state, now), now.random(FILLING), now.spec.dtype
+        shares, lengths = random.uniform(now.lanes, now.spec.dim, dtype=kind), random.uniform(now.lanes, dtype=kind)
+        hops = _hops(now.best_x, jnp.exp(-_RANGE_OF_FILLING * lengths), shares, now)
+        hops = jnp.where(now.best.failed, now.box.at(shares), hops)
+        fills = asked.live > 0 if asked.wants_jacobian is None else (asked.live > 0) & ~asked.wants_jacobian
+        return asked._replace(
+            points=jnp.where((now.lane_numbers < asked.live)[:, None], asked.points, hops),
+            live=jnp.where(fills, jnp.minimum(now.lanes, now.room), asked.live),
+            notes=(asked.notes, asked.live),
+        )
+
+    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
+        notes, own = told.notes
+        return super().tell(state, now, told._replace(live=jnp.minimum(own, told.live), notes=notes))
+
+    def describe(self, job: Job) -> list[str]:
+        return [*super().describe(job), "Spare lanes try random steps from the best point."]
+
+    def usual_steps(self, job: Job, lanes: int) -> int:
+        return -(-job.budget // lanes)
+
+    def most_steps(self, job: Job, lanes: int) -> int:
+        return job.budget if self.needs(job).jacobian_cost else self.usual_steps(job, lanes)
+
+
+SCATTER, HOPS = Scatter(), Hops()
+
+
+def many_starts(descent: Stage[Any], count: int, max_evals: int, reserve: int) -> tuple[Phase, ...]:
+    """Descents of at most `max_evals`, one after another, each from the best of `count` random points."""
+    return loop(
+        Phase(SCATTER, max_evals=count, reserve=reserve),
+        Phase(descent, where_left, max_evals, reserve, remark="from the best of them"),
+    )
