@@ -41,6 +41,7 @@ def check(it):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_its_example_is_true(name, float32):
     check(PUBLIC[name])
 

@@ -15,6 +15,8 @@ from examples import (
     wide_fit,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_pressure_vessel_is_the_best_known():
     best = pressure_vessel.main(small=True)

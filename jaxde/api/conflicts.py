@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-_EXACT = "noisy values never settle to within a tolerance. Stop by patience instead"
+_EXACT = "noisy values never settle to within a tolerance, though they may stop by patience"
 _NO_SLOPES = "whole numbers have no slopes to follow into a basin"
 
 CONFLICTS = {
@@ -15,7 +15,7 @@ CONFLICTS = {
     ("minima", "spread"): "that leaves it no box to survey",
     ("minima", "target"): "one asks to look everywhere, and the other to stop at the first good point",
     ("refine", "on_host"): "JAX has no derivatives of such a function",
-    ("devices", "on_host"): "such a function does not run on JAX's devices. Give on_host workers instead",
+    ("devices", "on_host"): "such a function does not run on JAX's devices, but on its own workers",
 }
 
 

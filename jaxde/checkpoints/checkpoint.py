@@ -192,7 +192,7 @@ class Checkpoint:
 
     def _states(self, header: dict[str, Any], records: Record, stored: Arrays, like: State) -> State:
         """The stored states if they fit this recipe, and otherwise fresh ones with what can be carried over."""
-        # Older files name no recipe that can be compared with today's, and only "auto" has another since.
+        # A named method's digest may differ from an older file's, though its course is the same.
         is_same = header.get("recipe") == carry_over.recipe_digest(self.engine.stage)
         if (is_same or self.method is not None and header["format"] < FORMAT) and fits(like, stored):
             return filled("", like, stored)

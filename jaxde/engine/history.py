@@ -46,7 +46,7 @@ class HistoryRecorder(Recorder):
         if not (count := whole_number("history", history, least=0, most=budget)):
             return HistoryRecorder()
         if budget == LONGEST_RUN:
-            raise ValueError("history is taken at shares of max_evals, which a time limit alone leaves open: pass both")
+            raise ValueError("history is taken at shares of max_evals, which max_time alone leaves open: pass both")
         keeps_x = extent.runs * count * job.dim * job.dtype.itemsize <= _MOST_BYTES_OF_POINTS
         extent.require(count * (2 + job.dim * keeps_x), f"history={count:,}", "lower history")
         while marks_per_batch * (budget // count) <= extent.lanes * max(job.jacobian_cost, 1):

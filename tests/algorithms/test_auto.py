@@ -46,6 +46,7 @@ def test_it_leaves_the_hollow_that_the_centre_leads_to():
     assert sum(result.fun <= 1e-8 for result in outcomes(two_hollows)) >= 4
 
 
+@pytest.mark.slow
 def test_patience_does_not_end_it_in_the_first_hollow():
     def ackley(x):
         z = (x - AT) @ TURN
@@ -55,6 +56,7 @@ def test_patience_does_not_end_it_in_the_first_hollow():
     assert np.median([result.fun for result in outcomes(ackley, patience=600)]) < 0.1
 
 
+@pytest.mark.slow
 def test_it_finds_the_best_of_several_points_on_curved_equalities():
     design = DESIGNS["g13"]
     result = jaxde.minimize(design.evaluate, design.lower, design.upper, runs=4)

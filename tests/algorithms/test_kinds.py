@@ -25,10 +25,12 @@ class TestIntegers:
         marks = {"categorical": {"label": True}, "integer": {"n": True}}
         return jaxde.minimize(cost, self.LOWER, self.UPPER, args=(tie, self.COSTS, self.PLACES), **marks, **settings)
 
+    @pytest.mark.slow
     def test_they_are_searched_on_a_small_budget(self):
         result = self.search(0.0, max_evals=250, runs=3)
         assert (result.x["n"] == 3).all() and (result.x["label"] == self.COSTS.argmin(axis=1)[None]).all()
 
+    @pytest.mark.slow
     def test_the_reals_are_fitted_again_for_other_labels(self):
         np.testing.assert_allclose(
             self.search(1.0, max_evals=15_000, runs=3).fun, self.COSTS.min(axis=1).sum(), rtol=1e-8
@@ -40,6 +42,7 @@ class TestIntegers:
         assert result.fun < self.COSTS.min(axis=1).sum() + (0.5 if algorithm in ("cma-es", "mbde") else 1e-3)
 
 
+@pytest.mark.slow
 def test_thousands_of_variables_gain_at_the_rate_of_the_best_one_plus_one_strategy(float32):
     """Which is a factor of exp(−0.404) in the sum of squares for every D evaluations (Rechenberg 1973)."""
     centre, dim = np.random.default_rng(1).normal(size=2000).astype(np.float32), 2000
@@ -49,6 +52,7 @@ def test_thousands_of_variables_gain_at_the_rate_of_the_best_one_plus_one_strate
     assert result.fun < np.mean(centre**2) * np.exp(-2 * 0.404)
 
 
+@pytest.mark.slow
 def test_hopping_finds_the_icosahedron_of_thirteen_atoms():
     def energy(x):
         first, second = np.triu_indices(13, 1)
@@ -61,11 +65,13 @@ def test_hopping_finds_the_icosahedron_of_thirteen_atoms():
 
 class TestStoppingEarly:
     @pytest.mark.parametrize(("rule", "status"), [({"patience": 1000}, "PATIENCE"), ({"atol": 1e-8}, "CONVERGED")])
+    @pytest.mark.slow
     def test_it_keeps_the_descents(self, rule, status):
         result = jaxde.minimize(rosenbrock, [-5.0] * 5, 5, runs=3, history=100, **rule)
         assert (result.history.fun[:, 1] < 1e-6).all() and (result.nfev < 5000).all()
         assert (result.status == Status[status]).all()
 
+    @pytest.mark.slow
     def test_it_looks_elsewhere_before_it_calls_a_run_converged(self):
         turn = np.linalg.qr(np.random.default_rng(2).normal(size=(5, 5)))[0]
 
@@ -76,6 +82,7 @@ class TestStoppingEarly:
         result = jaxde.minimize(ripples, [-5.0] * 5, 5, runs=3, history=100, atol=1e-8)
         assert np.median(result.fun) < 1e-6 and (result.status == Status.CONVERGED).all()
 
+    @pytest.mark.slow
     def test_polishing_the_best_point_does_not_confirm_it(self):
         def well_at_the_first_point(x):
             first = spy.batches[0][0][0] if spy.batches else x[0]
@@ -85,6 +92,7 @@ class TestStoppingEarly:
         assert result.fun == -1 and result.nfev >= 1000 * len(LOWER)
 
     @pytest.mark.parametrize("kind", ["mixed", *map(wide, ["plain", "constrained"])])
+    @pytest.mark.slow
     def test_a_converged_run_is_within_the_tolerance_of_a_minimum_at_a_kink(self, kind):
         turn = np.linalg.qr(np.random.default_rng(5).normal(size=(5, 5)))[0]
 

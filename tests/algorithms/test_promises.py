@@ -134,6 +134,7 @@ def test_constraints_integers_and_pytrees_in_float32_under_scan_and_vmap(algorit
 
 
 @pytest.mark.parametrize("algorithm", ["rdex", *map(wide, ("rde26", "lsrtde"))])
+@pytest.mark.slow
 def test_the_greediest_methods_do_not_settle_while_epsilon_excuses_them(algorithm):
     def half_space(x):
         return jaxde.Constrained(jnp.sum((x - 0.3) ** 2), x[0])

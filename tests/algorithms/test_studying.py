@@ -85,6 +85,7 @@ def test_diagnostics_can_be_collected_by_a_scan(name):
         ] != 0.5
 
 
+@pytest.mark.slow
 def test_each_state_may_have_its_own_start():
     solver = jaxde.Solver(-np.inf, np.inf, x0=np.zeros(3), spread=0.1, algorithm="cma-es", max_evals=100)
     starts = np.array([[5.0, 6, 7], [-30, 0, 30]])

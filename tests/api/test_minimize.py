@@ -61,6 +61,7 @@ def test_an_algorithm_checks_its_settings(settings):
         jaxde.ALGORITHMS["rde"](**settings)
 
 
+@pytest.mark.slow
 def test_several_starting_points_come_first_and_patience_counts_from_the_last_gain():
     x0 = [[1, 1, 1], [0.3, 0.3, 0.3], [0, 0, -1]]
     result = spy.minimize(host_sphere, x0=x0, patience=100, history=4)
@@ -77,6 +78,7 @@ def test_a_list_of_pytrees_is_several_starting_points():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_under_vmap_bad_lanes_fail_alone():
     def search(key, centre, lower, x0, target):
         def distance(x):
@@ -110,6 +112,7 @@ def test_the_progress_bar_fills(capsys):
 
 @pytest.mark.quick
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_float32_takes_float64_bounds(float32):
     result = jaxde.minimize(sphere, np.array([-1, 0.7]), np.array([1, 0.7]), runs=3, max_evals=2000)
     assert result.x.dtype == result.fun.dtype == np.float32 and not jax.config.jax_enable_x64

@@ -11,7 +11,7 @@ import pytest
 
 import jaxde
 from jaxde import Constrained, Residuals
-from tests.support import ROOT, host_sphere, quickly, slow, solved, sphere
+from tests.support import ROOT, host_sphere, quickly, slow, solved, sphere, wide
 
 GRID = np.random.default_rng(0).uniform(1, 9, (12, 3))
 KEYWORDS = {
@@ -60,13 +60,20 @@ def test_the_cases_have_every_keyword_that_both_take():
     assert shared == {"lower", "upper", *KEYWORDS}
 
 
+TOGETHER = (
+    "integer categorical log spread target patience atol rtol history batch_size known",
+    "stochastic known keep_points",
+    "refine minima patience",
+)
+
+
 @pytest.mark.parametrize(
     ("algorithm", "names"),
     [
-        ("de", "integer categorical log spread target patience atol rtol history batch_size known"),
-        ("de", "stochastic known keep_points"),
-        ("de", "refine minima patience"),
-        *(slow("auto", name) for name in KEYWORDS),
+        ("de", TOGETHER[0]),
+        *(slow("de", names) for names in TOGETHER[1:]),
+        *(slow("auto", names) for names in TOGETHER),
+        *(wide("auto", name) for name in KEYWORDS),
     ],
 )
 def test_a_plain_loop_evaluates_the_points_that_minimize_does(algorithm, names):
@@ -87,6 +94,7 @@ def ringed(p):
 
 
 @pytest.mark.parametrize("fun", [fit, slow(ringed)])
+@pytest.mark.slow
 def test_derivatives_that_are_told_are_those_that_step_takes(fun):
     lower = {"a": 0.0, "b": np.zeros(2)}
     solver = jaxde.Solver(lower, 3, algorithm="de", max_evals=400, refine=True, like=fun(lower))
@@ -117,6 +125,7 @@ def test_derivatives_and_keys_are_refused_where_they_have_no_use():
         refining.keys(state)
 
 
+@pytest.mark.slow
 def test_a_solver_reports_what_its_recorders_have_kept():
     def wells(x):
         return (x[0] ** 2 - 1) ** 2 + 0.1 * x[0]
@@ -155,6 +164,7 @@ def test_the_manual_lists_every_pair_that_is_refused_and_no_other():
     assert listed == refused | set(map(frozenset, others))
 
 
+@pytest.mark.slow
 def test_a_search_for_minima_ends_once_it_lists_nothing_new():
     def wells(x):
         return jnp.sum((x**2 - 1) ** 2 + 0.1 * x)
@@ -165,6 +175,7 @@ def test_a_search_for_minima_ends_once_it_lists_nothing_new():
         assert sorted(np.sign(result.minima.x[:4]).tolist()) == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
 
 
+@pytest.mark.slow
 def test_known_samples_of_noise_lead_the_search_but_are_not_its_answer():
     def noisy(x, key):
         return sphere(x) + 0.01 * jax.random.normal(key)

@@ -79,6 +79,7 @@ def test_under_jit_it_gets_a_status_and_with_its_own_tolerance_it_is_solved():
     np.testing.assert_allclose(quickly(lambda x: on_a_line(x, 1e-6, eq_tol=1e-9), [-2, -2], 2).x, 0.5, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_host_search_that_keeps_to_its_equality_is_not_refused():
     result = jaxde.minimize(jaxde.on_host(on_a_line), [-2, -2], 2, args=(1,), x0=[0.5, 0.5], max_evals=100)
     np.testing.assert_allclose(result.x, 0.5, atol=1e-3)

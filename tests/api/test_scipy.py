@@ -46,6 +46,7 @@ def test_it_takes_every_argument_of_scipys_in_the_same_order():
         wide(rosen, [(-3.5, 3.5), (2, 9)], {"integrality": [True, False], "workers": map, "updating": "deferred"}),
     ],
 )
+@pytest.mark.slow
 def test_it_reaches_scipys_value_in_float64(func, bounds, settings, float32):
     ours, theirs = (
         each(func, bounds, rng=1, **settings)
@@ -91,6 +92,7 @@ def test_the_budget_the_first_points_and_the_seed_are_scipys():
     assert len(points) == 30
 
 
+@pytest.mark.slow
 def test_a_search_under_constraints_is_compiled_once():
     both = [LinearConstraint([[1, 1]], 1, 1), NonlinearConstraint(lambda x: x, -1, [np.inf, 2])]
     with compilations() as compiled:
@@ -112,11 +114,13 @@ def test_the_search_calls_it_only_at_feasible_points():
     assert result.success and result.fun < 0.0012 and max(sums) <= 1.9 and len(sums) == result.nfev
 
 
+@pytest.mark.slow
 def test_constraints_that_nothing_meets_give_no_success():
     result = differential_evolution(rosen, SQUARE, constraints=LinearConstraint([[1, 1]], -np.inf, -1), maxiter=2)
     assert not result.success and result.maxcv >= 1 and "does not satisfy" in result.message
 
 
+@pytest.mark.slow
 def test_a_map_for_workers_gets_points():
     def stacking(func, points):
         return [func(row) for row in np.stack(list(points)).astype(float)]
@@ -133,6 +137,7 @@ def test_convergence_passes_one_only_at_the_end_and_the_population_can_start_ano
     assert differential_evolution(lambda x: 1 + rosen(x), SQUARE, init=result.population, rng=0).fun <= result.fun
 
 
+@pytest.mark.slow
 def test_a_function_for_polish_gets_the_original():
     def shifted(x, shift):
         return rosen(x - shift)
@@ -153,6 +158,7 @@ def test_a_function_for_strategy_is_followed():
     np.testing.assert_array_equal(ours.population, theirs.population)
 
 
+@pytest.mark.slow
 def test_the_users_functions_run_under_the_callers_settings(float32):
     seen = set()
 

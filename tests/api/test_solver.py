@@ -76,6 +76,7 @@ def test_a_cpu_pads_little(dim, budget):
     assert solver.max_steps * lanes_of(solver) <= 1.15 * budget
 
 
+@pytest.mark.slow
 def test_the_best_value_of_a_scan_has_a_gradient():
     solver = jaxde.Solver([-1, -1], [1, 1], max_evals=300)
 

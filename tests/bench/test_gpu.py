@@ -17,6 +17,7 @@ def command(*arguments):
     return subprocess.run([sys.executable, "-m", "bench.gpu", *arguments], cwd=ROOT, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_it_writes_its_results_and_only_a_gpus_go_into_the_manual(tmp_path):
     done = command("--small", "--only", "random numbers", "--out", str(tmp_path))
     assert done.returncode == 0 and done.stdout.endswith("2 of 2 checks passed.\n")
@@ -32,6 +33,7 @@ def test_without_a_gpu_it_says_so_and_fails(tmp_path, monkeypatch):
     assert json.loads((tmp_path / "gpu.json").read_text())["checks"]["machine"]["faults"] == ["false: JAX uses a GPU"]
 
 
+@pytest.mark.slow
 def test_a_crash_or_a_hang_is_a_fault_of_that_check(tmp_path):
     crashed = outcome_of(Check("crash", "jobs.job", {"method": "none", "runs": 1}), "small", 300, tmp_path)
     assert crashed["faults"] == ["ended with exit status 1"] and "algorithm='none' is unknown" in crashed["log"]

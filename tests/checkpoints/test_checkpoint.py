@@ -31,6 +31,7 @@ def halfway(result):
     return result.nfev.min() > 1500
 
 
+@pytest.mark.slow
 def test_a_callback_sees_progress_and_stops_at_the_same_place_each_time():
     seen = []
     chex.assert_trees_all_equal(search(callback=seen.append), search())
@@ -52,6 +53,7 @@ def saved(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_resuming_does_only_what_is_left(saved):
     resumed = search(checkpoint=saved)
     assert len(spy.points) < 0.6 * 3 * 3003
@@ -110,6 +112,7 @@ def test_a_refused_save_costs_a_warning_and_is_tried_again(tmp_path, monkeypatch
     assert len(spy.points) == 8
 
 
+@pytest.mark.slow
 def test_if_no_save_works_the_result_still_comes_and_the_old_file_stays(saved, monkeypatch):
     def in_use(*_):
         raise PermissionError("in use by another process")
@@ -134,6 +137,7 @@ def test_two_writers_of_one_path_each_save_whole(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("plans", [("cpu", "accelerator"), ("accelerator", "cpu"), ("accelerator", "accelerator")])
+@pytest.mark.slow
 def test_runs_go_on_under_another_plan(plans, tmp_path, monkeypatch):
     """Some are done by then, and others are in the middle of a generation."""
 
@@ -226,6 +230,7 @@ def rugged(x):
     return np.sum((x - 0.3) ** 2 + 0.3 * np.abs(np.sin(10 * (x - 0.3))), axis=-1)
 
 
+@pytest.mark.slow
 def test_under_another_recipe_the_runs_keep_their_records_and_their_populations(tmp_path, monkeypatch):
     path, settings = tmp_path / "runs.npz", {"formula": rugged, "runs": None, "history": 10}
     before = search(checkpoint=path, callback=halfway, **settings)

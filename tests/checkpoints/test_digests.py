@@ -90,6 +90,7 @@ def test_other_content_gives_another_digest():
         assert seen.setdefault(digest_of_args((arg,)), number) == number, arg
 
 
+@pytest.mark.slow
 def test_another_process_gives_the_same_digests():
     code = """
         import jax

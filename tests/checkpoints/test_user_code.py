@@ -86,6 +86,7 @@ def test_comments_and_the_functions_own_state_are_no_edit():
         assert UserCode(fun=fun).edit_since(stored) is None
 
 
+@pytest.mark.slow
 def test_the_digests_are_the_same_in_every_process():
     code = "from tests.checkpoints.test_user_code import *; print(stored_after_use(loaded().fun))"
     assert output_of(python(code, cwd=ROOT, env={"PYTHONHASHSEED": "1"})).strip() == str(stored_after_use(loaded().fun))

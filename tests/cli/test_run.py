@@ -86,6 +86,7 @@ def test_a_mistake_gets_one_line(command, message, capsys):
     assert code == 2 and line.startswith("jaxde: error: ") and message in line
 
 
+@pytest.mark.slow
 def test_constraints_and_integers_from_a_file(capsys):
     assert main("run model.py:limited --lower 0 0 --upper 5 --integer 0 --max-evals 2000 --json".split()) == 0
     best = json.loads(capsys.readouterr().out)["best"]

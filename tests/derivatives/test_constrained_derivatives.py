@@ -31,6 +31,7 @@ ACTIVE, SLACK, ON_THE_EDGE = [3, 1, 2, 0.5], [0.5, -1, 2, -1], [1.2, 1.6, 2, 0.5
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacrev, wide(jax.jacfwd)])
+@pytest.mark.slow
 def test_active_slack_and_equality_constraints_under_jit_and_vmap(jacobian):
     cases = np.array([ACTIVE, SLACK, ON_THE_EDGE])
     found, expected = jax.jit(jax.vmap(jacobian(nearest_in_disc)))(cases), jax.vmap(jacobian(closed_form))(cases)
@@ -107,6 +108,7 @@ def test_wide_boxes_and_kinks_under_constraints(name, float32):
 
 
 @pytest.mark.parametrize("transform", [jax.jacrev, wide(jax.jacfwd), wide(jax.hessian)])
+@pytest.mark.slow
 def test_every_product_is_at_full_precision(transform, float32):
     @jax.custom_jvp
     def length(x):

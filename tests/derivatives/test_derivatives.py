@@ -38,6 +38,7 @@ def test_closed_forms_inside_and_on_a_bound_under_jit_and_vmap():
     close(of_x, [np.linalg.inv(MATRIX), [[0, 0], [0, 1 / 3]]])
 
 
+@pytest.mark.slow
 def test_forward_mode_second_derivatives_and_no_compiling_of_the_search_on_a_second_call(caplog):
     close(jax.jit(jax.hessian(lambda b: optimum(b).fun))(INSIDE), -np.linalg.inv(MATRIX))
     slope = jax.grad(lambda b: optimum(b).fun)
@@ -48,6 +49,7 @@ def test_forward_mode_second_derivatives_and_no_compiling_of_the_search_on_a_sec
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_closed_over_values_under_grad_of_jit_with_runs_and_refinement():
     @jax.jit
     def loss(b, sign):
@@ -67,6 +69,7 @@ def test_a_bound_that_holds_carries_the_optimum_along():
     close(of_x, [[1, 0], [-1 / 3, 0]])
 
 
+@pytest.mark.slow
 def test_an_integer_stays_put():
     close(
         jax.jit(jax.jacrev(lambda b: optimum(b, integer=[True, False]).x))(np.array([0.3, 0.6])), [[0, 0], [0, 1 / 3]]
@@ -88,6 +91,7 @@ def test_what_is_not_covered_is_an_error_unless_unused(output, why):
     assert jax.eval_shape(jax.grad(lambda b: b[0] * jax.lax.stop_gradient(output(b))), INSIDE).shape == (2,)
 
 
+@pytest.mark.slow
 def test_the_value_needs_only_a_first_derivative():
     @jax.custom_jvp
     def opaque(y):
@@ -174,6 +178,7 @@ def check_form(name, atol=1e-2, **settings):
 
 
 @pytest.mark.parametrize("name", KINKS)
+@pytest.mark.slow
 def test_a_kink_gives_nan_unless_every_side_agrees(name, float32):
     check_form(name)
 
@@ -246,6 +251,7 @@ def scalar_search(p=0.5, scale=1.0, lower=-2.0, **settings):
 @pytest.mark.parametrize(
     ("name", "expected"), [("p", 3), wide("scale", 0), wide("lower", 2), wide("x0", 0), wide("target", 0)]
 )
+@pytest.mark.slow
 def test_plain_numbers_as_primals_and_tangents(name, expected, number, float32):
     def search(value):
         return scalar_search(**{name: value})

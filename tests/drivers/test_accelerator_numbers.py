@@ -64,6 +64,7 @@ def test_products_in_fun_are_at_full_precision(kind, lockstep, float32):
     assert precisions(lowered(lambda x: sphere(PRODUCTS[kind](x)), refine="deriv" in kind)) == {"HIGHEST"}
 
 
+@pytest.mark.slow
 def test_a_precision_that_the_user_names_is_kept(lockstep, float32):
     def fast_inside(x):
         with jax.default_matmul_precision("default"):
@@ -81,6 +82,7 @@ def test_a_solvers_step_is_at_full_precision_too(float32):
     assert precisions(step.lower().as_text()) == {"HIGHEST"}
 
 
+@pytest.mark.slow
 def test_scatters_of_floats_say_that_their_indices_are_unique(lockstep, float32):
     text = lowered(sphere, algorithm="auto", history=5)
     scatters = re.findall(r'"stablehlo.scatter".*?unique_indices = (\w+).*?\}\) : \((tensor<[^>]*>)', text, re.S)

@@ -58,6 +58,7 @@ def test_a_round_has_no_loop_for_the_device_to_wait_on(name, lockstep, float32):
 
 
 @pytest.mark.parametrize("fun", [rosenbrock, wide(lambda x: jaxde.Constrained(rosenbrock(x), x[0] - 2))])
+@pytest.mark.slow
 def test_the_default_solves_by_either_driver_and_chooses_from_the_job_alone(fun, lockstep, fusing_after):
     def search():
         with compilations() as compiled:
@@ -73,6 +74,7 @@ def test_the_default_solves_by_either_driver_and_chooses_from_the_job_alone(fun,
 
 
 @pytest.mark.parametrize("steps", [1, 10**6])
+@pytest.mark.slow
 def test_a_callback_sees_the_same_counts_however_the_time_is_sliced(steps, lockstep, fusing_after, monkeypatch):
     def counts(slice_seconds):
         monkeypatch.setattr("jaxde.drivers.loop._SLICE_SECONDS", slice_seconds)
@@ -84,6 +86,7 @@ def test_a_callback_sees_the_same_counts_however_the_time_is_sliced(steps, locks
     assert counts(1e-9) == counts(10) and len(counts(10)) > 50
 
 
+@pytest.mark.slow
 def test_cma_es_learns_alike_under_both_plans_once_its_population_has_grown(request):
     """With more samples than lanes, one plan ranks by sorting and the other by counting."""
 
@@ -102,6 +105,7 @@ def test_cma_es_learns_alike_under_both_plans_once_its_population_has_grown(requ
     np.testing.assert_allclose(means(), on_cpu, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_runs_stop_one_by_one_and_chunks_span_them(lockstep):
     result = spy.minimize(host_sphere, runs=5, target=1e-9, chunk_size=7, algorithm="rdex", max_evals=20_000)
     assert solved(result.x) and len(set(result.nfev.tolist())) > 1
@@ -155,6 +159,7 @@ def assert_few_points_are_idle(result):
 
 
 @pytest.mark.parametrize("inside_jit", [wide(False), True])
+@pytest.mark.slow
 def test_a_costly_function_gets_few_idle_points_though_runs_stop_early(inside_jit, lockstep):
     def search(target):
         return jaxde.minimize(spy, [-1] * 8, 1, algorithm="rde", runs=256, max_evals=2000, target=target)
@@ -165,6 +170,7 @@ def test_a_costly_function_gets_few_idle_points_though_runs_stop_early(inside_ji
     assert_few_points_are_idle(result)
 
 
+@pytest.mark.slow
 def test_runs_of_auto_in_different_stages_are_packed_together(lockstep):
     assert_few_points_are_idle(spy.minimize(rugged, [-1] * 8, 1, runs=256, max_evals=2000))
 

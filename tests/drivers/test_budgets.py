@@ -12,6 +12,7 @@ from tests.support import drive, host_sphere, quickly, solved, sphere, spy, wide
 
 
 @pytest.mark.parametrize(("batch", "budget"), [(64, 3210), wide(5, 1503), wide(16, 20_003), wide(1, 501)])
+@pytest.mark.slow
 def test_auto_fills_every_batch_but_the_last(batch, budget):
     solver = jaxde.Solver([-1] * 3, 1, batch_size=batch, max_evals=budget)
     sizes = []
@@ -38,6 +39,7 @@ def clock(monkeypatch):
 @pytest.mark.parametrize(
     ("algorithm", "runs", "noise"), [("auto", 1, 0), ("rde", 3, 0), wide("auto", 2, 0.01), wide("mlshade-rl", 1, 0)]
 )
+@pytest.mark.slow
 def test_max_time_is_spent_as_a_budget_would_be(algorithm, runs, noise, clock):
     def slow(x, key=0):
         clock[0] += 0.02 if clock[0] < 20 else 0.03

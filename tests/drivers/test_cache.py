@@ -83,6 +83,7 @@ def test_the_key_holds_all_that_a_program_depends_on(change, folder, monkeypatch
     assert key() != before
 
 
+@pytest.mark.slow
 def test_an_edited_variant_is_never_taken_for_the_old_one(folder, monkeypatch):
     def search():
         return quickly(sphere, algorithm=Variant(), max_evals=300).x
@@ -122,6 +123,7 @@ def test_the_commands_share_it_unless_it_is_turned_off(folder, capfd):
     assert anew(run) == (x, OPTIMISER) and anew(run) == (x, [])
 
 
+@pytest.mark.slow
 def test_processes_share_it_and_a_loaded_program_can_call_lapack(folder):
     code = """
         import jax.numpy as jnp, jaxde

@@ -54,12 +54,14 @@ check(each(jax.grad(lambda data: search(lambda x: distance(x, data), refine=True
 
 @pytest.mark.parametrize("axes", ["Explicit", wide("Auto")])
 @pytest.mark.parametrize("case", [pytest.param(case, marks=pytest.mark.quick) for case in CASES])
+@pytest.mark.slow
 def test_it_runs_on_the_callers_mesh(case, axes):
     output_of(python(PRELUDE.replace("{}", axes) + CASES[case], env={"JAX_NUM_CPU_DEVICES": "2"}))
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize("axes", ["Explicit", wide("Auto")])
+@pytest.mark.slow
 def test_any_number_of_runs_goes_on_a_mesh_of_three(axes):
     code = f"""
 mesh = jax.make_mesh((3,), ("outer",), axis_types=(jax.sharding.AxisType.{axes},))
@@ -72,6 +74,7 @@ with jax.set_mesh(mesh):
     output_of(python(PRELUDE.replace("{}", axes) + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_with_another_number_of_devices(tmp_path):
     code = """
 two, one = jax.devices(), jax.devices()[:1]
@@ -94,6 +97,7 @@ def guarded():
         yield
 
 
+@pytest.mark.slow
 def test_jaxde_trips_none_of_the_guards(tmp_path):
     keys, centre = jnp.arange(2), jnp.array(0.3)
     with guarded():
@@ -109,6 +113,7 @@ def test_jaxde_trips_none_of_the_guards(tmp_path):
     assert solved(eager.x) and solved(mapped) and solved(stepped.x)
 
 
+@pytest.mark.slow
 def test_guards_that_are_set_for_every_thread():
     code = """
         import jax, jax.numpy as jnp, jaxde

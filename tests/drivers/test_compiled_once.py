@@ -96,6 +96,7 @@ KINDS = [
 
 @pytest.mark.parametrize("x64", [wide(True), False])
 @pytest.mark.parametrize(("fun", "settings"), KINDS)
+@pytest.mark.slow
 def test_stepped_and_fused_give_the_same_bits(fun, settings, x64, fusing_after):
     results = []
     for steps in (10**9, 0):
@@ -106,6 +107,7 @@ def test_stepped_and_fused_give_the_same_bits(fun, settings, x64, fusing_after):
 
 
 @pytest.mark.parametrize("dim", [2, *map(wide, (1, 3, 4, 5, 8))])
+@pytest.mark.slow
 def test_they_give_the_same_bits_when_llvm_optimises(dim):
     """In a process of its own, as `make test` turns that off."""
     code = f"""
@@ -129,6 +131,7 @@ def test_a_batch_with_no_live_point_is_not_evaluated(fused, fusing_after):
     assert len(spy.points) == 300 and spy.points.min() >= 1
 
 
+@pytest.mark.slow
 def test_few_idle_lanes_are_evaluated_where_stages_differ_in_width():
     spy.minimize(host_sphere, [-1.0] * 30, 1, max_evals=1000)
     assert len(spy.points) <= 1150

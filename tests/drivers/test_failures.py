@@ -15,6 +15,7 @@ ALGORITHMS = ["auto", *map(wide, ("rde", "rdex", "de", "mlshade-rl"))]
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("constrained", [False, wide(True)])
+@pytest.mark.slow
 def test_a_small_island_is_found_as_often_as_blind_sampling_would(algorithm, constrained, float32):
     """It is 0.02% of the box, so 20,000 blind points miss it 2% of the time."""
 
@@ -27,6 +28,7 @@ def test_a_small_island_is_found_as_often_as_blind_sampling_would(algorithm, con
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.slow
 def test_constraints_lead_the_way_where_the_value_fails(algorithm, float32):
     def in_ball(x, radius):
         room = radius - jnp.linalg.norm(x - 0.5)

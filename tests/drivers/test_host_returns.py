@@ -187,6 +187,7 @@ def test_a_search_with_no_success_has_no_aux():
     assert hosted(lambda x: (np.nan, x), has_aux=True).aux is None
 
 
+@pytest.mark.slow
 def test_aux_under_noise_is_of_the_point_reported():
     def fun(x, key):
         random = np.random.default_rng(key)

@@ -121,6 +121,7 @@ def is_alive(pid):
     return True
 
 
+@pytest.mark.slow
 def test_workers_take_lambdas_and_one_that_dies_leaves_a_result_and_no_process(tmp_path):
     def noting(x, fatal):
         (tmp_path / str(os.getpid())).touch()
@@ -175,13 +176,13 @@ def test_the_command_takes_it(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("fun", "settings", "message"),
     [
-        (lambda x: x, {}, r"on_host function returned .* shape \(3,\).*one real number"),
-        (lambda x: None, {}, "on_host function returned None"),
-        (lambda x: x.sum(), {"vectorized": True}, r"vectorized=True, fun must return \d+ real numbers"),
+        (lambda x: x, {}, r"fun returned .* shape \(3,\).*one real number"),
+        (lambda x: None, {}, "fun returned None"),
+        (lambda x: x.sum(), {"vectorized": True}, r"it must return \d+ real numbers"),
         (lambda x: x.sum() if x[0] > 0 else jaxde.Constrained(0, ineq=1), {}, "keep to one form"),
         (host_sphere, {"has_aux": True}, "has_aux=True, but fun returned"),
-        (host_sphere, {"refine": True}, "refine=True needs JAX's derivatives"),
-        (host_sphere, {"devices": jax.devices()}, "devices cannot run"),
+        (host_sphere, {"refine": True}, "refine does not work with on_host"),
+        (host_sphere, {"devices": jax.devices()}, "devices does not work with on_host"),
         (host_sphere, {"workers": 0}, "workers=0"),
         (host_sphere, {"workers": map}, "workers=.* has no map"),
         (host_sphere, {"failures": "oops"}, "failures='oops'"),

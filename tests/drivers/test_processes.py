@@ -19,6 +19,7 @@ def search(**settings):
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_any_number_of_runs_spreads_over_devices():
     code = """
 devices = jax.devices()
@@ -38,6 +39,7 @@ np.testing.assert_allclose(own(jnp.arange(3))[0], alone.x[0], atol=1e-4)
     output_of(python(PRELUDE + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
 
 
+@pytest.mark.slow
 def test_a_search_takes_no_device_that_it_does_not_need():
     code = """
 devices = jax.devices()
@@ -63,6 +65,7 @@ assert type(result.x) is np.ndarray
     output_of(python(PRELUDE + code, env={"JAX_NUM_CPU_DEVICES": "3"}))
 
 
+@pytest.mark.slow
 def test_a_job_that_cannot_fit_is_refused_before_compiling_and_the_default_fits_itself():
     code = """
         import resource, jax, jax.numpy as jnp, pytest, jaxde
@@ -92,6 +95,7 @@ def test_a_job_that_cannot_fit_is_refused_before_compiling_and_the_default_fits_
     output_of(python(code, cwd=ROOT, env={"JAX_NUM_CPU_DEVICES": "2"}))
 
 
+@pytest.mark.slow
 def test_large_runs_take_turns_and_so_need_no_more_memory_than_was_checked():
     code = """
         import os, jaxde
@@ -103,6 +107,7 @@ def test_large_runs_take_turns_and_so_need_no_more_memory_than_was_checked():
     assert int(output_of(python(code, cwd=ROOT))) < 8 * 160e6  # the states of all eight
 
 
+@pytest.mark.slow
 def test_a_callback_with_a_large_batch_does_not_wait_for_the_only_core():
     code = """
         import os
@@ -133,6 +138,7 @@ print(json.dumps([jax.process_count(), result.fun.tolist(), float(result.best().
     assert first == second and first[0] == 2 and len(first[1]) == 5 and len(set(first[1])) > 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_so_far():
     process = python(
         """

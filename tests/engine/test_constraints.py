@@ -26,6 +26,7 @@ def search(algorithm, slopes=((0, 0, 0),) * 2, offsets=(0, 0), plane=(0, 0, 0), 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 class TestLinearConstraints:
+    @pytest.mark.slow
     def test_an_equality(self, algorithm):
         result = search(algorithm, plane=(1, 1, 1))
         assert result.feasible and solved(result.x, 0) and solved(result.fun, 0.27) and abs(result.x.sum()) <= 1.0001e-4
@@ -63,6 +64,7 @@ def linear_program(x, gains, slopes, limits):
 
 
 @pytest.mark.parametrize("algorithm", ["de", *(wide(name) for name in ["auto", *jaxde.ALGORITHMS] if name != "de")])
+@pytest.mark.slow
 def test_a_population_does_not_collapse_outside_a_small_feasible_corner(algorithm, float32):
     def solutions(*args):
         args = tuple(map(np.float32, args))

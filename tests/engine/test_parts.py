@@ -59,9 +59,9 @@ WAYS = {
 
 @pytest.mark.parametrize("way", WAYS)
 def test_a_recorder_makes_a_field_of_the_result_and_a_rule_can_stop_by_it(way):
-    result = WAYS[way](most=50)
+    result = WAYS[way](most=25)
     assert np.array_equal(result.failures, failed(result)) and "failures" in dir(result)
-    assert np.all((result.failures > 50) & (result.failures <= 80) & (result.status == jaxde.Status.PATIENCE))
+    assert np.all((result.failures > 25) & (result.failures <= 55) & (result.status == jaxde.Status.PATIENCE))
     assert result.best().failures.shape == ()
 
 

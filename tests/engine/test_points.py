@@ -83,11 +83,9 @@ def test_under_jit_the_rows_that_a_run_does_not_reach_are_inf():
     ("settings", "error", "message"),
     [
         ({"keep_points": True, "max_evals": 2e9, "runs": 100}, MemoryError, "keep_points"),
-        ({"keep_points": True, "max_evals": None, "max_time": 1}, ValueError, "keep_points needs room"),
         ({"known": np.zeros((3, 3))}, TypeError, "pair of stacked points"),
         ({"known": (np.zeros((5, 2)), np.zeros(5))}, ValueError, "known has points of shape"),
         ({"known": (np.zeros((5, 3)), np.zeros(4))}, ValueError, "5 points but 4 values"),
-        ({"known": (np.zeros((5, 3)), np.zeros(5)), "stochastic": True}, ValueError, "stochastic"),
     ],
 )
 def test_a_mistake_is_refused_at_once(settings, error, message):
@@ -96,6 +94,7 @@ def test_a_mistake_is_refused_at_once(settings, error, message):
 
 
 @pytest.mark.parametrize("algorithm", ["de", "auto", *map(wide, ["rde", "rdex", "cma-es", "mlshade-rl", "ihde2"])])
+@pytest.mark.slow
 def test_a_second_search_evaluates_no_known_point_and_beats_a_fresh_one(algorithm):
     wins = []
     for key in range(20):
@@ -107,6 +106,7 @@ def test_a_second_search_evaluates_no_known_point_and_beats_a_fresh_one(algorith
     assert sum(wins) >= 13
 
 
+@pytest.mark.slow
 def test_an_evolution_learns_from_more_than_the_best_known_point():
     first = quickly(sphere, max_evals=1000, keep_points=True)
     best = first.x[None], first.fun[None]

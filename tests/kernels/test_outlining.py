@@ -89,6 +89,7 @@ def kernels_in(hlo):
     "algorithm",
     ["rdex", "auto", *(pytest.param(name, marks=pytest.mark.wide) for name in ("rde", "rde26", "lshade", "jso"))],
 )
+@pytest.mark.slow
 def test_all_work_between_two_batches_of_the_objective_is_one_kernel(algorithm):
     search = jax.jit(lambda key: jaxde.minimize(jnp.sum, [-1.0] * 30, 1.0, algorithm=algorithm, key=key).fun)
     kernels = kernels_in(search.lower(0).compile().as_text())

@@ -57,6 +57,7 @@ def reads_global(x):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("search", [lambda fun, *args: quickly(fun, args=args), by_solver], ids=["minimize", "Solver"])
+@pytest.mark.slow
 def test_an_edit_between_calls_is_seen(search, monkeypatch):
     model, array = Model(), np.zeros(3)
 
@@ -187,6 +188,7 @@ def with_slope(factor):
     return lambda x, centre=0.3: jnp.sum(square(x - centre))
 
 
+@pytest.mark.slow
 def test_functions_that_differ_only_in_a_derivative_rule_are_told_apart():
     assert [quickly(with_slope(factor), refine=True, max_evals=200).fun < 1e-12 for factor in (0, 2)] == [False, True]
     for factor in (2, 6):

@@ -79,8 +79,7 @@ def test_pandas_in_args(fun, table):
         (lambda: jaxde.minimize(sphere, [0], 1, seed=1), "'seed': pass key="),
         (lambda: jaxde.minimize(sphere, [0], 1, maxiter=9), "'maxiter': pass max_evals="),
         (lambda: jaxde.minimize(sphere, [0], 1, max_eval=9), "did you mean max_evals="),
-        (lambda: jaxde.Solver([0], 1, stochastic=True), r"call minimize\(stochastic=True\)"),
-        (lambda: jaxde.Solver([0], 1, refine=True), r"Call minimize\(refine=True\)"),
+        (lambda: jaxde.Solver([0], 1, max_time=1), "your own loop .* call minimize"),
         (lambda: jaxde.Solver([0], 1, seed=1), r"solver.init\(key\)"),
     ],
 )

@@ -109,6 +109,7 @@ def landscape(x, low, side, centre, hole, limit, xp=jnp):
 
 @pytest.mark.parametrize("algorithm", ["auto", *map(wide, ("rdex", "jso", "cma-es"))])
 @pytest.mark.parametrize("dtype", [np.float32, wide(np.float64)])
+@pytest.mark.slow
 def test_every_answer_is_true_in_any_box(dtype, algorithm):
     random, answered = np.random.default_rng(0), 0
     for key in range(150):

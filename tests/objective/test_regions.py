@@ -10,6 +10,7 @@ from jaxde import Status
 from tests.support import drive, host_sphere, quickly, solved, sphere, spy, wide
 
 
+@pytest.mark.slow
 def test_log_finds_rates_of_any_size_inside_the_bounds_as_typed(float32):
     for rates in ([1e-9, 3e-4, 1e6], [2e-8, 1.0, 7e4]):
         result = spy.minimize(lambda x, r=rates: np.sum(np.log(x / r) ** 2, axis=-1), [1e-9] * 3, 1e6, 2000, log=True)
@@ -28,6 +29,7 @@ def test_log_samples_evenly_in_the_logarithm_and_keeps_x0_and_integers():
     np.testing.assert_allclose(np.median([*np.log10(points.T[:2]), points.T[2]], axis=1), [-4, 1.85, 0.5], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_slopes_and_derivatives_are_in_the_users_units():
     def fitted(rate):
         result = jaxde.minimize(
@@ -39,6 +41,7 @@ def test_slopes_and_derivatives_are_in_the_users_units():
 
 
 @pytest.mark.parametrize("algorithm", ["auto", *map(wide, ("rde", "cma-es"))])
+@pytest.mark.slow
 def test_spread_looks_near_first_and_travels_any_distance(algorithm):
     settings = {"x0": np.ones(3), "spread": 0.5, "algorithm": algorithm, "max_evals": 30_000}
     for goal in ([1.2, 0.9, 1.0], [1e5, -300, 2]):
@@ -59,6 +62,7 @@ def test_scalar_bounds_take_the_structure_of_x0():
 
 @pytest.mark.parametrize("batch", [None, wide(32)])
 @pytest.mark.parametrize("side", [1e3, 1e6])
+@pytest.mark.slow
 def test_auto_improves_a_good_start_in_a_vast_box(side, batch, float32):
     def rugged(x):
         return np.sum(np.abs(x - 0.3) + 0.02 * np.abs(np.sin(40 * (x - 0.3))), axis=-1)
@@ -75,6 +79,7 @@ def test_auto_improves_a_good_start_in_a_vast_box(side, batch, float32):
         assert result.fun - least < 0.2 * (formula(x0) - least), formula.__name__
 
 
+@pytest.mark.slow
 def test_aux_is_the_best_points_alone_in_runs_and_under_grad():
     def with_aux(x, scale):
         return sphere(x), {"scaled": scale * x, "steps": 3}

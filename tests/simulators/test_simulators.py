@@ -83,11 +83,13 @@ USES = {name.removeprefix("by_"): use for name, use in list(globals().items()) i
         for use in USES
     ],
 )
+@pytest.mark.slow
 def test_it_works(name, use, tmp_path):
     USES[use](lambda k, data: jaxde.Residuals(MODELS[name](k) - jnp.asarray(data)), tmp_path)
 
 
 @pytest.mark.parametrize("use", [use if use == "refine" else pytest.param(use, marks=pytest.mark.wide) for use in USES])
+@pytest.mark.slow
 def test_an_objective_that_shards_its_own_work_has_the_devices(use, tmp_path):
     code = f"""
         import pathlib, jax, jaxde

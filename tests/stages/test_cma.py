@@ -67,6 +67,7 @@ def test_its_products_ask_for_full_precision(float32):
     assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST") > 0
 
 
+@pytest.mark.slow
 def test_each_restart_doubles_the_population():
     solver = jaxde.Solver([-1], 1, algorithm="cma-es", max_evals=4000)
     state, generations = solver.init(), []

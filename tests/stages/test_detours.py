@@ -38,6 +38,7 @@ def test_a_restart_rebuilds_stuck_members_of_a_crowded_population_but_the_best(s
     assert kept.mean() == pytest.approx(0.25, abs=0.03) and points[~kept].std() == pytest.approx(50 / 6**0.5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_rebuilt_members_replace_the_old_ones_however_bad():
     """A population that has collapsed could never spread out again by itself."""
     spy.minimize(lambda x: 1 + host_sphere(x), algorithm="mlshade-rl", max_evals=20_000)
@@ -52,6 +53,7 @@ def test_stale_counts_follow_their_members():
     assert Population(OTHERS, MEMBERS).selected(now, outcome).stale.tolist() == [0, *range(2, SIZE + 1)]
 
 
+@pytest.mark.slow
 def test_the_local_search_comes_late_and_descends_a_valley():
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Sluggish(MLSHADERL):
@@ -67,12 +69,14 @@ def test_the_local_search_comes_late_and_descends_a_valley():
     assert result.history.fun[16] > 1 and result.fun < 1e-6 and result.nfev == 20_000
 
 
+@pytest.mark.slow
 def test_the_gaussian_walk_happens_once_and_is_charged():
     method = jaxde.ALGORITHMS["lshade-epsin"](population=20)
     short, long = (spy.minimize(host_sphere, algorithm=method, max_evals=budget) for budget in (40 + 2510, 6000))
     assert short.nit == 1 and short.fun < 1e-2 and long.nit > (6000 - 2550) / 20
 
 
+@pytest.mark.slow
 def test_auto_starts_over_once_it_has_converged():
     result = spy.minimize(lambda x: 1 + host_sphere(x), max_evals=20_000, history=2)
     late = spy.points[10_000:]

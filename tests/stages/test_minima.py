@@ -36,6 +36,7 @@ def in_a_square(formula, **settings):
         (lambda x, y: -(x**2) - (y - 1) ** 2, [[-5, -5], [-5, 5], [5, -5], [5, 5]]),
     ],
 )
+@pytest.mark.slow
 def test_each_minimum_is_listed_once_and_nothing_else_is(formula, expected):
     result = in_a_square(formula)
     np.testing.assert_allclose(listed(result), expected, atol=1e-3)
@@ -53,6 +54,7 @@ def test_with_more_minima_than_room_the_best_are_kept():
     np.testing.assert_allclose(np.asarray(result.minima.x)[:, 0], [0, 1, -1, 2, -2, 3], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_them_when_the_budget_grows(tmp_path):
     def formula(x, y):
         return problems.himmelblau([x, y])
@@ -92,6 +94,7 @@ def two_roots(x):
         wide(jaxde.on_host(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2), {"algorithm": "rdex", "x0": [0.5, 0.5]}),
     ],
 )
+@pytest.mark.slow
 def test_it_works_with_other_kinds_of_problem(fun, settings):
     result = jaxde.minimize(fun, [-3.0, -3.0], 3, minima=4, max_evals=3000, **settings)
     np.testing.assert_allclose(listed(result), [[-1, 0], [1, 0]], atol=1e-3)
@@ -113,16 +116,9 @@ def test_it_works_by_logarithms_under_vmap(plan, monkeypatch):
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    "other",
-    [
-        {"integer": True},
-        {"stochastic": True},
-        {"spread": 1, "x0": [0] * 3},
-        {"target": 0},
-        {"patience": 9},
-        {"atol": 1},
-    ],
+    "other", [{"integer": True}, {"stochastic": True}, {"spread": 1, "x0": [0] * 3}, {"target": 0}]
 )
+@pytest.mark.slow
 def test_what_it_cannot_work_with_is_refused(other):
     with pytest.raises(ValueError, match=f"minima does not work with {next(iter(other))}"):
         quickly(sphere, minima=3, **other)

@@ -25,6 +25,7 @@ def assert_honest(result):
 
 
 @pytest.mark.parametrize(("algorithm", "noise"), [("auto", "normal"), ("de", "skewed")])
+@pytest.mark.slow
 def test_the_value_is_unbiased_and_its_error_is_true(algorithm, noise):
     result = search(algorithm, noise, history=10)
     assert_honest(result)
@@ -104,6 +105,7 @@ class TestNoisyConstraints:
         ],
     )
     @pytest.mark.parametrize("is_chaotic", [False, True])
+    @pytest.mark.slow
     def test_the_answer_keeps_just_far_enough_inside(self, algorithm, budget, is_chaotic):
         result = fenced_search(algorithm, budget, is_chaotic)
         depth, samples = -np.asarray(result.x[:, 0]) / 0.1, max(budget // 16, 64)
@@ -124,6 +126,7 @@ class TestNoisyConstraints:
         assert plain.success.mean() >= 0.9 and ((depths > 3.3) & (depths < 5)).all()
         assert np.mean((plain.x == scaled.x).all(axis=1)) > 0.9
 
+    @pytest.mark.slow
     def test_a_long_tail_gets_a_wider_margin(self):
         result = fenced_search("de", 3000, is_skewed=True)
         assert result.success.mean() >= 0.9 and np.median(-result.x[:, 0] / 0.1) > stats.expon.isf(0.1 / 125) - 1
@@ -160,6 +163,7 @@ class TestBeginningAnew:
         return lambda budget, **settings: search("de", "skewed", max_evals=budget, checkpoint=path, **settings)
 
     @pytest.mark.parametrize(("budget", "settings"), [(601, {}), wide(625, {}), wide(615, {"batch_size": 7})])
+    @pytest.mark.slow
     def test_a_few_samples_do_not_replace_an_estimate(self, stored, grown, budget, settings):
         before, after = stored[1], grown(budget, **settings)
         assert (after.nfev == budget).all() and (after.x == before.x).all()

@@ -50,6 +50,7 @@ def test_nan_gradients_do_no_harm():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_integers_and_feasibility_are_kept_in_lockstep_and_float32(lockstep, float32):
     def part(x):
         return jaxde.Constrained(sphere(x), 0.5 - x[1])
@@ -88,6 +89,7 @@ def test_an_infinite_slope_on_a_bound_does_not_spoil_the_others():
     assert result.x[0] < 1e-12 and result.x[1] == pytest.approx(0.3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_it_follows_a_curved_equality():
     def on_the_sphere(x):
         return jaxde.Constrained(jnp.sum(x * jnp.array([1, 2, 2])), eq=jnp.sum(x**2) - 1, eq_tol=1e-9)

@@ -11,6 +11,7 @@ from tests.support import LOWER, UPPER, quickly, solved, sphere, wide
 
 
 @pytest.mark.parametrize(("name", "refine"), [("Thurber", True), wide("MGH17", False)])
+@pytest.mark.slow
 def test_a_fit_ends_where_scipy_does_from_the_truth(name, refine):
     fit = FITS[name]
     observed, *box = fit.instance(7)
@@ -26,6 +27,7 @@ def test_any_method_takes_a_pytree_of_them_as_their_sum_of_squares():
     assert solved(result.x) and result.fun == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_a_solver_solves_a_linear_fit_with_a_bound_in_a_few_steps():
     matrix, data = np.random.default_rng(0).normal(size=(9, 3)), np.random.default_rng(1).normal(size=9)
     theirs = least_squares(

@@ -51,6 +51,7 @@ def test_the_strategy_gains_more_than_half_a_decade_in_each_round_on_a_kinked_va
 
 
 @pytest.mark.parametrize("batch", [256, wide(4100)])
+@pytest.mark.slow
 def test_auto_solves_each_kind_in_25_rounds_with_every_lane_counted(batch):
     def narrow_well(x):
         return 1 + 0.01 * np.sum(x**2, axis=1) - 2 * np.exp(-np.sum((x - CENTRE) ** 2, axis=1))
@@ -66,6 +67,7 @@ def test_it_finds_the_one_corner_where_the_function_says_anything(fill):
 
 
 @pytest.mark.parametrize("refine", [wide(False), True])
+@pytest.mark.slow
 def test_many_descents_find_the_frequency_of_a_fit(refine):
     times = np.linspace(0, 9, 30)
 
@@ -79,6 +81,7 @@ def test_many_descents_find_the_frequency_of_a_fit(refine):
 
 
 @pytest.mark.parametrize("refine", [False, wide(True)])
+@pytest.mark.slow
 def test_constraints_and_integers_hold(refine):
     def nearest_in_disc(x):
         return jaxde.Constrained((x[0] - 3) ** 2 + (x[1] - 4) ** 2 + (x[2] - 6.8) ** 2, ineq=x[0] ** 2 + x[1] ** 2 - 1)
@@ -130,11 +133,13 @@ def test_a_timed_search_keeps_its_width_when_it_is_resumed(tmp_path, monkeypatch
     assert first.nfev < second.nfev and second.fun <= first.fun and jaxde.Status(int(second.status)).name == "MAX_TIME"
 
 
+@pytest.mark.slow
 def test_a_tolerance_ends_a_wide_search_long_before_its_budget():
     result = spy.minimize(host_sphere, batch_size=32, atol=1e-8, max_evals=30_000)
     assert result.status == jaxde.Status.CONVERGED and result.nfev < 5000 and result.fun < 1e-8
 
 
+@pytest.mark.slow
 def test_it_lowers_for_a_gpu_with_no_host_callback(lockstep, float32):
     search = jax.jit(
         lambda key: jaxde.minimize(jnp.linalg.norm, [-1.0] * 3, 1, key=key, batch_size=256, max_evals=6400)

@@ -16,6 +16,7 @@ from tests.support import compilations, programs_among
 SMALL = {"dim": 2, "instance": 0, "functions": [1, 5], "runs": 3, "max_evals": 400, "complexity": False}
 
 
+@pytest.mark.slow
 def test_two_commands_with_a_users_own_algorithm(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text("import jaxde\nblind = jaxde.ALGORITHMS['de'](scale=0, rate=0, population=30)")
@@ -34,6 +35,7 @@ def test_two_commands_with_a_users_own_algorithm(tmp_path, monkeypatch, capsys):
     assert sum(report["u_score"].values()) == 2 * 28 and len(report["tables"]["complexity"]["rows"]) == 2
 
 
+@pytest.mark.slow
 def test_the_records_are_the_protocols(tmp_path):
     (folder,) = jaxde.study.bench("de", tmp_path, **SMALL | {"suite": "cec2017-constrained", "functions": [12]})
     table, problem = np.loadtxt(folder / "de_D2_F12.txt"), jaxde.problems.cec2017_constrained(12, 2, instance=0)

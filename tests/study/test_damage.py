@@ -59,6 +59,7 @@ def test_a_damaged_result_is_refused_by_compare_and_run_again_by_bench(name, dam
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_whole_results_of_any_length_are_not_run_again(tmp_path):
     """F16 has two variables whatever the study's dimension, and neither budget is a multiple of the records."""
     own = {"suite": write.own_suite(), "functions": ["host fit"], "max_evals": 1234}

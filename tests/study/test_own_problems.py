@@ -23,6 +23,7 @@ suite = {
 """
 
 
+@pytest.mark.slow
 def test_a_study_of_problems_of_every_kind(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(SUITE)
