@@ -9,7 +9,7 @@ from typing import Any
 from jaxde.api.settings import Settings, Source, usual_budget
 from jaxde.checkpoints.checkpoint import Forecast
 from jaxde.checkpoints.user_code import UserCode
-from jaxde.core.checks import LONGEST_RUN, check_args, number_within, optional_count
+from jaxde.core.checks import LONGEST_RUN, check_args, optional_count
 from jaxde.core.pytree import PyTree
 from jaxde.core.result import Result
 from jaxde.drivers.cohort import Cohort
@@ -30,19 +30,14 @@ class Function(Source):
     chunk_size: int | None = None
     devices: Sequence[Any] | None = None
     has_aux: bool = False
-    max_time: float | None = None
+    is_timed: bool = False
     forecast: Forecast = Forecast()
 
     def __post_init__(self) -> None:
         check_args(self.args)
         self.runs, self.chunk_size = optional_count("runs", self.runs), optional_count("chunk_size", self.chunk_size)
-        self.max_time = None if self.max_time is None else number_within("max_time", self.max_time, 0.001, 1e9)
         self.device: Any = None
         self.where: Placement
-
-    @property
-    def is_timed(self) -> bool:
-        return self.max_time is not None
 
     def expected(self, settings: Settings) -> int:
         """The evaluations to plan for. Under a time limit alone, a search may run on beyond them."""

@@ -34,6 +34,8 @@ class Call:
     upper: Any
     keywords: dict[str, Any]
     """Those of `Solver`, all of them."""
+    seconds: float | None
+    """The time limit."""
 
     def __post_init__(self) -> None:
         fun, args, method = self.function.fun, self.function.args, named(self.keywords["algorithm"])
@@ -62,12 +64,7 @@ class Call:
             "number of constraints": job.constraints,
         }
         same = {name: value.item() if hasattr(value, "item") else value for name, value in same.items()}
-        planned = {
-            "budget": job.budget,
-            "batch": job.batch,
-            "form": function.forecast.form,
-            "max_time": function.max_time,
-        }
+        planned = {"budget": job.budget, "batch": job.batch, "form": function.forecast.form, "max_time": self.seconds}
         return Checkpoint(path, engine, same, method, fingerprint, self._code, planned, self._arrays_in_float32)
 
     def _arrays_in_float32(self) -> dict[str, Any]:

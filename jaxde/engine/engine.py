@@ -227,11 +227,24 @@ class Engine:
         record, space = state.record, state.space
         # A timed run's end may have moved into the past, and it stops only when it is told one more batch.
         end = jnp.maximum(self.end, record.nfev if is_telling else record.nfev + record.running)
-        where = space, space.searched, space.coordinates(self.x0)
-        seeds = state.seed, fold(state.seed, record.nfev)
-        run = record.nfev, end, record.running, record.best, space.coordinates(record.x), record.improved_at
-        tolerance = None if self.tolerances is None else self._tolerance(record.best)
-        return StepContext(self.spec, self.lanes, *where, *seeds, *run, tolerance, self.known, record.parts)
+        return StepContext(
+            spec=self.spec,
+            lanes=self.lanes,
+            space=space,
+            box=space.searched,
+            x0=space.coordinates(self.x0),
+            seed=state.seed,
+            batch_seed=fold(state.seed, record.nfev),
+            spent=record.nfev,
+            end=end,
+            is_active=record.running,
+            best=record.best,
+            best_x=space.coordinates(record.x),
+            improved_at=record.improved_at,
+            tolerance=None if self.tolerances is None else self._tolerance(record.best),
+            known=self.known,
+            recorded=record.parts,
+        )
 
     def _vetted_space(self) -> tuple[Space, Array]:
         """A safe space, and the status that bad traced inputs call for."""

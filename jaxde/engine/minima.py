@@ -9,7 +9,7 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, pytree, static
 from jaxde.engine.record import Absent, Extent, Record, Recorder, Step
-from jaxde.stages.minima.found import Found
+from jaxde.stages.minima.candidate import Found
 
 
 @pytree

@@ -1,4 +1,4 @@
-"""Turning `max_time` into evaluations: each cohort's share of the time that is left, at its latest speed."""
+"""Turning a time limit into evaluations: each cohort's share of the time that is left, at its latest speed."""
 
 import dataclasses
 import math

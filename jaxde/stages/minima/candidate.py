@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxde.core.box import Box
 from jaxde.core.fitness import Fitness
-from jaxde.stages.minima.found import Found
 from jaxde.stages.stage import TELLING, StepContext
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
@@ -22,6 +22,27 @@ SIDES, WAYPOINTS = 2, 2 * len(_ON_THE_WAY)
 _ROUNDING_ERRORS, _AGREEMENT = 32, 1e-3
 _WIDENING, _MOST_WIDENINGS = 4, 3
 _MOST_STALLS, _MOST_GAINS = 3, 8
+
+
+class Found(NamedTuple):
+    """The candidates that have passed: the best so many, best first. A vacant row has the value inf."""
+
+    x: Array
+    f: Array
+
+    def distances(self, x: Array, box: Box) -> Array:
+        """The distance from `x` to each minimum, in half sides along the axis on which they differ most."""
+        gaps = jnp.max(jnp.abs(box.centred(self.x) - box.centred(x[None])), axis=1)
+        return jnp.where(self.f < jnp.inf, gaps, jnp.inf)
+
+    def with_minimum(self, x: Array, f: Array, instead_of: Array) -> "Found":
+        """Insert a minimum at its rank, if it is better than the one in the row `instead_of`, which leaves."""
+        rows, rank = jnp.arange(len(self.f), dtype=jnp.int32), jnp.sum(self.f <= f, dtype=jnp.int32)
+        sources = jnp.where((rows > rank) & (rows <= instead_of), rows - 1, rows)
+        is_new = (rows == rank) & (rank <= instead_of)
+        return Found(
+            jnp.where(is_new[:, None], x[None], take(self.x, sources)), jnp.where(is_new, f, take(self.f, sources))
+        )
 
 
 class Point(NamedTuple):

@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
-from jaxde.stages.minima.candidate import SIDES, WAYPOINTS, Candidate, Point, resolution
-from jaxde.stages.minima.found import Found
+from jaxde.stages.minima.candidate import SIDES, WAYPOINTS, Candidate, Found, Point, resolution
 from jaxde.stages.minima.survey import Survey
 from jaxde.stages.samples import anywhere
 from jaxde.stages.spec import Job
