@@ -27,7 +27,12 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def verdicts(targets: list[Target]) -> str:
     rows = [
-        (what, f"{figure:.2f}", f"{side} {bound:g}", "yes" if (figure <= bound) == (side == "≤") else "**no**")
+        (
+            what,
+            f"{figure:.2f}",
+            f"{side} {bound:g}",
+            "yes" if (figure <= bound if side == "≤" else figure >= bound) else "**no**",
+        )
         for what, figure, side, bound in targets
     ]
     return markdown(["What", "Measured", "Target", "Met"], rows)
@@ -42,6 +47,9 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = model[1] if model else platform.processor()
+    processor += (
+        " without AVX-512" if model and "avx2" in info.read_text() and "avx512f" not in info.read_text() else ""
+    )
     return f"{processor}, Python {platform.python_version()}, JAX {version('jax')}"
 
 
