@@ -184,6 +184,7 @@ def test_a_kink_gives_nan_unless_every_side_agrees(name, float32):
 
 
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.slow
 def test_a_smooth_minimum_is_not_taken_for_a_kink(name, float32):
     check_form(name)
 

@@ -31,7 +31,7 @@ PARENT = """
         assert "jax" not in sys.modules
         nap = [sys.executable, "-S", "-c", "import time; time.sleep(120)"]
         child = subprocess.Popen(nap)
-        apart = subprocess.Popen(nap, start_new_session=ending != "crash")
+        apart = subprocess.Popen(nap, start_new_session=True)
         launch = f"import subprocess as s; print(s.Popen({nap}, stdout=s.DEVNULL).pid)"
         orphan = int(subprocess.check_output([sys.executable, "-S", "-c", launch]))
         for pid in (os.getpid(), child.pid, apart.pid, orphan):

@@ -13,6 +13,8 @@ import time
 
 import psutil
 
+MARK = "JAXDE_WORKERS_GROUP"
+"""Workers have the group's id in this variable, so their programs are known even if they leave it and are orphaned."""
 _POLL_SECONDS = 0.1
 
 
@@ -23,13 +25,13 @@ def start() -> subprocess.Popen[bytes]:
 
 
 def kill_group(group: int) -> None:
-    """Kill a process group, which holds programs whose parent has ended, and any descendants that have left it."""
+    """Kill a process group, and the programs that have left it."""
     doomed = []
     for process in psutil.process_iter():
         with contextlib.suppress(OSError, psutil.Error):
-            if process.pid != group and os.getpgid(process.pid) == group:
+            if process.pid != group and (os.getpgid(process.pid) == group or process.environ().get(MARK) == str(group)):
                 process.suspend()  # so that it starts no more
-                doomed += process.children(recursive=True)
+                doomed += [process, *process.children(recursive=True)]
     for process in doomed:
         with contextlib.suppress(psutil.Error):
             process.kill()

@@ -165,6 +165,7 @@ def _pool(attempt: Callable[[Any], Any], environment: dict[str, str], count: int
             group = ending.enter_context(watchdog.start()).pid
             ending.callback(watchdog.kill_group, group)
             joining = _CalledInWorker(job.join_group, group, os.getpid())
+            environment = environment | {watchdog.MARK: str(group)}
         # A worker joins the group while it unpickles these, and so before it imports the function's module.
         initargs = joining, attempt
         pool = loky.ProcessPoolExecutor(count, initializer=job.take_up, initargs=initargs, env=environment)
