@@ -1,10 +1,7 @@
-"""Fit a peak on a background, with error bars, and plot the fit with the band that they imply."""
+"""Fit a peak on a background. Give error bars, intervals, and the area under the peak with its own interval."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from matplotlib.figure import Figure
 
 import jaxde
 
@@ -21,23 +18,17 @@ def misfit(p, counts):
     return jaxde.Residuals(spectrum(p) - counts)
 
 
-def main(picture="error_bars.png"):
-    counts = spectrum(TRUTH) + 0.15 * np.random.default_rng(0).normal(size=len(ENERGIES))
-    best = jaxde.minimize(misfit, LOWER, UPPER, args=(counts,), max_evals=2000).x
-    errors = jaxde.uncertainty(misfit, best, args=(counts,))
-    for name in TRUTH:
-        print(f"{name:>10} = {best[name]:.3f} ± {errors.stderr[name]:.3f}, and truly {TRUTH[name]}")
+def with_area(p):
+    return p | {"area": np.sqrt(2 * np.pi) * p["height"] * p["width"]}
 
-    flat, unflatten = ravel_pytree(best)
-    jacobian = jax.jacfwd(lambda flat: spectrum(unflatten(flat)))(flat)
-    band = 2 * jnp.sqrt(jnp.sum(jacobian @ errors.covariance * jacobian, axis=1))
-    figure = Figure((6, 3.5), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(ENERGIES, counts, "k.", ENERGIES, spectrum(best))
-    axes.fill_between(ENERGIES, spectrum(best) - band, spectrum(best) + band, alpha=0.3)
-    axes.set(xlabel="energy", ylabel="counts")
-    figure.savefig(picture)
-    return best, errors.stderr
+
+def main():
+    counts = spectrum(TRUTH) + 0.15 * np.random.default_rng(0).normal(size=len(ENERGIES))
+    fit = jaxde.minimize(misfit, LOWER, UPPER, args=(counts,), max_evals=2000)
+    errors = jaxde.uncertainty(misfit, fit, args=(counts,))
+    found = jaxde.intervals(misfit, fit, args=(counts,), of=with_area, level=0.99)
+    print(errors, found, sep="\n\n")
+    return errors, found
 
 
 if __name__ == "__main__":

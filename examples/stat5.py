@@ -1,4 +1,4 @@
-"""Fit a stiff model of cell signalling to measured data, with an implicit solver and over ten decades.
+"""Fit a stiff model of cell signalling to measured data, with an implicit solver, and give its intervals.
 
 The model and the measurements in boehm.tsv are those of Boehm, Adlung, Schilling, Roth, Klingmüller and Lehmann,
 J. Proteome Res. 13 (2014), as the PEtab benchmark collection has them. The least known negative
@@ -18,6 +18,8 @@ TABLE = np.loadtxt(Path(__file__).with_name("boehm.tsv"), skiprows=1)
 MINUTES, MEASURED = TABLE[:, 0], TABLE[:, 1:]
 RATES = "k_deg", "k_phos", "exp_hetero", "exp_homo", "imp_hetero", "imp_homo"
 UPPER = dict.fromkeys(RATES, 1e5) | {"deviations": np.full(3, 1e5)}
+PUBLISHED = dict(zip(RATES, (0.0269825, 15766.5, 1.0007e-5, 0.00617023, 0.0163679, 97749.4), strict=True))
+PUBLISHED["deviations"] = np.array([3.85261, 6.59148, 3.15271])
 ORIGIN = 1e-6  # under every deviation, so that the logarithms in `misfit` are positive
 VOLUMES = 0.45 / 1.4  # of the nucleus, over that of the cytoplasm
 
@@ -71,7 +73,8 @@ def negative_log_likelihood(sum_of_squares):
 def main(max_evals=20_000, runs=2):
     result = jaxde.minimize(misfit, 1e-5, UPPER, log=True, refine=True, runs=runs, max_evals=max_evals)
     print("each run's negative log-likelihood:", negative_log_likelihood(result.fun))
-    print(result.best())
+    # The sum of squares is twice the negative log-likelihood, so its noise is known.
+    print(jaxde.intervals(misfit, result, absolute=True, max_evals=max_evals // 2, progress=True))
     return result
 
 

@@ -1,6 +1,7 @@
 """Global minimisation in JAX, with the differential evolution methods that won the CEC competitions.
 
-Start with `minimize`. `Solver` is the same search a batch at a time, and `uncertainty` gives a fit's error bars.
+Start with `minimize`. `Solver` is the same search a batch at a time, and `uncertainty` and `intervals` say
+how sure a fit is.
 `ALGORITHMS` maps the name of each method to its constructor, which takes that method's settings as keywords.
 
 Example:
@@ -17,11 +18,12 @@ from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
 from jaxde.api.minimize import minimize
 from jaxde.api.solver import Solver
-from jaxde.api.uncertainty import uncertainty
 from jaxde.core.constrained import Constrained
 from jaxde.core.on_host import on_host
 from jaxde.core.residuals import Residuals
 from jaxde.core.result import History, Interrupted, Result, Status
+from jaxde.inference.intervals import intervals
+from jaxde.inference.uncertainty import uncertainty
 
 __all__ = [
     "ALGORITHMS",
@@ -32,6 +34,7 @@ __all__ = [
     "Result",
     "Solver",
     "Status",
+    "intervals",
     "minimize",
     "on_host",
     "parts",

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from examples import (
+    beyond_intervals,
     error_bars,
     fit_ode,
     learn_through_minimize,
@@ -59,8 +60,7 @@ def test_the_noisy_policy_costs_what_it_is_said_to():
 
 
 def test_the_stat5_model_has_its_published_likelihood():
-    rates = dict(zip(stat5.RATES, (0.0269825, 15766.5, 1.0007e-5, 0.00617023, 0.0163679, 97749.4), strict=True))
-    residuals = stat5.misfit(rates | {"deviations": np.array([3.85261, 6.59148, 3.15271])}).r
+    residuals = stat5.misfit(stat5.PUBLISHED).r
     assert stat5.negative_log_likelihood(np.sum(residuals**2)) == pytest.approx(138.222, abs=1e-3)
 
 
@@ -70,9 +70,18 @@ def test_wide_fit():
 
 
 @pytest.mark.wide
-def test_the_error_bars_cover_the_truth(tmp_path):
-    best, stderr = error_bars.main(tmp_path / "fit.png")
-    assert all(abs(best[name] - truth) < 3 * stderr[name] < 0.25 for name, truth in error_bars.TRUTH.items())
+def test_the_error_bars_and_intervals_cover_the_truth():
+    errors, found = error_bars.main()
+    truths = error_bars.with_area(error_bars.TRUTH)
+    assert all(abs(errors.x[name] - truths[name]) < 3 * errors.stderr[name] < 0.25 for name in error_bars.TRUTH)
+    assert all(
+        truth - 0.5 < found.lower[name] < truth < found.upper[name] < truth + 0.5 for name, truth in truths.items()
+    )
+
+
+@pytest.mark.wide
+def test_four_ways_to_an_error_bar_agree():
+    np.testing.assert_allclose(list((found := beyond_intervals.main()).values()), found["the curvature"], rtol=0.3)
 
 
 @pytest.mark.wide

@@ -34,6 +34,15 @@ class Box:
     def uncentred(self, z: Array) -> Array:
         return (0.5 * self.lower + 0.5 * self.upper)[None] + z * self.half_width
 
+    def a_hair_inside(self) -> "Box":
+        """Moved in by a rounding error, on the sides that have room for that."""
+        eps, half = jnp.finfo(self.lower.dtype).eps, self.half_width[0]
+        low, high = (eps * jnp.maximum(jnp.abs(end), eps * half) for end in (self.lower, self.upper))
+        has_room = half > low + high
+        return Box(
+            jnp.where(has_room, self.lower + low, self.lower), jnp.where(has_room, self.upper - high, self.upper)
+        )
+
     def holds(self, x: Array) -> Array:
         """Which coordinates are inside. NaN is not."""
         return (x >= self.lower[None]) & (x <= self.upper[None])

@@ -39,6 +39,9 @@ class Layout:
             start = end
         return self.tree.unflatten(leaves)
 
+    def unflatten_flags(self, flat: Array) -> PyTree:
+        return dataclasses.replace(self, dtypes=(np.dtype(bool),) * len(self.dtypes)).unflatten(flat)
+
     def flatten(self, leaves: list[Any], leading: tuple[int, ...] = (), xp: Any = jnp) -> Array:
         """The inverse of `unflatten`, from a point's leaves."""
         pairs = zip(leaves, self.shapes, strict=True)

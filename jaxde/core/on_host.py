@@ -47,7 +47,7 @@ def on_host(
             The function then runs in a process of its own, even with one worker.
 
     Returns:
-        The function with that mark, to pass to `minimize` or `uncertainty` outside `jit`.
+        The function with that mark, to pass to `minimize`, `uncertainty` or `intervals` outside `jit`.
 
     Example:
         >>> import math

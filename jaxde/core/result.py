@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.core import tables
 from jaxde.core.context import unguarded, with_auto_axes
 from jaxde.core.pytree import PyTree, is_traced, pytree, static
+from jaxde.core.space import Space
 
 
 class Status(enum.IntEnum):
@@ -64,7 +66,7 @@ _MESSAGES = {
 
 
 @pytree
-class History:
+class History(tables.Tabular):
     """The best of a run's first so many evaluations, at evenly spaced counts. After an early stop it repeats the last.
 
     Attributes:
@@ -86,8 +88,20 @@ class History:
     violation: Array
     x: PyTree = None
 
-    def __repr__(self) -> str:
-        return f"History(nfev={self.nfev}, fun={self.fun}, violation={self.violation})"
+    def table(self) -> tables.Table:
+        """List a row for each count of each run, as named columns that `pandas.DataFrame` takes."""
+        return tables.rows({"nfev": self.nfev, "fun": self.fun, "violation": self.violation}, self.x)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each run's best feasible value against its evaluations, on `ax` or a new figure. Returns the axes."""
+        if not np.size(self.fun):
+            raise ValueError("this history is empty: pass history=100 to minimize")
+        fun = np.where(np.asarray(self.violation) > 0, np.nan, self.fun)
+        ax, lines = tables.axes_or_new(ax), (np.reshape(each, (-1, fun.shape[-1])).T for each in (self.nfev, fun))
+        ax.plot(*lines, drawstyle="steps-post")
+        is_positive = np.isfinite(fun).any() and not np.any(fun <= 0)
+        ax.set(xlabel="evaluations", ylabel="best value", yscale="log" if is_positive else "linear")
+        return ax
 
 
 @pytree
@@ -127,6 +141,8 @@ class Result:
     success: Array
     _reports: dict[str, Any]
     """The fields that the recorders have made, by their names."""
+    _space: Space
+    """The bounds and marks, for `uncertainty` and `intervals`. Like all else, each run has its own."""
     _has_runs: bool = static(default=False)
     aux: PyTree = None
 

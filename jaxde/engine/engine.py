@@ -265,4 +265,6 @@ class Engine:
         (fun, violation), nit = record.best.shown(xp), xp.maximum(record.generations - 1, 0)
         reports = {each.name: each.report(record.parts[each.name], record, layout, xp) for each in self.recorders}
         x, is_feasible = layout.unflatten(record.x), violation == 0
-        return Result(x, fun, violation, is_feasible, record.nfev, nit, record.status, is_feasible, reports, has_runs)
+        space = jax.tree.map(lambda bound: xp.broadcast_to(bound, record.x.shape), self.space)
+        counts = record.nfev, nit, record.status
+        return Result(x, fun, violation, is_feasible, *counts, is_feasible, reports, space, has_runs)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxde.core import tables
 from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, pytree, static
@@ -13,14 +14,15 @@ from jaxde.stages.minima.candidate import Found
 
 
 @pytree
-class Minima:
+class Minima(tables.Tabular):
     """Distinct local minima, best first along the first axis. Where there are no more, `fun` is inf."""
 
     x: PyTree
     fun: Array
 
-    def __repr__(self) -> str:
-        return f"Minima(x={self.x}, fun={self.fun})"
+    def table(self) -> tables.Table:
+        """List a row for each minimum of each run, as named columns that `pandas.DataFrame` takes."""
+        return tables.rows({"fun": self.fun}, self.x, np.isfinite(self.fun))
 
 
 @pytree

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core import memory
+from jaxde.core import memory, tables
 from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import PyTree, pytree, static, with_each
@@ -23,17 +23,19 @@ _ALIGNMENT = 64  # on a CPU, JAX takes over an array that is aligned to so many 
 
 
 @pytree
-class Points:
+class Points(tables.Tabular):
     """The evaluations of a run, in order along the first axis. Rows that it did not fill have a `fun` of inf."""
 
     x: PyTree
     fun: Array
     violation: Array
+    _is_filled: Array
     _constraints: int = static(default=0)
     """How many the function had."""
 
-    def __repr__(self) -> str:
-        return f"Points(x={self.x}, fun={self.fun}, violation={self.violation})"
+    def table(self) -> tables.Table:
+        """List a row for each evaluation of each run, as named columns that `pandas.DataFrame` takes."""
+        return tables.rows({"fun": self.fun, "violation": self.violation}, self.x, self._is_filled)
 
 
 class Logbook(NamedTuple):
@@ -122,4 +124,4 @@ class PointsRecorder(Recorder):
         is_full = xp is np and is_filled.all()  # and then need not be copied
         x = layout.unflatten(own.x) if is_full else record.or_best(is_filled, own.x, layout, xp)
         fitness = own.fitness.map(lambda column: xp.where(is_filled, column, np.inf))
-        return Points(x, *fitness.shown(xp), self.constraints)
+        return Points(x, *fitness.shown(xp), is_filled, self.constraints)

@@ -194,7 +194,7 @@ def test_functions_that_differ_only_in_a_derivative_rule_are_told_apart():
     for factor in (2, 6):
         slope = jax.grad(lambda centre, factor=factor: quickly(with_slope(factor), args=(centre,)).fun)(2.0)
         assert slope == pytest.approx(3 * factor, abs=1e-3)
-        errors = jaxde.uncertainty(with_slope(factor), np.full(3, 0.3)).stderr
+        errors = jaxde.uncertainty(with_slope(factor), np.full(3, 0.3), likelihood=True).stderr
         np.testing.assert_allclose(errors, factor**-0.5)
 
 
@@ -295,7 +295,7 @@ def test_an_edit_is_seen_behind_a_rule_for_derivatives():
     change = jax.jit(lambda x, tangent: slope.factor * x * tangent)
     square.defjvp(lambda primals, tangents: (jnp.square(*primals), change(*primals, *tangents)))
     for slope.factor in (2.0, 8.0):
-        errors = jaxde.uncertainty(lambda x: jnp.sum(square(x)), np.zeros(3)).stderr
+        errors = jaxde.uncertainty(lambda x: jnp.sum(square(x)), np.zeros(3), likelihood=True).stderr
         np.testing.assert_allclose(errors, slope.factor**-0.5)
 
 

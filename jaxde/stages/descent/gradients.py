@@ -33,14 +33,8 @@ class Following(NamedTuple):
     """The last try, brought back to the constraints: a straight line leaves curved ones, however good its aim."""
 
 
-def _a_hair_inside(box: Box) -> Box:
-    eps = jnp.finfo(box.lower.dtype).eps
-    low, high = (eps * jnp.maximum(jnp.abs(end), eps * box.half_width[0]) for end in (box.lower, box.upper))
-    return select(box.half_width[0] > low + high, Box(box.lower + low, box.upper - high), box)
-
-
 def _is_on_bound(x: Array, box: Box) -> Array:
-    inner = _a_hair_inside(box)
+    inner = box.a_hair_inside()
     return (x <= inner.lower) | (x >= inner.upper)
 
 
@@ -73,7 +67,7 @@ class GradientDescent(Stage[Following]):
     def ask(self, state: Following, now: StepContext) -> Proposal:
         points = Walker(now, self.reach).along(state.walk, lengths_for(now.lanes, now))
         points = jnp.where(state.is_correcting, state.corrected[None], points)
-        points = jnp.where(state.keeps_off_bounds, _a_hair_inside(now.box).clip(points), points)
+        points = jnp.where(state.keeps_off_bounds, now.box.a_hair_inside().clip(points), points)
         return Proposal(points, now.live_of(jnp.int32(self.lengths)), wants_jacobian=now.room >= self.cost)
 
     def tell(self, state: Following, now: StepContext, told: EvaluatedBatch) -> Following:
