@@ -84,7 +84,7 @@ def intervals(
         allowed = searches.allowed(x, space, level, bool(absolute))
         if not is_traced(allowed) and not _is_sound(allowed):
             raise ValueError(FAILS)
-        search, ends = partial(searches.search, budgets, allowed), _start(allowed.fit, key_words(key))
+        search, ends = searches.search(budgets, allowed), _start(allowed.fit, key_words(key))
         if is_inside:
             ends = rounds.in_callers_program(search, ends, budgets)
         else:

@@ -16,14 +16,15 @@ from jaxde.core.on_host import OnHost
 from jaxde.core.pytree import pytree
 from jaxde.core.result import Result
 from jaxde.core.space import Space
-from jaxde.core.value import Value
+from jaxde.core.value import Form, Value
 from jaxde.drivers.backends import backend_for
-from jaxde.drivers.calling import run_with
+from jaxde.drivers.calling import runner
 from jaxde.drivers.placement import default_device
 from jaxde.inference.allowed import Allowed, Seen, probes
 from jaxde.inference.ends import Budgets, Found, Task
 from jaxde.inference.expansion import off_bounds
 from jaxde.inference.profile import Following
+from jaxde.inference.rounds import Search
 from jaxde.objective.host.simulator import Simulator
 from jaxde.objective.traced import Objective
 from jaxde.objective.values import read_value
@@ -34,6 +35,7 @@ from jaxde.stages.spec import Job
 from jaxde.stages.stage import Recipe, Stage
 
 _FIRST_STEP = 0.01  # in half sides: short, so that a descent stays in its basin
+_NO_GAIN, _IDLE_STEPS = 1e-5, 6  # of the rise to the limit: a solver's noise would keep a descent going for long
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,12 @@ class _OneDescent(Recipe):
 
     def uses_derivatives(self, job: Job) -> bool:
         return True
+
+
+def _locally(start: Any, form: Form, budgets: Budgets) -> dict[str, Any]:
+    """The settings of one local fit. Under constraints, a descent may gain nothing for long on its way."""
+    stops = {} if form.constraints else {"atol": _NO_GAIN, "patience": _IDLE_STEPS * (len(start) + 1)}
+    return {"x0": start, "max_evals": budgets.of_fit, "algorithm": _OneDescent(), **stops}
 
 
 def _minimize(goal: Any, space: Space, **settings: Any) -> Result:
@@ -60,18 +68,18 @@ class JaxSearches:
     fun: Objective
     of: Objective | None
 
-    def _run(self, work: Callable[..., Any], *inputs: Any, **fixed: Any) -> Any:
+    def _runner(self, work: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
         # The plan shapes the searches, which are traced inside these programs.
-        return run_with(self.fun, work, self.of, *inputs, backend=backend_for(default_device().platform), **fixed)
+        return partial(runner(self.fun, work, backend=backend_for(default_device().platform), **fixed), self.of)
 
     def allowed(self, x: Array, space: Space, level: float, absolute: bool) -> Any:
-        return self._run(_allowed, x, space, level=level, absolute=absolute)
+        return self._runner(_allowed, level=level, absolute=absolute)(x, space)
 
     def seen(self, allowed: Allowed, x: Array) -> Any:
-        return self._run(_seen, allowed, x)
+        return self._runner(_seen)(allowed, x)
 
-    def search(self, budgets: Budgets, allowed: Allowed, tasks: Task, is_global: Any) -> Any:
-        return self._run(_search, allowed, tasks, is_global, budgets=budgets)
+    def search(self, budgets: Budgets, allowed: Allowed) -> Search:
+        return partial(self._runner(_search, budgets=budgets), allowed)
 
 
 @jax.custom_jvp
@@ -140,7 +148,7 @@ def _search(
                     value if has_residual_slopes else value.plain(), quantities, task.weights, now.anchor, now.give
                 )
 
-            found = search(goal, goes_on(now), x0=now.start, max_evals=budgets.of_fit, algorithm=_OneDescent())
+            found = search(goal, goes_on(now), **_locally(now.start, fun.like.form, budgets))
             return now.after(allowed, task.weights, *found, budgets.of_fit)
 
         end = jax.lax.while_loop(goes_on, fit, Following.from_point(allowed, task.start, task.weights))
@@ -173,8 +181,10 @@ class HostSearches(NamedTuple):
     def seen(self, allowed: Allowed, x: Any) -> Any:
         return self._each(partial(_seen_at, allowed), allowed.space, np.asarray(x))
 
-    def search(self, budgets: Budgets, allowed: Allowed, tasks: Task, is_global: Any) -> Any:
-        """For one task."""
+    def search(self, budgets: Budgets, allowed: Allowed) -> Search:
+        return partial(self._search_one, budgets, allowed)
+
+    def _search_one(self, budgets: Budgets, allowed: Allowed, tasks: Task, is_global: Any) -> Found:
         task, space = jax.tree.map(lambda rows: rows[0], tasks), jax.device_get(allowed.space)
 
         def search(goal: Any, *more: Any, **settings: Any) -> tuple[Seen, Array, Array]:
@@ -187,9 +197,10 @@ class HostSearches(NamedTuple):
         if is_global:
             found = Found(*search(_farthest, x0=task.start.x, key=task.key, max_evals=budgets.of_global))
         else:
+            assert self.fun.form is not None
             now = _from_point(allowed, task.start, task.weights)
             while now.goes_on(task.room - budgets.of_fit):
-                settings = {"x0": np.asarray(now.start), "max_evals": budgets.of_fit, "algorithm": _OneDescent()}
+                settings = _locally(np.asarray(now.start), self.fun.form, budgets)
                 now = _after(
                     now, allowed, task.weights, *search(_pulled, now.anchor, now.give, **settings), budgets.of_fit
                 )
