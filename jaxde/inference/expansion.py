@@ -1,5 +1,6 @@
 """A function's derivatives along some directions, which is all that error bars are made from."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from jaxde.core.value import Value
 from jaxde.objective.differentiation import NOT_DIFFERENTIABLE
 from jaxde.objective.traced import Objective
 
+_LEAST_SIZE = 1e-3  # of a side, for a variable that is near 0
+_FIRST_DERIVATIVES = [partial(mode, has_aux=True) for mode in (jax.jacfwd, jax.jacrev)]
 _SECOND_DERIVATIVES = (jax.hessian, lambda f: jax.jacfwd(jax.jacfwd(f)), lambda f: jax.jacrev(jax.jacrev(f)))
 
 
@@ -47,29 +50,45 @@ def off_bounds(space: Space, x: Array) -> Array:
 
 
 def by_jax(objective: Objective, space: Space, x: Array, directions: Array) -> Expansion:
-    def parts(steps: Array) -> tuple[Array, Value]:
-        value = objective(off_bounds(space, x) + directions @ steps)
+    def parts(steps: Array, at: Array = x) -> tuple[Array, Value]:
+        value = objective(off_bounds(space, at) + directions @ steps)
         return value.parts, value
 
-    zeros = jnp.zeros_like(x)
-    slopes, value = _derivative([partial(mode, has_aux=True) for mode in (jax.jacfwd, jax.jacrev)], parts, zeros)
-    curvatures = (
-        None if value.form.residuals else _derivative(_SECOND_DERIVATIVES, lambda steps: parts(steps)[0], zeros)
-    )
-    return Expansion(value, *jax.tree.map(lambda leaf: leaf.astype(x.dtype), (slopes, curvatures, zeros)))
+    def slopes_at(at: Array) -> Any:
+        if found := _derivative(_FIRST_DERIVATIVES, partial(parts, at=at), zeros):
+            return found
+        raise TypeError("JAX cannot differentiate fun: pass jaxde.on_host(fun) to use differences")
+
+    zeros = error = jnp.zeros_like(x)
+    (slopes, value), curvatures = slopes_at(x), None
+    if not value.form.residuals:
+        curvatures = _derivative(_SECOND_DERIVATIVES, lambda steps: parts(steps)[0], zeros)
+        if curvatures is None:  # as with diffrax's default adjoint
+            curvatures, error = _from_slopes(lambda at: slopes_at(at)[0], space, x, directions)
+    return Expansion(value, *jax.tree.map(lambda leaf: leaf.astype(x.dtype), (slopes, curvatures, error)))
 
 
 def _derivative(modes: Sequence[Any], function: Callable[[Array], Any], x: Array) -> Any:
-    """Differentiate `function` at `x` by the first mode that works."""
-    errors = []
+    """Differentiate `function` at `x` by the first mode that works, or return None."""
     for mode in modes:
-        try:
+        with contextlib.suppress(*NOT_DIFFERENTIABLE):
             return mode(function)(x)
-        except NOT_DIFFERENTIABLE as error:
-            errors.append(error)
-    raise TypeError(
-        f"JAX cannot take the derivatives that this needs: {errors[0]} Pass jaxde.on_host(fun) to use differences."
-    ) from errors[0]
+    return None
+
+
+def _from_slopes(slopes_at: Callable[[Array], Array], space: Space, x: Array, directions: Array) -> tuple[Array, Array]:
+    """Curvatures by central differences of slopes, and how much the value's change if the steps are doubled."""
+    side, (lower, upper) = sides(space, x, jnp), (space.box.lower, space.box.upper)
+    sizes = jnp.minimum(jnp.maximum(jnp.abs(x), _LEAST_SIZE * jnp.where(side < jnp.inf, side, 1)), side)
+    spans = jnp.cbrt(jnp.finfo(x.dtype).eps) / nonzero(
+        jnp.max(jnp.abs(directions.T) / nonzero(sizes, jnp)[None], 1), jnp
+    )
+    steps = spans[:, None] * directions.T
+    centres = jnp.clip(x[None], lower[None] + 2 * jnp.abs(steps), upper[None] - 2 * jnp.abs(steps))
+    points = space.box.clip(jnp.concatenate([centres + times * steps for times in (1, -1, 2, -2)]))
+    slopes = jax.vmap(slopes_at)(points).reshape(4, len(x), -1, len(x)).transpose(0, 2, 3, 1) / spans[None, None, None]
+    near, far = (slopes[0] - slopes[1]) / 2, (slopes[2] - slopes[3]) / 4
+    return (near + near.mT) / 2, jnp.abs(jnp.diagonal(near[0] - far[0]))
 
 
 def lengths(matrix: Any, xp: Any) -> Any:

@@ -226,3 +226,20 @@ def test_a_result_with_runs_gives_its_best_and_under_vmap_a_point_that_is_no_min
 def test_what_has_no_error_bars_is_refused(wrap, fun, x, likelihood, message):
     with pytest.raises(ValueError, match=message):
         jaxde.uncertainty(wrap(fun), x, likelihood=likelihood)
+
+
+@pytest.mark.parametrize("is_determined", [True, False])
+def test_a_likelihood_with_only_first_derivatives_gets_its_error_bars(is_determined):
+    @jax.custom_jvp
+    def exp(x):
+        return jax.pure_callback(np.exp, x, x, vmap_method="expand_dims")
+
+    exp.defjvps(lambda change, _, x: change * jax.pure_callback(np.exp, x, x, vmap_method="expand_dims"))
+
+    def poisson(p):
+        logs = p if is_determined else jnp.stack([p[0] + p[1]] * 2)
+        return jnp.sum(exp(logs) - 25 * logs)
+
+    best = np.log([25.0, 25.0]) if is_determined else np.array([1.0, np.log(25) - 1])
+    found = jaxde.uncertainty(poisson, best, likelihood=True)
+    np.testing.assert_allclose(found.stderr, 0.2 if is_determined else np.inf, rtol=1e-6)

@@ -1,0 +1,1 @@
+"""Costly simulators: a few hundred calls, whose last digits may be rough."""
