@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxde
-from bench.tables import markdown, publish
+from bench.tables import markdown, publish, verdicts
 
 RUNS = 12
 _FUNCTIONS = {"exp": jnp.exp, "cos": jnp.cos, "sin": jnp.sin, "arctan": jnp.arctan, "pi": np.pi}
@@ -62,17 +62,28 @@ def datasets(folder: str | Path) -> list[Dataset]:
     return [Dataset.read(path) for path in sorted(Path(folder).glob("*.dat"))]
 
 
-def table(folder: str) -> str:
-    solved = {
-        it.name: it.is_reached(jaxde.minimize(it.misfit, *it.box, runs=RUNS).fun).sum() for it in datasets(folder)
-    }
-    rows = [(name, f"{count} of {RUNS}") for name, count in solved.items() if count < RUNS]
-    rows.append((f"The other {len(solved) - len(rows)}", "Every run"))
-    return markdown(
-        ["File", "Runs that reach the certified sum"], [*rows, ("All", f"{np.mean([*solved.values()]) / RUNS:.1%}")]
+def outcomes(it: Dataset) -> tuple[int, int, np.ndarray]:
+    """The runs that succeed without and with a tolerance, and the latter's evaluations for each variable."""
+    whole, early = (jaxde.minimize(it.misfit, *it.box, runs=RUNS, **rule) for rule in ({}, {"rtol": 1e-8}))
+    return it.is_reached(whole.fun).sum(), it.is_reached(early.fun).sum(), np.asarray(early.nfev) / len(it.certified)
+
+
+def main(folder: str) -> None:
+    found = {it.name: outcomes(it) for it in datasets(folder)}
+    whole, early, spent = map(np.array, zip(*found.values(), strict=True))
+    rows = [(name, f"{a} of {RUNS}", f"{b} of {RUNS}") for name, (a, b, _) in found.items() if min(a, b) < RUNS]
+    rows.append((f"The other {len(found) - len(rows)}", "Every run", "Every run"))
+    rows.append(("All", f"{whole.mean() / RUNS:.1%}", f"{early.mean() / RUNS:.1%}"))
+    rows.append(("Median evaluations", "10,000·D", f"{np.median(spent):,.0f}·D"))
+    publish(
+        "kinds.md", "nist", markdown(["Runs that reach the certified sum", "The whole budget", "`rtol=1e-8`"], rows)
+    )
+    lost = 100 * (whole.mean() - early.mean()) / RUNS
+    print(
+        verdicts([("Median evaluations for each variable", np.median(spent), "≤", 1000), ("Points lost", lost, "≤", 2)])
     )
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    publish("kinds.md", "nist", table(sys.argv[1]))
+    main(sys.argv[1])

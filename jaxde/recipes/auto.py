@@ -7,6 +7,8 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+from jax import Array
+
 from jaxde.algorithms.rde import RDE
 from jaxde.recipes import sized, tuning, wide
 from jaxde.stages.axes import AxisSearch
@@ -20,9 +22,11 @@ from jaxde.stages.descent.gradients import usual_length
 from jaxde.stages.noise.averaging import Averaging, NoisyCMAStage
 from jaxde.stages.random_points import HOPS, SCATTER, Filled, many_starts
 from jaxde.stages.samples import (
+    across_bounds,
     anywhere,
     at_best,
     closely_at_best,
+    is_on_bound,
     just_at_best,
     near_best,
     other_integers,
@@ -30,7 +34,7 @@ from jaxde.stages.samples import (
     widely_at_best,
 )
 from jaxde.stages.spec import Job
-from jaxde.stages.stage import Recipe, Stage
+from jaxde.stages.stage import Recipe, Stage, StepContext
 from jaxde.stages.until_converged import UntilConverged
 
 _ANYWHERE, _NEAR_BEST, _IF_GAINED = "from a random point", "from near the best point", "if that has gained"
@@ -43,6 +47,8 @@ class Auto(Recipe):
     def recipe(self, job: Job) -> Stage[Any]:
         if job.is_noisy:
             stage = under_noise(job)
+        elif sized.is_modelled(job) and job.capacity <= tuning.TINY * job.dim and not len(job.integers):
+            stage = mostly_models(job)
         elif wide.suits(job):
             stage = wide.in_wide_batches(job)
         elif len(job.integers):
@@ -57,6 +63,17 @@ class Auto(Recipe):
         return len(job.reals) > 0
 
 
+def mostly_models(job: Job) -> Stage[Any]:
+    """For the fewest evaluations, which the first search often takes all of."""
+    model = sized.trust_region(job)
+    return chain(
+        model,
+        Phase(AxisSearch()) if job.form.width == 1 else None,
+        *_across_bounds(model, job.budget),
+        Phase(model, anywhere, repeats=True, remark=_ANYWHERE),
+    )
+
+
 def descents_and_evolution(job: Job) -> Stage[Any]:
     """The usual recipe: an opening of local searches, the evolution, and descents from its best point."""
     descent, local_cma, finish = sized.descent(job), sized.cma(job, tuning.LOCAL_CMA_SPREAD), sized.finish(job)
@@ -65,11 +82,13 @@ def descents_and_evolution(job: Job) -> Stage[Any]:
     else:
         opening = _constrained_opening(job, descent) if job.constraints else _opening(job, descent, local_cma)
     return chain(
-        given_points(job),
+        _first_model(job) if sized.is_modelled(job) else given_points(job),
         *_near_a_good_start(job, descent, local_cma),
         *opening,
+        *_across_bounds(descent, finish, finish),
         *_middle(job, descent, local_cma),
         Phase(descent, max_evals=finish),
+        next(_across_bounds(descent, finish)),
         Phase(descent, near_best, max_evals=finish, repeats=True, remark=_NEAR_BEST),
     )
 
@@ -84,8 +103,6 @@ def with_integers(job: Job) -> Stage[Any]:
     descent = sized.descent(job) if len(job.reals) else None
     fit = min(sized.long_descent(job) * len(job.reals) // job.dim, sized.share(job, tuning.MIXED_DESCENT_SHARE))
     last = min(tuning.LAST_COMPASS * len(job.integers), finish // 4)
-    is_small = job.capacity <= tuning.SMALL * job.dim and job.dim <= tuning.SURROGATE_UP_TO
-    modelled = min(sized.share(job, tuning.SURROGATE_SHARE), tuning.SURROGATE_POINTS)
 
     def in_turns() -> Iterator[Phase]:
         yield Phase(compass)
@@ -101,8 +118,7 @@ def with_integers(job: Job) -> Stage[Any]:
         return Phase(descent, other_integers, max_evals, reserve, repeats=True, remark=remark) if descent else None
 
     return chain(
-        given_points(job),
-        Phase(sized.surrogate(job), max_evals=modelled) if is_small else None,
+        *_first_with_integers(job),
         *in_turns(),
         refitting(sized.share(job, tuning.REFITTING_SHARE), finish),
         Phase(cma, at_best, min(sized.share(job, tuning.MIXED_CMA_SHARE), tuning.MIXED_CMA * job.dim), finish, True),
@@ -149,6 +165,34 @@ def under_noise(job: Job) -> Stage[Any]:
     cma = NoisyCMAStage.of(tuning.NOISY_SPREAD, size, room=samples(job.capacity))
     averaging = Averaging(cma, most_episodes=job.budget // (size * (tuning.NOISY_GENERATIONS + job.dim)))
     return chain(Phase(evolution, max_evals=share(job), until=evolution.is_within_noise), Phase(averaging, where_left))
+
+
+def _first_model(job: Job) -> Phase:
+    """It evaluates `x0` itself, and so learns from that too."""
+    return Phase(sized.trust_region(job), max_evals=job.in_batches(job.given + tuning.FIRST_MODELLED * job.dim))
+
+
+def _first_with_integers(job: Job) -> Iterator[Phase | None]:
+    """The trust region would take labels as ordered."""
+    most = sized.share(job, tuning.MIXED_MODEL_SHARE)
+    if sized.is_modelled(job):
+        yield Phase(sized.trust_region(job), max_evals=job.given + min(most, tuning.FIRST_MODELLED * job.dim))
+        return
+    yield given_points(job)
+    if job.capacity <= tuning.SMALL * job.dim and job.dim <= tuning.BAYESIAN_UP_TO:
+        yield Phase(sized.bayesian(job), max_evals=min(most, tuning.BAYESIAN_POINTS))
+
+
+def _across_bounds(stage: Stage[Any], max_evals: int, reserve: int = 0) -> Iterator[Phase]:
+    """An angle whose minimum lies just across its seam ends on a bound. Freeing one may drive others onto theirs."""
+    remark = "from the opposite bounds, if the best point is on any"
+    yield Phase(stage, across_bounds, max_evals, reserve, only_if=is_on_bound, remark=remark)
+    for _ in range(tuning.MORE_CROSSINGS):
+        yield Phase(stage, across_bounds, max_evals, reserve, only_if=_has_gained_on_bound, remark=f"{remark} again")
+
+
+def _has_gained_on_bound(began_at: Array, now: StepContext) -> Array:
+    return has_gained(began_at, now) & is_on_bound(began_at, now)
 
 
 def _near_a_good_start(job: Job, *stages: Stage[Any]) -> Iterator[Phase]:
@@ -219,6 +263,9 @@ def _many_descents(job: Job, descent: Stage[Any]) -> Iterator[Phase]:
 
 
 def _middle(job: Job, descent: Stage[Any], cma: CMAStage) -> Iterator[Phase]:
+    if sized.is_modelled(job):
+        yield Phase(sized.trust_region(job), anywhere, reserve=sized.finish(job) // 3, repeats=True, remark=_ANYWHERE)
+        return
     is_tiny_fit = job.form.residuals > 0 and job.capacity <= tuning.TINY * job.dim
     if is_tiny_fit:  # descents would leave the evolution next to nothing, and it is slow to compile
         return

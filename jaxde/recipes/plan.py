@@ -131,7 +131,8 @@ def _method_alone(method: Method, job: Job) -> Stage[Any]:
 def _with_early_stops(method: Method, job: Job) -> Stage[Any]:
     rules: list[Rule] = [] if job.patience is None else [Patience(job.patience)]
     if job.has_tolerance:
-        rules.append(Agreement(tuning.ENOUGH_AGREEING * job.dim, tuning.MOST_FRUITLESS * job.dim))
+        fruitless = tuning.MOST_FRUITLESS_IN_A_FIT if job.form.residuals else tuning.MOST_FRUITLESS
+        rules.append(Agreement(tuning.ENOUGH_AGREEING * job.dim, fruitless * job.dim))
     return Until(_method_alone(method, job), tuple(rules)) if rules else _method_alone(method, job)
 
 

@@ -8,8 +8,10 @@ from jaxde.algorithms.rde import RDE
 from jaxde.algorithms.rdex import RDE26
 from jaxde.core.algorithm import Algorithm
 from jaxde.core.sizes import Sizes
+from jaxde.core.value import Form
 from jaxde.operators import epsilon
 from jaxde.recipes import tuning
+from jaxde.stages.bayesian import BayesianSearch
 from jaxde.stages.chain import Phase
 from jaxde.stages.cma.rates import default_population
 from jaxde.stages.cma.strategy import CMAStage
@@ -20,7 +22,7 @@ from jaxde.stages.isotropic import IsotropicStrategy
 from jaxde.stages.random_points import HOPS
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Stage
-from jaxde.stages.surrogate import SurrogateSearch
+from jaxde.stages.trust_region.search import TrustRegion
 from jaxde.stages.until_converged import Seeded, UntilConverged
 from jaxde.stages.wrappers import Balanced
 
@@ -55,7 +57,8 @@ def descent(job: Job) -> Stage[Any]:
     lengths = tuning.STEP_LENGTHS if job.capacity > tuning.TINY * job.dim else tuning.FEW_STEP_LENGTHS
     creeping = min(tuning.CREEPING * (tuning.OPENING * job.dim / job.budget) ** 3, tuning.MOST_CREEPING)
     # Bold steps learn a narrow valley sooner, but it takes a step for each variable to tame them.
-    is_bold = lengths == 1 and job.budget >= tuning.BOLD_FROM * job.dim * (job.dim + 1)
+    is_short = job.capacity <= (tuning.SMALL if job.dim >= tuning.LARGE_FROM else tuning.TINY) * job.dim
+    is_bold = is_short and job.budget >= tuning.BOLD_FROM * job.dim * (job.dim + 1)
     creeps_after, boldness = share(job, tuning.CREEPS_AFTER_SHARE), tuning.BOLDNESS if is_bold else 1.0
     return Descent(lengths, tuning.FIRST_STEP, tuning.HOPELESS, creeping, creeps_after, boldness)
 
@@ -70,8 +73,21 @@ def hops(job: Job) -> Phase | None:
     return Phase(HOPS, max_evals=count) if count and job.given and not job.has_spread else None
 
 
-def surrogate(job: Job) -> SurrogateSearch:
-    return SurrogateSearch(*tuning.SURROGATE, room=tuning.SURROGATE_POINTS)
+def is_modelled(job: Job) -> bool:
+    """Whether evaluations are so few that each is worth the fitting of a model. Derivatives are worth more."""
+    rung = tuning.SMALL if job.dim < tuning.LARGE_FROM else tuning.TINY * (job.dim <= tuning.MODELLED_UP_TO)
+    fits = (job.batch or 1) <= tuning.MOST_MODELLED_LANES and job.constraints <= tuning.MOST_MODELLED_POINTS
+    return job.capacity <= rung * job.dim and fits and not (job.jacobian_cost or job.labels)
+
+
+def trust_region(job: Job) -> TrustRegion:
+    """It has room for somewhat more points than a quadratic has coefficients."""
+    room = min(math.comb(job.dim + 2, 2) + 3 * job.dim + 12, tuning.MOST_MODELLED_POINTS) + (job.batch or 1) - 1
+    return TrustRegion(room, job.form if room * job.form.residuals <= tuning.MOST_MODELLED_NUMBERS else Form())
+
+
+def bayesian(job: Job) -> BayesianSearch:
+    return BayesianSearch(*tuning.BAYESIAN, room=tuning.BAYESIAN_POINTS)
 
 
 def isotropic(job: Job) -> IsotropicStrategy:

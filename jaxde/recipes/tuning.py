@@ -4,13 +4,22 @@
 TINY, SMALL, LONG = 50, 150, 3000
 # Numbers of variables at which it does.
 LOCAL_CMA_FROM, LARGE_FROM, EIGEN_CROSSOVER = 8, 16, range(4, 101)
-SURROGATE_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
+BAYESIAN_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
+
+# The trust region: the most variables, points, numbers in its sample and lanes, and its first turn for each variable.
+MODELLED_UP_TO, MOST_MODELLED_POINTS, MOST_MODELLED_NUMBERS, MOST_MODELLED_LANES, FIRST_MODELLED = (
+    20,
+    200,
+    2**18,
+    64,
+    25,
+)
 
 # Descents.
 FEW_STEP_LENGTHS, STEP_LENGTHS, FIRST_STEP, HOPELESS = 1, 3, 0.5, 100
 BOLDNESS, BOLD_FROM = 1000.0, 2  # the latter in steps for each variable
 OPENING, OPENING_PER_D_SQUARED, OPENING_SHARE = 100, 11, 1 / 3
-FINISH, FINISH_SHARE = 40, 1 / 3
+FINISH, FINISH_SHARE, MORE_CROSSINGS = 40, 1 / 3, 2
 CREEPING, MOST_CREEPING, CREEPS_AFTER_SHARE = 0.1, 0.02, 1 / 20
 SECOND_START_SHARE, MORE_STARTS_SHARE, CONSTRAINED_STARTS_SHARE, RESTARTS_SHARE = 1 / 20, 1 / 40, 1 / 10, 1 / 3
 
@@ -30,8 +39,8 @@ LAST_MEMBERS, LAST_MEMBERS_IF_HARD = 4, 8
 # Basin hopping: its first length, the share of hops that should end no higher, and its temperature.
 HOPPING, STARTS_BEFORE_HOPPING_SHARE, AFTER_HOPPING_SHARE = (0.15, 0.2, 0.2), 0.05, 0.15
 
-# With integers. The surrogate's numbers are its fields.
-SURROGATE, SURROGATE_POINTS, SURROGATE_SHARE = (8, 0.3, 1.4), 128, 0.85
+# With integers. The first numbers are the fields of Bayesian optimisation.
+BAYESIAN, BAYESIAN_POINTS, MIXED_MODEL_SHARE = (8, 0.3, 1.4), 128, 0.85
 MIXED_TURNS, MIXED_DESCENT_SHARE, MIXED_DOUBLINGS, MIXED_CMA_SHARE, REFITTING_SHARE = 2, 0.3, 2, 0.4, 0.15
 LAST_REFITTING_SHARE, MIXED_CMA, LAST_COMPASS = 0.15, 200, 4  # evaluations for each variable, and for each integer
 
@@ -41,6 +50,7 @@ ISOTROPIC_DISTANCE, ISOTROPIC_STRIDE, ISOTROPIC_FIRST, MANY_DESCENT_SHARE = 0.5,
 # Stopping early, in evaluations for each variable.
 GROWING_EVOLUTIONS, CONFIRMING, CONFIRMING_SHARE = (400, 1000, 2500), 600, 0.2
 ENOUGH_AGREEING, MOST_FRUITLESS = 300, 1000
+MOST_FRUITLESS_IN_A_FIT = 5000  # its descents are quick, and where they seldom agree the best minimum is hard to find
 
 # Wide batches. The first two are in rounds: a constant, and as many again for each variable.
 WIDE_OPENING, WIDE_FINISH, WIDE_SPREAD = (150, 15), (10, 0.5), 0.4

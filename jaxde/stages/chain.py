@@ -182,7 +182,13 @@ class Chain(Stage[Turns]):
         return super().fresh_starts(state) + state.fresh_starts
 
     def is_polishing(self, state: Turns) -> Array:
-        return jnp.asarray(self._has_start(state.turn, closely_at_best))
+        """A phase that goes on from where the one before left off is as near to the best point as that was."""
+        turn = jnp.maximum(state.turn - self._has_start(state.turn, where_left), 0)
+        each = (
+            (self._row(turn).stage == i) & stage.is_polishing(own)
+            for i, (stage, own) in enumerate(self.reporting(state))
+        )
+        return jnp.any(jnp.stack([jnp.asarray(self._has_start(state.turn, closely_at_best)), *each]))
 
     def centre(self, state: Turns, now: StepContext) -> Centre:
         centre, turn = Centre.at(now.best_x), self._row(state.turn).stage

@@ -8,7 +8,7 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree
 from jaxde.stages.chain import Phase, loop
-from jaxde.stages.samples import near_best, other_integers, where_left
+from jaxde.stages.samples import anywhere, near_best, other_integers, where_left
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import ASKING, BEGINNING, FILLING, TELLING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde.stages.wrappers import Nested, StageWrapper
@@ -88,6 +88,9 @@ class Scatter(Stage[Drawn]):
         is_better = (told.live > 0) & (fitness.beats(state.fitness) | state.fitness.is_blank)
         return select(is_better, state._replace(best=best, fitness=fitness), state)
 
+    def is_polishing(self, state: Drawn) -> Array:
+        return jnp.any(state.is_kept)
+
     def centre(self, state: Drawn, now: StepContext) -> Centre:
         return state.best
 
@@ -151,6 +154,6 @@ SCATTER, HOPS = Scatter(), Hops()
 def many_starts(descent: Stage[Any], count: int, max_evals: int, reserve: int) -> tuple[Phase, ...]:
     """Descents of at most `max_evals`, one after another, each from the best of `count` random points."""
     return loop(
-        Phase(SCATTER, max_evals=count, reserve=reserve),
+        Phase(SCATTER, anywhere, count, reserve),
         Phase(descent, where_left, max_evals, reserve, remark="from the best of them"),
     )

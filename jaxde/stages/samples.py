@@ -14,6 +14,7 @@ from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
 
 _MIDDLE, _WIDE, _EXCHANGES, _TWICE, _NEW = 0.1, 0.3, 0.35, 0.3, 6
+_ON_BOUND = 1e-4  # in half sides
 
 Start = Callable[[StepContext, Centre], Centre]
 """Chooses where a phase begins, given where the one before it left off."""
@@ -50,6 +51,22 @@ def closely_at_best(now: StepContext, left_at: Centre) -> Centre:
 
 def widely_at_best(now: StepContext, left_at: Centre) -> Centre:
     return Centre(now.best_x, jnp.full((), _WIDE, now.spec.dtype))
+
+
+def _ends_reached(now: StepContext) -> tuple[Array, Array]:
+    """Which real variables of the best point lie on their lower bound, and which on their upper one."""
+    z, is_real = now.box.centred(now.best_x[None])[0], ~np.array(now.spec.is_integer)
+    return is_real & (z < _ON_BOUND - 1), is_real & (z > 1 - _ON_BOUND)
+
+
+def is_on_bound(began_at: Array, now: StepContext) -> Array:
+    return jnp.any(jnp.logical_or(*_ends_reached(now)))
+
+
+def across_bounds(now: StepContext, left_at: Centre) -> Centre:
+    """The best point, with each variable that is on one bound put on the other. For an angle that is the same place."""
+    is_low, is_high = _ends_reached(now)
+    return Centre.at(jnp.where(is_low, now.box.upper, jnp.where(is_high, now.box.lower, now.best_x)))
 
 
 def where_left(now: StepContext, left_at: Centre) -> Centre:

@@ -73,7 +73,8 @@ def test_under_jit_the_rows_that_a_run_does_not_reach_are_inf():
 
     search = jax.jit(lambda: quickly(cornered, {"x": LOWER}, 1, runs=2, target=0.1, keep_points=True))
     result = jax.device_get(search())
-    for x, fun, violation, count in zip(*jax.tree.leaves(result.points), result.nfev, strict=True):
+    points = result.points
+    for x, fun, violation, count in zip(points.x["x"], points.fun, points.violation, result.nfev, strict=True):
         np.testing.assert_allclose([fun[:count], violation[:count]], [host_sphere(x[:count]), x[:count, 0].clip(0)])
         assert len(fun) == 3000 > count and np.isinf(fun[count:]).all()
 

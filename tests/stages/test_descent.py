@@ -68,3 +68,44 @@ def test_thousands_of_variables_need_no_matrix():
 
     method = jaxde.ALGORITHMS["de"](population=4)
     assert solved(jaxde.minimize(bowl, [-1] * 2000, 1, algorithm=method, max_evals=1200, refine=True).x)
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [
+        lambda f, x: f * (1 + 1e-6 * np.sin(1e7 * x.sum(-1))),
+        lambda f, x: f * (1 + 1e-4 * np.sin(1e7 * x.sum(-1))),
+        lambda f, x: np.vectorize(lambda value: float(f"{value:.5g}"))(f),
+        lambda f, x: f.astype(np.float32),
+    ],
+    ids=["faint ripple", "ripple", "five digits", "float32"],
+)
+def test_it_follows_a_valley_whose_last_digits_are_rough(spoilt):
+    result = spy.minimize(lambda x: spoilt(optimize.rosen(x.T), x), [-2] * 3, 2, algorithm=ONE_DESCENT, target=1e-6)
+    assert result.fun <= 1e-6 and result.nfev < 1000
+
+
+@pytest.mark.slow
+def test_a_minimum_near_the_seam_of_five_coupled_angles_is_found():
+    best = np.array([178, -177.5, 179, -178.5, 177])
+
+    def energy(angles):
+        turns = jnp.radians(angles - best)
+        return jnp.sum(1 - jnp.cos(turns)) + 3 * jnp.sum(1 - jnp.cos(jnp.diff(turns)))
+
+    result = jaxde.minimize(energy, [-180] * 5, 180, max_evals=3000, runs=16)
+    np.testing.assert_allclose(result.x, np.tile(best, (16, 1)), atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_fit_with_a_tolerance_stops_soon_after_it_has_converged():
+    times, truth = np.linspace(0, 4, 30), np.array([2, 0.7, 0.5])
+
+    def model(p):
+        return p[0] * jnp.exp(-p[1] * times) + p[2]
+
+    noise = 0.01 * np.random.default_rng(0).normal(size=30)
+    theirs = optimize.least_squares(lambda p: model(p) - model(truth) - noise, truth, xtol=1e-14)
+    result = jaxde.minimize(lambda p: jaxde.Residuals(model(p) - model(truth) - noise), [0] * 3, 10, rtol=1e-8, runs=8)
+    np.testing.assert_allclose(result.fun, 2 * theirs.cost, rtol=1e-6)
+    assert np.median(result.nfev) < 3000

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.pytree import pytree, static
+from jaxde.stages.descent import roughness
 from jaxde.stages.descent.probes import changes_at_probes, probe_places, probe_points, slopes
 from jaxde.stages.descent.walker import LENGTHS, Place, Walk, Walker, lengths_for
 from jaxde.stages.giving_up import Pace
@@ -16,7 +17,7 @@ from jaxde_kernels.lanes import select, when
 from jaxde_kernels.linear import length_of
 
 _MOST_MISSES = 3
-_CLOSE = 0.2
+_CLOSE, _SHARPER = 0.2, 1e-3
 
 
 class Descending(NamedTuple):
@@ -32,6 +33,12 @@ class Descending(NamedTuple):
     pace: Pace
     reach: Array | None
     """The length of this descent's first step, in a search that may know the scale of `x0`."""
+    roughness: Array
+    """The values' relative error. It is 0 until the first descent has measured it, in a round before its probes."""
+    error: Array
+    """The error that the probes allow for. It is lowered for as long as that helps."""
+    has_moved: Array
+    """Since it was last lowered."""
 
 
 @pytree
@@ -58,25 +65,32 @@ class Descent(Stage[Descending]):
 
     def _at(self, start: Centre, now: StepContext) -> Descending:
         spec, zero, no = now.spec, jnp.int32(0), jnp.array(False)
-        probed = jnp.zeros((2 * len(spec.reals), spec.parts), spec.value_type)
+        probed = jnp.zeros((max(2 * len(spec.reals), roughness.POINTS), spec.parts), spec.value_type)
         walk = Walker(now, self.reach).at(start.x)
         reach = jnp.asarray(start.spread_or(self.reach), spec.dtype) if spec.given else None
-        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, start.x, Pace.at_start(now), reach)
+        pace, error = Pace.at_start(now), jnp.zeros((), spec.dtype)
+        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, start.x, pace, reach, error, error, no)
 
     def begin(self, state: Descending, now: StepContext, start: Centre) -> Descending:
         """One that was cut short at this very point goes on with all that it has learnt."""
         here = state.walk.here
         goes_on = ~state.is_finished & ~here.fitness.failed & jnp.all(here.x == start.x)
-        return select(goes_on, state, self._at(start, now)._replace(probed=state.probed, steps=state.steps))
+        fresh = self._at(start, now)._replace(probed=state.probed, steps=state.steps)
+        return select(goes_on, state, fresh._replace(roughness=state.roughness, error=state.roughness))
 
     def _places(self, state: Descending, now: StepContext) -> Array:
         scale = 1 if state.reach is None else state.reach / self.reach
-        return probe_places(state.walk.here.x, state.sides == 1, now, scale)
+        return probe_places(state.walk.here.x, state.sides == 1, now, scale, state.error)
+
+    def _round(self, state: Descending, now: StepContext) -> tuple[Array, Array]:
+        """Whether the round that is due measures the roughness, and its length."""
+        is_gauge = (state.roughness == 0) & ~state.walk.here.fitness.failed
+        return is_gauge, jnp.where(is_gauge, roughness.POINTS, state.sides * len(now.spec.reals))
 
     def ask(self, state: Descending, now: StepContext) -> Proposal:
-        reals = now.spec.reals
-        probes = now.next_of_round(state.told, 2 * len(reals))
-        nudged = probe_points(state.walk.here.x, self._places(state, now), probes, now)
+        x, (is_gauge, length) = state.walk.here.x, self._round(state, now)
+        nudged = probe_points(x, self._places(state, now), now.next_of_round(state.told, 2 * len(now.spec.reals)), now)
+        nudged = jnp.where(is_gauge, roughness.gauge_points(x, state.told + now.lane_numbers, now), nudged)
         # Where nothing is to be learnt nearby, the probes may as well look everywhere.
         anywhere = now.box.at(now.random(ASKING).uniform(*nudged.shape).astype(nudged.dtype))
         nudged = jnp.where(state.walk.here.fitness.failed, anywhere, nudged)
@@ -84,14 +98,17 @@ class Descent(Stage[Descending]):
             state.is_probing, nudged, self._walker(state, now).along(state.walk, lengths_for(now.lanes, now))
         )
         tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(LENGTHS)))
-        wanted = jnp.where(state.is_probing, state.sides * len(reals) - state.told, tries)
+        wanted = jnp.where(state.is_probing, length - state.told, tries)
         return Proposal(points, now.live_of(wanted))
 
     def tell(self, state: Descending, now: StepContext, told: EvaluatedBatch) -> Descending:
         parts, tolerances = (each.astype(now.spec.value_type) for each in (told.values.parts, told.values.eq_tol))
         places = Place(told.points, parts, tolerances, told.fitness)
         walk, moves = self._walker(state, now).tried(state.walk, places, lengths_for(now.lanes, now), told.mask)
-        tried = self._checked(state._replace(walk=walk, is_probing=moves | walk.here.fitness.failed), now)
+        tried = state._replace(
+            walk=walk, is_probing=moves | walk.here.fitness.failed, has_moved=state.has_moved | moves
+        )
+        tried = self._checked(tried, now)
         if self.hopeless < math.inf and not now.spec.constraints:
             pace = state.pace.after(state.walk.here.fitness, walk.here.fitness, walk.move, moves)
             is_finished = tried.is_finished | pace.is_hopeless(walk.here.fitness, self.hopeless, now)
@@ -102,23 +119,34 @@ class Descent(Stage[Descending]):
         probing = state._replace(told=state.told + told.live)
         state = select(state.is_probing | (told.live == 0), probing, tried)._replace(probed=probed)
 
-        def aimed() -> Descending:
-            jacobian = slopes(state.walk.here.x, self._places(state, now), state.probed, state.sides == 1, now)
+        def concluded() -> Descending:
+            here, changes = state.walk.here, state.probed[: 2 * len(now.spec.reals)]
+            jacobian = slopes(here.x, self._places(state, now), changes, state.sides == 1, now)
             walk = self._walker(state, now).aimed(state.walk, jacobian)
             done = state._replace(walk=walk, is_probing=jnp.array(False), told=jnp.int32(0), steps=state.steps + 1)
-            return self._checked(done, now)
+            error = roughness.measured(state.probed, here.parts, now)
+            return select(
+                is_gauge, state._replace(told=done.told, roughness=error, error=error), self._checked(done, now)
+            )
 
-        return when(state.told == state.sides * len(now.spec.reals), aimed, state)
+        is_gauge, length = self._round(state, now)
+        return when(state.told == length, concluded, state)
 
     def _checked(self, state: Descending, now: StepContext) -> Descending:
-        """When it gets no further, it takes better slopes once, and is finished the next time."""
+        """When it gets no further, it takes two-sided slopes, and then shorter ones for as long as they help."""
         walk = state.walk
         is_stuck = (walk.misses >= _MOST_MISSES + (self.lengths == 1)) | (
             ~state.is_probing & self._walker(state, now).is_flat(walk)
         )
-        gives_up = (state.sides == 2) | walk.here.fitness.failed
+        eps = jnp.finfo(now.spec.dtype).eps
+        gives_up = (state.sides == 2) & ((state.error <= eps) | ~state.has_moved) | walk.here.fitness.failed
+        error = jnp.where(state.sides == 2, jnp.maximum(_SHARPER * state.error, eps), state.error)
         sharper = state._replace(
-            walk=walk._replace(misses=jnp.int32(0)), sides=jnp.int32(2), is_probing=jnp.array(True)
+            walk=walk._replace(misses=jnp.int32(0)),
+            sides=jnp.int32(2),
+            is_probing=jnp.array(True),
+            error=error,
+            has_moved=state.sides == 1,
         )
         return select(is_stuck & ~gives_up, sharper, state._replace(is_finished=is_stuck))
 
@@ -142,7 +170,7 @@ class Descent(Stage[Descending]):
         return Centre.at(state.walk.here.x)
 
     def needs(self, job: Job) -> Needs:
-        return Needs(1, min(len(job.reals), job.most_rows))
+        return Needs(self.lengths, min(len(job.reals), job.most_rows))
 
     def usual_steps(self, job: Job, lanes: int) -> int:
         probes = len(job.reals)
@@ -151,4 +179,8 @@ class Descent(Stage[Descending]):
     def most_steps(self, job: Job, lanes: int) -> int:
         # No more batches than these come between two rounds of probes.
         probes, others = len(job.reals), _MOST_MISSES + 2
-        return -(-job.budget * (-(-probes // lanes) + others) // (probes + others)) + others
+        return (
+            -(-job.budget * (-(-probes // lanes) + others) // (probes + others))
+            + others
+            + -(-roughness.POINTS // lanes)
+        )

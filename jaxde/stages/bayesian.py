@@ -46,7 +46,7 @@ def _matern(squares: Array) -> tuple[Array, Array]:
 
 
 @pytree
-class SurrogateSearch(Stage[Observed]):
+class BayesianSearch(Stage[Observed]):
     title = "Bayesian optimisation with a Gaussian process"
 
     random_points: int

@@ -1,0 +1,38 @@
+"""How rough a function's values are, from high differences along a line (Moré and Wild 2011).
+
+A solver's tolerance or a program's printing leaves errors that are the same at each call, but as good as random from
+one point to the next. The smooth part of the function all but vanishes from a fifth difference, and they do not.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.stages.stage import StepContext
+
+POINTS = 8
+_ORDER, _SPACING = 5, 3e-4  # the latter in half sides
+_MOST, _IF_FLAT, _ROUNDING_ERRORS = 1e-3, 1e-5, 100
+
+
+def gauge_points(x: Array, numbers: Array, now: StepContext) -> Array:
+    """Evenly spaced along a skew line into the box. They leave out `x` itself, which may lie on a kink."""
+    skew = now.spec.with_reals(jnp.asarray(np.linspace(0.6, 1, len(now.spec.reals))[None], x.dtype), 0)
+    step = jnp.where(now.box.centred(x[None]) > 0, -_SPACING * skew, _SPACING * skew) * now.box.half_width
+    return x[None] + (1 + numbers[:, None]).astype(x.dtype) * step
+
+
+def measured(changes: Array, at_start: Array, now: StepContext) -> Array:
+    """The relative error of the value or of the roughest constraint, given the parts' changes at the `gauge_points`.
+
+    It is the float type's own, unless it is well above that.
+    """
+    count, eps = 1 + now.spec.constraints, float(jnp.finfo(now.spec.dtype).eps)
+    changes, table = changes[:POINTS, :count], np.diff(np.eye(POINTS, dtype=changes.dtype), _ORDER, axis=0)
+    errors = jnp.max(jnp.abs(jnp.sum(table[:, :, None] * changes[None], axis=1)), axis=0)
+    sizes = jnp.maximum(jnp.abs(at_start[:count]), jnp.abs(changes[-1]) / (POINTS * _SPACING))
+    error = jnp.max(jnp.where(errors > 0, errors / sizes, 0)) / math.comb(2 * _ORDER, _ORDER) ** 0.5
+    error = jnp.where(jnp.any(changes != 0), jnp.minimum(error, _MOST), _IF_FLAT)
+    return jnp.where(error > _ROUNDING_ERRORS * eps, error, eps).astype(now.spec.dtype)
