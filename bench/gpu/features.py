@@ -55,6 +55,11 @@ def cma_es(size: Size) -> dict[str, Any]:
     return _found(jaxde.minimize(_rosenbrock, **_BOX, algorithm="cma-es", runs=8, max_evals=12_000), 1)
 
 
+def few_evaluations(size: Size) -> dict[str, Any]:
+    """The trust region, whose linear algebra no other stage has."""
+    return _found(jaxde.minimize(lambda x: jnp.cosh(x - 0.3).sum(), **_BOX, runs=8, max_evals=120), 0.3)
+
+
 def refine(size: Size) -> dict[str, Any]:
     return _found(jaxde.minimize(_rosenbrock, **_BOX, refine=True, runs=8, max_evals=2000), 1)
 
