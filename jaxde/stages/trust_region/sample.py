@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxde.core.value import Form
 from jaxde.stages.trust_region.process import Process
@@ -23,10 +24,11 @@ class Frame(NamedTuple):
     centre: Array
     shape: Array
     """Turns an offset into half sides."""
+    inverse: Array
     half_sides: Array
 
     def offsets(self, x: Array) -> Array:
-        return product((0.5 * x - 0.5 * self.centre[None]) / or_one(self.half_sides) * 2, jnp.linalg.inv(self.shape).T)
+        return product((0.5 * x - 0.5 * self.centre[None]) / or_one(self.half_sides) * 2, self.inverse.T)
 
     def points(self, offsets: Array) -> Array:
         return self.centre[None] + product(offsets, self.shape.T) * self.half_sides
@@ -87,9 +89,8 @@ class Sample(NamedTuple):
         is_near = self.is_filled & (lengths > 0) & (lengths < _NEAR)
         has_failed, ways = is_near & ~self.is_sound, z / or_one(lengths)[:, None]
         ways, signs = jnp.where(is_near[:, None], ways, 0), jnp.where(has_failed, 1, -1).astype(z.dtype)
-        normal = jnp.linalg.solve(
-            product(ways.T, ways) + _RIDGE * jnp.eye(z.shape[1], dtype=z.dtype), product(signs, ways)
-        )
+        moments = product(ways.T, ways) + _RIDGE * jnp.eye(z.shape[1], dtype=z.dtype)
+        normal = cho_solve((lax.linalg.cholesky(moments, symmetrize_input=False), True), product(signs, ways))
         normal /= or_one(length_of(normal))
         heights = product(z, normal)
         high = jnp.min(jnp.where(has_failed & (heights > 0), heights / 2, _NEAR), keepdims=True)

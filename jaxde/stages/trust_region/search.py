@@ -30,6 +30,7 @@ _HOPS, _MORE_HOPS_IF_ROUGH = 0.025, 0.3
 class Region(NamedTuple):
     sample: Sample
     shape: Array
+    inverse: Array
     weights: Array
     """Those of the process."""
     tolerances: Array
@@ -43,7 +44,7 @@ class Region(NamedTuple):
     """Over all starts."""
 
     def frame(self, now: StepContext) -> Frame:
-        return Frame(self.sample.x[0], self.shape, now.box.half_width)
+        return Frame(self.sample.x[0], self.shape, self.inverse, now.box.half_width)
 
 
 class Learnt(NamedTuple):
@@ -80,9 +81,10 @@ class TrustRegion(Stage[Region]):
         spec, no, zero = now.spec, jnp.zeros(self.room, bool), jnp.int32(0)
         outputs = self._outputs(jnp.zeros((self.room, spec.parts), spec.value_type))
         sample = Sample(jnp.zeros((self.room, spec.dim), spec.dtype), outputs, no, no, no)
-        shape = _FIRST_SPREAD * spec.dim**0.5 * jnp.eye(spec.dim, dtype=spec.dtype)
+        eye, radius = jnp.eye(spec.dim, dtype=spec.dtype), _FIRST_SPREAD * spec.dim**0.5
         each = jnp.zeros(spec.constraints, spec.value_type)
-        return Region(sample, shape, jnp.asarray(FIRST_WEIGHTS, spec.dtype), each, each, each, zero, zero, zero)
+        weights = jnp.asarray(FIRST_WEIGHTS, spec.dtype)
+        return Region(sample, eye * radius, eye / radius, weights, each, each, each, zero, zero, zero)
 
     def begin(self, state: Region, now: StepContext, start: Centre) -> Region:
         """The points of earlier starts stay in the model. Known ones join it if their value is all that it needs."""
@@ -149,9 +151,11 @@ class TrustRegion(Stage[Region]):
         growth = jnp.minimum(
             self._growth(state, now, gains, length, learnt.steps), widest / jnp.min(length_of(shape.T))
         )
+        shape *= jnp.minimum(growth, 2 * widest / length_of(shape.T))[None]
         return state._replace(
             sample=sample.nearest(self.room, best, frame),
-            shape=shape * jnp.minimum(growth, 2 * widest / length_of(shape.T))[None],
+            shape=shape,
+            inverse=jnp.linalg.inv(shape),
             weights=rescaled(learnt.weights, growth),
             told=state.told + told.live,
             idle=jnp.where(is_idle, state.idle + told.live, 0),
