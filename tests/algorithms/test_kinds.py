@@ -137,7 +137,8 @@ class TestStoppingEarly:
     ("settings", "words"),
     [
         ({}, ["50,000 evaluations of 5 variables", "1. a descent by finite differences", "differential evolution"]),
-        ({"integer": True, "max_evals": 100}, ["1. Bayesian optimisation", "compass search"]),
+        ({"integer": True, "max_evals": 100}, ["1. a trust region", "compass search"]),
+        ({"categorical": True, "max_evals": 100}, ["1. Bayesian optimisation", "compass search"]),
         ({"batch_size": 64, "rtol": 1e-3, "patience": 99}, ["side by side", "It stops once", "after 99 evaluations"]),
         ({"x0": [1] * 5, "spread": 1}, ["1. the points of x0", "a larger box"]),
     ],

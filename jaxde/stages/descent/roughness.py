@@ -13,26 +13,26 @@ from jax import Array
 from jaxde.stages.stage import StepContext
 
 POINTS = 8
-_ORDER, _SPACING = 5, 3e-4  # the latter in half sides
-_MOST, _IF_FLAT, _ROUNDING_ERRORS = 1e-3, 1e-5, 100
+_ORDER, _WAY, _SPACING = 5, 0.05, 3e-5  # the last two in half sides
+_MOST, _IF_STEPPED, _ROUNDING_ERRORS = 1e-3, 1e-5, 100
 
 
 def gauge_points(x: Array, numbers: Array, now: StepContext) -> Array:
-    """Evenly spaced along a skew line into the box. They leave out `x` itself, which may lie on a kink."""
+    """Evenly spaced on a skew line, and some way from `x`, where a minimum's kinks would pass for roughness."""
     skew = now.spec.with_reals(jnp.asarray(np.linspace(0.6, 1, len(now.spec.reals))[None], x.dtype), 0)
-    step = jnp.where(now.box.centred(x[None]) > 0, -_SPACING * skew, _SPACING * skew) * now.box.half_width
-    return x[None] + (1 + numbers[:, None]).astype(x.dtype) * step
+    way = jnp.where(now.box.centred(x[None]) > 0, -skew, skew) * now.box.half_width
+    return x[None] + (_WAY + _SPACING * numbers[:, None].astype(x.dtype)) * way
 
 
 def measured(changes: Array, at_start: Array, now: StepContext) -> Array:
     """The relative error of the value or of the roughest constraint, given the parts' changes at the `gauge_points`.
 
-    It is the float type's own, unless it is well above that.
+    It is the float type's own, unless it is well above that. A value that stands still has lost its last digits.
     """
     count, eps = 1 + now.spec.constraints, float(jnp.finfo(now.spec.dtype).eps)
     changes, table = changes[:POINTS, :count], np.diff(np.eye(POINTS, dtype=changes.dtype), _ORDER, axis=0)
     errors = jnp.max(jnp.abs(jnp.sum(table[:, :, None] * changes[None], axis=1)), axis=0)
-    sizes = jnp.maximum(jnp.abs(at_start[:count]), jnp.abs(changes[-1]) / (POINTS * _SPACING))
-    error = jnp.max(jnp.where(errors > 0, errors / sizes, 0)) / math.comb(2 * _ORDER, _ORDER) ** 0.5
-    error = jnp.where(jnp.any(changes != 0), jnp.minimum(error, _MOST), _IF_FLAT)
+    sizes = jnp.maximum(jnp.abs(at_start[:count]), jnp.abs(changes[0]) / _WAY) * math.comb(2 * _ORDER, _ORDER) ** 0.5
+    least = jnp.where(jnp.any(changes[1:] == changes[:-1], axis=0), _IF_STEPPED, 0)
+    error = jnp.max(jnp.where(changes[0] != 0, jnp.clip(errors / sizes, least, _MOST), 0))
     return jnp.where(error > _ROUNDING_ERRORS * eps, error, eps).astype(now.spec.dtype)

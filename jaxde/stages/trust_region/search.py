@@ -20,10 +20,10 @@ from jaxde_kernels.linear import length_of, or_one, product
 from jaxde_kernels.masked import take
 
 _FIRST_SPREAD = 0.21  # in half sides, along each variable
-_STEADY, _PATIENCE = 4, 7  # in evaluations for each variable: before the size first changes, and without a gain
+_STEADY, _PATIENCE = 3, 7  # in evaluations for each variable: before the size first changes, and without a gain
 _EDGE, _GROWTH, _ROOM_AROUND_STEP, _LEAST_AFTER_GAIN = 0.86, 1.55, 3.2, 0.5
-_SHRINKING, _SLOWER_IF_ROUGH, _CLOSING_IN = 0.35, 0.33, 0.6
-_RESHAPING, _MOST_CONTRAST, _SLIGHT_BESIDE_GREATEST, _SLIGHT_BESIDE_SLOPE = 0.17, 2.5, 1e-3, 0.01
+_SHRINKING, _SLOWER_IF_ROUGH, _CLOSING_IN = 0.62, 0.33, 0.6
+_RESHAPING, _MOST_CONTRAST, _SLIGHT_BESIDE_GREATEST, _SLIGHT_BESIDE_SLOPE = 0.19, 2.5, 1e-3, 0.01
 _HOPS, _MORE_HOPS_IF_ROUGH = 0.025, 0.3
 
 
