@@ -82,7 +82,7 @@ def descents_and_evolution(job: Job) -> Stage[Any]:
     else:
         opening = _constrained_opening(job, descent) if job.constraints else _opening(job, descent, local_cma)
     return chain(
-        _first_model(job) if sized.is_modelled(job) else given_points(job),
+        _first(job),
         *_near_a_good_start(job, descent, local_cma),
         *opening,
         *_across_bounds(descent, finish, finish),
@@ -167,8 +167,10 @@ def under_noise(job: Job) -> Stage[Any]:
     return chain(Phase(evolution, max_evals=share(job), until=evolution.is_within_noise), Phase(averaging, where_left))
 
 
-def _first_model(job: Job) -> Phase:
-    """It evaluates `x0` itself, and so learns from that too."""
+def _first(job: Job) -> Phase | None:
+    """The model evaluates `x0` itself. On a plain value, one point at a time, a descent is the better opening."""
+    if not sized.is_modelled(job) or (job.form.width == 1 and not job.batch):
+        return given_points(job)
     return Phase(sized.trust_region(job), max_evals=job.in_batches(job.given + tuning.FIRST_MODELLED * job.dim))
 
 

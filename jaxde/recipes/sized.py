@@ -57,8 +57,7 @@ def descent(job: Job) -> Stage[Any]:
     lengths = tuning.STEP_LENGTHS if job.capacity > tuning.TINY * job.dim else tuning.FEW_STEP_LENGTHS
     creeping = min(tuning.CREEPING * (tuning.OPENING * job.dim / job.budget) ** 3, tuning.MOST_CREEPING)
     # Bold steps learn a narrow valley sooner, but it takes a step for each variable to tame them.
-    is_short = job.capacity <= (tuning.SMALL if job.dim >= tuning.LARGE_FROM else tuning.TINY) * job.dim
-    is_bold = is_short and job.budget >= tuning.BOLD_FROM * job.dim * (job.dim + 1)
+    is_bold = lengths == 1 and job.budget >= tuning.BOLD_FROM * job.dim * (job.dim + 1)
     creeps_after, boldness = share(job, tuning.CREEPS_AFTER_SHARE), tuning.BOLDNESS if is_bold else 1.0
     return Descent(lengths, tuning.FIRST_STEP, tuning.HOPELESS, creeping, creeps_after, boldness)
 

@@ -13,9 +13,8 @@ from tests.support import stored_arrays
 
 pytestmark = [pytest.mark.released, pytest.mark.filterwarnings("error::UserWarning")]
 
-# The calls whose recipe is another by now.
-CHANGED = {"residuals", "refine", "x0", "patience", "tolerance", "minima", "noise", "noise-late", "host-noise"}
-CHANGED |= {"narrow-batches", "wide-batches", "widest-batches"}
+# Those of the default's calls whose recipe is still the same.
+UNCHANGED = {"auto-integers", "auto-host-integers"}
 
 
 def test_every_file_has_its_call():
@@ -27,11 +26,8 @@ def test_every_file_has_its_call():
 def test_a_search_goes_on_with_all_that_it_had_found(name, tmp_path, request):
     if name.endswith("accelerator"):
         request.getfixturevalue("lockstep")
-    warning = (
-        partial(pytest.warns, match="another recipe")
-        if name.removeprefix("auto-") in CHANGED
-        else contextlib.nullcontext
-    )
+    is_same = name in NAMED or name in UNCHANGED
+    warning = contextlib.nullcontext if is_same else partial(pytest.warns, match="another recipe")
     before, after = resumed(f"format-3-{name}", (NAMED | AUTO)[name], tmp_path, warning)
     if name in NAMED:
         assert_keeps_its_place(before, after)
