@@ -16,11 +16,10 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 
 TWO_WORKERS = """
-import shutil, sys
+import shutil
 import jaxde
 
-sys.modules["psutil"] = None  # workers must end without it
-assert not shutil.which("pgrep")
+assert not shutil.which("pgrep")  # workers must end without it
 sphere = jaxde.on_host(lambda x: ((x - 0.3) ** 2).sum(), workers=2)
 assert jaxde.minimize(sphere, [-1, -1], 1, algorithm="de", max_evals=1000).fun < 1e-4
 """

@@ -26,6 +26,13 @@ def start() -> subprocess.Popen[bytes]:
 
 def kill_group(group: int) -> None:
     """Kill a process group, and the programs that have left it."""
+    try:
+        _kill_marked(group)
+    finally:  # or the parent would wait for the watchdog for ever
+        os.killpg(group, signal.SIGKILL)
+
+
+def _kill_marked(group: int) -> None:
     doomed = []
     for process in psutil.process_iter():
         with contextlib.suppress(OSError, psutil.Error):
@@ -35,7 +42,6 @@ def kill_group(group: int) -> None:
     for process in doomed:
         with contextlib.suppress(psutil.Error):
             process.kill()
-    os.killpg(group, signal.SIGKILL)
 
 
 if __name__ == "__main__":

@@ -25,14 +25,15 @@ def gauge_points(x: Array, numbers: Array, now: StepContext) -> Array:
 
 
 def measured(changes: Array, at_start: Array, now: StepContext) -> Array:
-    """The relative error of the value or of the roughest constraint, given the parts' changes at the `gauge_points`.
+    """The error of the value or of the roughest constraint over its slope, given the changes at the `gauge_points`.
 
-    It is the float type's own, unless it is well above that. A value that stands still has lost its last digits.
+    It is the float type's own, unless it is well above rounding. A value that stands still has lost its last digits.
     """
     count, eps = 1 + now.spec.constraints, float(jnp.finfo(now.spec.dtype).eps)
     changes, table = changes[:POINTS, :count], np.diff(np.eye(POINTS, dtype=changes.dtype), _ORDER, axis=0)
     errors = jnp.max(jnp.abs(jnp.sum(table[:, :, None] * changes[None], axis=1)), axis=0)
-    sizes = jnp.maximum(jnp.abs(at_start[:count]), jnp.abs(changes[0]) / _WAY) * math.comb(2 * _ORDER, _ORDER) ** 0.5
+    errors, slopes = errors / math.comb(2 * _ORDER, _ORDER) ** 0.5, jnp.abs(changes[0]) / _WAY
     least = jnp.where(jnp.any(changes[1:] == changes[:-1], axis=0), _IF_STEPPED, 0)
-    error = jnp.max(jnp.where(changes[0] != 0, jnp.clip(errors / sizes, least, _MOST), 0))
-    return jnp.where(error > _ROUNDING_ERRORS * eps, error, eps).astype(now.spec.dtype)
+    is_rough = jnp.maximum(errors / jnp.maximum(jnp.abs(at_start[:count]), slopes), least) > _ROUNDING_ERRORS * eps
+    error = jnp.max(jnp.where(is_rough & (slopes > 0), jnp.clip(errors / slopes, least, _MOST), eps))
+    return error.astype(now.spec.dtype)
