@@ -6,14 +6,9 @@ TINY, SMALL, LONG = 50, 150, 3000
 LOCAL_CMA_FROM, LARGE_FROM, EIGEN_CROSSOVER = 8, 16, range(4, 101)
 BAYESIAN_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
 
-# The trust region: the most variables, points, numbers in its sample and lanes, and its first turn for each variable.
-MODELLED_UP_TO, MOST_MODELLED_POINTS, MOST_MODELLED_NUMBERS, MOST_MODELLED_LANES, FIRST_MODELLED = (
-    20,
-    200,
-    2**18,
-    64,
-    25,
-)
+# The trust region: the most variables and lanes, and the most points and numbers in its sample.
+MODELLED_UP_TO, MOST_MODELLED_LANES, MOST_MODELLED_POINTS, MOST_MODELLED_NUMBERS = 20, 64, 200, 2**18
+FIRST_MODELLED = 25  # its first turn, in evaluations for each variable
 
 # Descents.
 FEW_STEP_LENGTHS, STEP_LENGTHS, FIRST_STEP, HOPELESS = 1, 3, 0.5, 100

@@ -27,8 +27,11 @@ class Frame(NamedTuple):
     inverse: Array
     half_sides: Array
 
+    def _in_half_sides(self, x: Array) -> Array:
+        return (0.5 * x - 0.5 * self.centre[None]) / or_one(self.half_sides) * 2
+
     def offsets(self, x: Array) -> Array:
-        return product((0.5 * x - 0.5 * self.centre[None]) / or_one(self.half_sides) * 2, self.inverse.T)
+        return product(self._in_half_sides(x), self.inverse.T)
 
     def points(self, offsets: Array) -> Array:
         return self.centre[None] + product(offsets, self.shape.T) * self.half_sides
@@ -45,7 +48,7 @@ class Frame(NamedTuple):
 
     def heights(self, x: Array) -> Array:
         """How far points lie along the `axes`."""
-        return (0.5 * x - 0.5 * self.centre[None]) / or_one(self.half_sides) * 2 / self.reach[None]
+        return self._in_half_sides(x) / self.reach[None]
 
 
 class Sample(NamedTuple):

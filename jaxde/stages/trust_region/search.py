@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxde.core.pytree import pytree, static
 from jaxde.core.value import Form
 from jaxde.stages.spec import Job
-from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
+from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
 from jaxde.stages.trust_region import proposals
 from jaxde.stages.trust_region.process import FIRST_WEIGHTS, rescaled, roughness
 from jaxde.stages.trust_region.sample import Frame, Sample
@@ -194,9 +194,6 @@ class TrustRegion(Stage[Region]):
 
     def centre(self, state: Region, now: StepContext) -> Centre:
         return Centre.at(state.sample.x[0])
-
-    def needs(self, job: Job) -> Needs:
-        return Needs(job.batch or 1)
 
     def rounds(self, job: Job) -> tuple[int, ...]:
         return (job.batch or 1,)
