@@ -12,6 +12,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 DATA = Path(__file__).parent / "data"
 # The long tables, with a row for each function or method, lie beside their scripts. Paths are from `DOCS`.
 SPEED_TABLES, PAPER_TABLES = "../bench/speed/README.md", "../bench/papers/README.md"
+MEASUREMENTS = "measurements.md"
 RESULTS = Path(__file__).parent / "results"
 
 Target = tuple[str, float, str, float]

@@ -1,7 +1,7 @@
 """Global minimisation in JAX, with the differential evolution methods that won the CEC competitions.
 
 Start with `minimize`. `Solver` is the same search a batch at a time, and `uncertainty` and `intervals` say
-how sure a fit is.
+how sure a fit is. `pareto` is for several objectives.
 `ALGORITHMS` maps the name of each method to its constructor, which takes that method's settings as keywords.
 
 Example:
@@ -16,7 +16,9 @@ from typing import Any
 
 from jaxde import parts, problems
 from jaxde.algorithms import ALGORITHMS
+from jaxde.api.front import Front
 from jaxde.api.minimize import minimize
+from jaxde.api.pareto import pareto
 from jaxde.api.solver import Solver
 from jaxde.core.constrained import Constrained
 from jaxde.core.on_host import on_host
@@ -28,6 +30,7 @@ from jaxde.inference.uncertainty import uncertainty
 __all__ = [
     "ALGORITHMS",
     "Constrained",
+    "Front",
     "History",
     "Interrupted",
     "Residuals",
@@ -37,6 +40,7 @@ __all__ = [
     "intervals",
     "minimize",
     "on_host",
+    "pareto",
     "parts",
     "problems",
     "uncertainty",

@@ -17,6 +17,7 @@ from tests.operators.scene import scene, slots
 MODULES = (jaxde, jaxde.problems, jaxde.scipy, jaxde.parts)
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 PUBLIC = {name: it for name, it in PUBLIC.items() if callable(it)} | {"jaxde": jaxde, "Result.best": jaxde.Result.best}
+PUBLIC |= {"Front.best": jaxde.Front.best, "Front.hypervolume": jaxde.Front.hypervolume}
 PUBLIC |= {f"Solver.{name}": it for name, it in vars(jaxde.Solver).items() if not name.startswith("_")}
 # In order, as the later ones read the first one's folders.
 STUDY = [getattr(jaxde.study, name) for name in sorted(jaxde.study.__all__, key=lambda name: name != "bench")]

@@ -3,6 +3,7 @@ import pytest
 
 from examples import (
     beyond_intervals,
+    cantilever,
     error_bars,
     fit_ode,
     learn_through_minimize,
@@ -12,7 +13,6 @@ from examples import (
     pressure_vessel,
     stat5,
     sweep,
-    trade_off,
     wide_fit,
 )
 
@@ -90,8 +90,11 @@ def test_a_separable_function_wants_a_low_crossover_rate(tmp_path):
     assert np.median(medians[0]) < np.median(medians[-1]) and learnt["mean_cr"].min() < 0.4
 
 
-@pytest.mark.wide
-def test_the_trade_off_is_that_of_the_most_slender_beams():
-    sags, weights = trade_off.main()
-    np.testing.assert_allclose(weights, np.sqrt(4000 / sags) / 4, rtol=1e-4)
-    np.testing.assert_allclose(sags, np.geomspace(0.5, 12, 8), rtol=1e-4)
+def test_no_beam_of_a_grid_clearly_beats_one_of_the_front(tmp_path):
+    front = cantilever.main(tmp_path / "front.png")
+    sides = (np.linspace(cantilever.LOWER[name], cantilever.UPPER[name], 150) for name in ("width", "height"))
+    grid = map(np.ravel, np.meshgrid(*sides, np.arange(3.0)))
+    beams = cantilever.cantilever(dict(zip(("width", "height", "material"), grid, strict=True)))
+    is_feasible = np.max(beams.ineq, axis=0) <= 0
+    beats = [beams.f[name][is_feasible, None] < 0.99 * front.fun[name][None] for name in front.fun]
+    assert front.found.all() and not np.all(beats, axis=0).any() and len(set(front.x["material"].tolist())) > 1

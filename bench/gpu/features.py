@@ -84,6 +84,18 @@ def wide_ode_fit(size: Size) -> dict[str, Any]:
     return _found(jaxde.minimize(misfit, [0.1] * 4, 3, **settings), truth)
 
 
+def front(size: Size) -> dict[str, Any]:
+    """The distances to two points, whose sum is least on the line between them. Its hypervolume is 8 at best."""
+
+    def distances(x: jax.Array) -> jax.Array:
+        return jnp.stack([jnp.linalg.norm(x - 1), jnp.linalg.norm(x + 1)])
+
+    found = jaxde.pareto(distances, **_BOX, runs=8, max_evals=6000)
+    volume, merged = found.hypervolume(4).min(), found.best().hypervolume(4)
+    holds = {"every run finds the front": 7.8 < volume < 8, "merging loses nothing": volume < merged < 8}
+    return {"least hypervolume": volume, "holds": holds}
+
+
 def jit_of_vmap(size: Size) -> dict[str, Any]:
     centres = np.linspace(-1, 1, 64, dtype=np.float32)
     fit = jax.jit(jax.vmap(lambda centre: jaxde.minimize(_bowl, args=(centre,), **_QUICK | {"runs": None})))

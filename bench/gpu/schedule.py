@@ -11,7 +11,7 @@ _LOOPS_IN_GRAPHS = (
     "--xla_gpu_enable_command_buffer=FUSION,CONDITIONAL,WHILE,CUBLAS,CUBLASLT,CUSTOM_CALL,DYNAMIC_SLICE_FUSION "
     "--xla_gpu_graph_min_graph_size=1"
 )
-_FEATURES = "constraints refine wide_ode_fit cma_es few_evaluations jit_of_vmap callbacks checkpoint on_host"
+_FEATURES = "constraints refine wide_ode_fit cma_es few_evaluations front jit_of_vmap callbacks checkpoint on_host"
 
 
 class Size(NamedTuple):

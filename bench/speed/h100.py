@@ -42,6 +42,9 @@ _H100 = """platform_name: "CUDA" gpu_device_info {
 
 
 def our_search(algorithm: str, problem: Any, gpu: Any) -> Callable[[Any], Any]:
+    if algorithm == "pareto":
+        both, settings = lambda x: (problem(x), problem(-x)), {"runs": RUNS, "devices": [gpu]}
+        return lambda key: jaxde.pareto(both, problem.lower, problem.upper, key=key, **settings).fun
     settings = {"runs": RUNS, "algorithm": algorithm, "devices": [gpu]}
     return lambda key: jaxde.minimize(problem, problem.lower, problem.upper, key=key, **settings).fun
 
@@ -92,7 +95,7 @@ def outside_jit(algorithm: str) -> dict[str, Any]:
 
 
 def census(algorithm: str, released: bool = False) -> dict[str, Any]:
-    probes = {"inside": inside_jit} | ({} if algorithm.startswith("evosax") else {"outside": outside_jit})
+    probes = {"inside": inside_jit} | ({} if algorithm.startswith(("evosax", "pareto")) else {"outside": outside_jit})
     return {name: measure(probe, cores=2, released=released, algorithm=algorithm) for name, probe in probes.items()}
 
 
@@ -153,7 +156,7 @@ def beside_the_release(name: str) -> tuple[dict[str, Any], list[Target]]:
 def main(names: list[str]) -> int:
     os.environ["JAX_PLATFORMS"] = "cpu"
     censuses, timings = {}, []
-    for name in names or (*METHODS, "evosax DE", "evosax CMA-ES"):
+    for name in names or (*METHODS, "pareto", "evosax DE", "evosax CMA-ES"):
         censuses[name], targets = beside_the_release(name) if not names and name in METHODS else (census(name), [])
         timings += targets
     if names:

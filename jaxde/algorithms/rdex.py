@@ -14,7 +14,7 @@ from jaxde.core.pool import vacant
 from jaxde.core.sizes import Sizes
 from jaxde.operators import adaptation, crossover, epsilon, mutation, repair, selection
 from jaxde.operators.adaptation import Memory
-from jaxde.operators.front import Front
+from jaxde.operators.ring import Ring
 from jaxde.operators.mutation import Donors
 from jaxde.operators.tally import Tally
 from jaxde.stages.evolution import Evolution
@@ -31,7 +31,7 @@ class State(NamedTuple):
     """The best of all that was accepted, best first."""
     newcomers: Array
     """How many trials this generation has accepted, which are the latest of the front."""
-    front: Front
+    front: Ring
     memory: Memory
     success_rate: Array
     ordered_share: Array
@@ -101,7 +101,7 @@ class RDEx(Algorithm[State, Notes], Recipe):
         memory = Memory.filled(self.memory_size, self.first_scale, self.first_rate)
         rates = jnp.float32(0.5), jnp.float32(self.ordered_share)
         tally = Tally.empty(worst.f.dtype, "scale", "rate", "is_ordered")
-        return State(vacant(size), jnp.int32(0), Front.empty(size), memory, *rates, tally)
+        return State(vacant(size), jnp.int32(0), Ring.empty(size), memory, *rates, tally)
 
     def kept(self, state: State) -> tuple[Array, ...]:
         return state.front.slots, state.elite

@@ -11,12 +11,12 @@ from jaxde.checkpoints.checkpoint import Forecast
 from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.checks import LONGEST_RUN, check_args, optional_count
 from jaxde.core.pytree import PyTree
-from jaxde.core.result import Result
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.driver import Driver
 from jaxde.drivers.placement import Placement
 from jaxde.engine.engine import Engine
 from jaxde.engine.record import Record
+from jaxde.objective.values import Reader, read_value
 from jaxde.recipes.plan import Plan
 
 
@@ -30,6 +30,7 @@ class Function(Source):
     chunk_size: int | None = None
     devices: Sequence[Any] | None = None
     has_aux: bool = False
+    read: Reader = read_value
     is_timed: bool = False
     forecast: Forecast = Forecast()
 
@@ -64,7 +65,7 @@ class Function(Source):
         """What a checkpoint checks its values by, and the numbers by which the first formats knew `args`."""
 
     @abc.abstractmethod
-    def handed_over(self, result: Result) -> Result:
+    def handed_over(self, result: PyTree) -> Any:
         """The result in the arrays that users of this kind of function expect."""
 
     @abc.abstractmethod

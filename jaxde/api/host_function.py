@@ -18,7 +18,6 @@ from jaxde.checkpoints.fingerprints import HostFingerprint
 from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.context import on_cpu
 from jaxde.core.pytree import PyTree
-from jaxde.core.result import Result
 from jaxde.core.value import Form
 from jaxde.drivers.backends import cpu
 from jaxde.drivers.cohort import Cohort
@@ -47,7 +46,7 @@ class HostFunction(Function):
         if not hasattr(self, "where"):
             refuse_conflicts(["on_host", *["refine"] * settings.refine, *["devices"] * (self.devices is not None)])
             self._settings, self.where = settings, Placement(runs, 0, self.chunk_size, None, cpu)
-            self._simulator = Simulator(self.fun, settings.region.layout, self.chunk_size, self.has_aux)
+            self._simulator = Simulator(self.fun, settings.region.layout, self.chunk_size, self.has_aux, self.read)
             self._simulator.tolerances = tolerance.Watch(settings.region.space)
         self._form = self.fun.form if self.forecast.form == Form() else self.forecast.form
         if self._form != Form():
@@ -72,7 +71,7 @@ class HostFunction(Function):
     def fingerprint(self, engine: Engine, code: UserCode) -> tuple[HostFingerprint, list[Any]]:
         return HostFingerprint(self._simulator, engine), list(filter(is_real, jax.tree.leaves(self.args)))
 
-    def handed_over(self, result: Result) -> Result:
+    def handed_over(self, result: PyTree) -> Any:
         return jax.tree.map(np.asarray, result)
 
     def aux(self, records: Any) -> PyTree:

@@ -14,7 +14,7 @@ from jaxde.checkpoints.fingerprints import ObjectiveFingerprint
 from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.context import inside_transformation, unguarded
 from jaxde.core.pytree import PyTree
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Status
 from jaxde.core.space import Space
 from jaxde.core.value import Value
 from jaxde.derivatives.optimum import WholeSearch, optimum
@@ -31,7 +31,7 @@ from jaxde.engine.engine import Engine
 from jaxde.engine.record import Record
 from jaxde.objective import differentiation, tolerance
 from jaxde.objective.traced import Objective
-from jaxde.objective.values import read_aux, read_value, read_value_beside_aux
+from jaxde.objective.values import read_aux, read_value_beside_aux
 from jaxde.recipes.plan import Plan
 from jaxde.stages.spec import Job
 
@@ -51,7 +51,7 @@ class JaxFunction(Function):
         devices, beside = placement.read_devices(self.devices, traced), (self.key, region.x0, settings.target)
         kind: dict[str, Any] = {"has_keys": self.has_keys or settings.is_noisy, "is_spread": bool(devices)}
         trace = functools.partial(Objective.of, self.fun, self.args, region, beside, **kind)
-        objective = trace(read=read_value_beside_aux if self.has_aux else read_value)
+        objective = trace(read=read_value_beside_aux if self.has_aux else self.read)
         self._aux = dataclasses.replace(trace(read=read_aux), chunk_size=self.chunk_size) if self.has_aux else None
         devices = [] if objective.uses_devices else devices
         self.device = devices[0] if devices else placement.default_device()
@@ -104,7 +104,9 @@ class JaxFunction(Function):
         evaluate = functools.partial(run_with, self._objective, _at_nearest, engine.space)
         return ObjectiveFingerprint(evaluate, engine), self._objective.arrays
 
-    def handed_over(self, result: Result) -> Result:
+    def handed_over(self, result: PyTree) -> Any:
+        if getattr(result, "points", None) is None:
+            return _to_device(result)
         points = jax.device_put(result.points)  # which takes them over without a copy
         return _to_device(result._with_reports(points=None))._with_reports(points=points)
 

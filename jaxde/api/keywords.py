@@ -39,6 +39,21 @@ OF_MINIMIZE_ALONE = {
     ),
 }
 
+_ONE_VALUE = "that judges one value, and a front has many: stop it by max_evals, max_time or a callback"
+NOT_FOR_FRONTS = {
+    **dict.fromkeys(("target", "patience", "atol", "rtol", "tol", "ftol", "xtol"), _ONE_VALUE),
+    **dict.fromkeys(("algorithm", "method"), "the named methods rank by one value, and pareto has a method of its own"),
+    **dict.fromkeys(("popsize", "pop_size", "population"), "pass size=, the number of points to report"),
+    **dict.fromkeys(("refine", "jac", "polish"), "several objectives have no one slope to descend"),
+    "history": "a front has no one best value to follow: pass a callback, which sees the front so far",
+    "minima": "a front has no local minima to list",
+    "stochastic": "the luckiest samples would dominate the others: average over some fixed keys inside fun",
+    "spread": "a front may span the whole box, so give it finite bounds",
+    "has_aux": "a pair is read as two objectives: work out what else you need from the front's x",
+    "keep_points": "that lists one value for each point: raise size for more of the front",
+    "known": "that takes one value for each point: pass an earlier front's x as x0, or extend its checkpoint",
+}
+
 
 def explaining_keywords(name: str, advice: dict[str, str]) -> Callable[[Function], Function]:
     """Decorate a function so that an unknown keyword gets its `advice`, or else the nearest known keyword."""

@@ -6,13 +6,10 @@ from typing import Any
 
 from jaxde.api.keywords import OTHER_LIBRARIES, explaining_keywords
 from jaxde.api.search import Search
-from jaxde.core.context import inside_transformation
 from jaxde.core.method import Method
-from jaxde.core.pytree import PyTree, is_traced
+from jaxde.core.pytree import PyTree
 from jaxde.core.result import Result
 from jaxde.inputs.bounds import MISSING
-
-_FOR_THE_LOOP = ("progress", "callback", "checkpoint")
 
 
 @explaining_keywords("minimize", OTHER_LIBRARIES)
@@ -108,13 +105,4 @@ def minimize(
         >>> print(f"{result.x['size']:.2f} {result.x['rate']:.2f}")
         3.00 2.00
     """
-    given, traced = locals().copy(), inside_transformation()
-    for name in (*_FOR_THE_LOOP, "max_time"):
-        if traced and (is_traced(given[name]) or given[name] not in (None, False)):
-            raise ValueError(f"{name} needs the host: call minimize outside jit, vmap and grad, or leave it out")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback={callback!r} is not callable: pass a function of the result so far")
-    search = Search(
-        is_saved=checkpoint is not None, **{name: given[name] for name in given if name not in _FOR_THE_LOOP}
-    )
-    return search.in_callers_program() if traced else search.run(progress, callback, checkpoint)
+    return Search.carry_out(**locals())

@@ -21,7 +21,7 @@ from jaxde.checkpoints.saved import Rows, Saved
 from jaxde.core.checks import LONGEST_RUN, number_within
 from jaxde.core.context import inside_transformation, off_mesh, unguarded, with_these_settings
 from jaxde.core.on_host import OnHost
-from jaxde.core.pytree import PyTree
+from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.result import Result, Status, carrying
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.driver import Replan
@@ -64,6 +64,19 @@ class Search:
         if self._cohort.spans_hosts and function.is_timed:
             raise ValueError("a time limit does not span hosts, whose clocks differ: give each its own key and devices")
 
+    @classmethod
+    def carry_out(cls, progress: bool, callback: Any, checkpoint: Any, **keywords: Any) -> Any:
+        """Plan a call and run it, or under a transformation make it part of the caller's program."""
+        traced = inside_transformation()
+        for_the_host = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
+        for name, value in (for_the_host | {"max_time": keywords["max_time"]}).items():
+            if traced and (is_traced(value) or value not in (None, False)):
+                raise ValueError(f"{name} needs the host: make this call outside jit, vmap and grad, or leave it out")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback={callback!r} is not callable: pass a function of the result so far")
+        search = cls(is_saved=checkpoint is not None, **keywords)
+        return search.in_callers_program() if traced else search.run(progress, callback, checkpoint)
+
     @contextlib.contextmanager
     def _own_work(self) -> Iterator[None]:
         with unguarded(), self._function.own_settings():
@@ -92,8 +105,7 @@ class Search:
     def in_callers_program(self) -> Result:
         assert isinstance(self._function, JaxFunction)
         with unguarded():
-            records = self._function.optimum(self._cohort, self.plan)
-            return self._with_aux(self._result(records), records)
+            return self._answer(self._function.optimum(self._cohort, self.plan))
 
     def compile(self) -> None:
         """Do ahead what `run` would wait for. A host function's workers are not started for it."""
@@ -116,7 +128,11 @@ class Search:
         try:
             timer = self._plan_with_forecast(path)
             should_stop = callback and with_these_settings(lambda: callback(self._so_far(Status.RUNNING)))
-            hooks = [timer, ProgressBar(timer) if progress else None, should_stop and Callback(should_stop)]
+            hooks = [
+                timer,
+                ProgressBar(timer, self._progress_note) if progress else None,
+                should_stop and Callback(should_stop),
+            ]
             with self._function.running():
                 with self._own_work(), off_mesh():
                     self._drive([hook for hook in hooks if hook], path, timer)
@@ -158,17 +174,14 @@ class Search:
             try:
                 return Loop(driver, self._ledger, saved, [*savers, *hooks]).run()
             except Replan as replan:
-                constraints = self.engine.spec.constraints
                 self._plan_for(self._function.forecast._replace(**replan.changes))
-                if self.engine.spec.constraints != constraints:
-                    self._ledger.add_violations()
+                if "form" in replan.changes:
+                    self._ledger.reshape_for(self.engine)
                 begun = self._ledger.begun()
 
     def _so_far(self, unfinished: Status, has_aux: bool = True) -> Result:
         with self._own_work():
-            records = self._ledger.read(unfinished)
-            result = self._function.handed_over(self._result(records))
-            return self._with_aux(result, records) if has_aux else result
+            return self._answer(self._ledger.read(unfinished), has_aux)
 
     def _salvaged(self) -> Result:
         try:
@@ -176,13 +189,16 @@ class Search:
         except Exception:  # `fun` may well fail again
             return self._so_far(Status.INTERRUPTED, has_aux=False)
 
-    def _result(self, records: Record) -> Result:
-        has_runs = self._function.runs is not None
-        records = records if has_runs else jax.tree.map(lambda leaf: leaf[0, ...], records)
-        return self.engine.result(records, self.settings.region.layout, has_runs)
+    def _progress_note(self) -> str:
+        return f"best {self._ledger.best:.7g}"
 
-    def _with_aux(self, result: Result, records: Record) -> Result:
-        return dataclasses.replace(result, aux=self._function.aux(records)) if self._function.has_aux else result
+    def _answer(self, records: Record, has_aux: bool = True) -> Any:
+        """What the call returns, given the records of all runs."""
+        function, has_runs = self._function, self._function.runs is not None
+        own = records if has_runs else jax.tree.map(lambda leaf: leaf[0, ...], records)
+        result = self.engine.result(own, self.settings.region.layout, has_runs)
+        result = function.handed_over(result) if function.is_sliced else result
+        return dataclasses.replace(result, aux=function.aux(records)) if has_aux and function.has_aux else result
 
 
 def _in_float64(leaf: Any) -> Any:

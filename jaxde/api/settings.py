@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxde.core.checks import LONGEST_RUN, number_within, optional_count
 from jaxde.core.method import Method
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.value import Value
-from jaxde.engine.record import Recorder
+from jaxde.engine.record import Extent, Recorder
 from jaxde.inputs.bounds import is_scalar
 from jaxde.inputs.region import Region, read_region
 from jaxde.objective.values import describe, is_real
@@ -117,7 +118,7 @@ class Source(abc.ABC):
     runs: int | None = None
     has_keys: bool = False
     """Whether the function takes a key even without `stochastic`, so that its least sample is the result."""
-    recorders: tuple[Recorder, ...] = ()
+    recorders: tuple[Callable[[Extent], Recorder], ...] = ()
     rules: tuple[Rule, ...] = ()
     """Parts besides those that keywords ask for."""
     is_sliced: bool = False

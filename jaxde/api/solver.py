@@ -181,6 +181,7 @@ class Solver:
             EstimateRecorder() if stochastic else Absent(EstimateRecorder.name),
             HistoryRecorder.of(history, extent),
             MinimaRecorder.of(minima, extent),
+            *(recorder_for(extent) for recorder_for in source.recorders),
         )
         with unguarded():
             self._engine = _engine_for(settings, plan, source, recorders)
@@ -427,7 +428,7 @@ def _engine_for(settings: Settings, plan: Plan, source: Source, recorders: tuple
         space=space,
         given=x0 if len(x0) else None,
         stage=stage,
-        recorders=(*recorders, *source.recorders),
+        recorders=recorders,
         rules=tuple(rules),
         budget=np.int32(settings.budget),
         end=np.int32(settings.budget),

@@ -1,5 +1,7 @@
 """Results as named columns, and as text."""
 
+from collections import ChainMap
+from collections.abc import Container, Iterable
 from typing import Any
 
 import jax
@@ -12,20 +14,26 @@ Table = dict[str, Any]
 _MOST_PRINTED_ROWS, _MOST_PRINTED_COLUMNS = 30, 12
 
 
-def named(tree: PyTree, leading: int, root: str = "x") -> Table:
-    """A column for each number of a pytree whose leaves have so many `leading` axes, under a name like `rates[1]`."""
+def named(tree: PyTree, leading: int, root: str = "x", taken: Iterable[str] = ()) -> Table:
+    """A column for each number of a pytree whose leaves have so many `leading` axes, under a name like `rates[1]`.
+
+    A name that is `taken` gets the `root` in front.
+    """
     table: Table = {}
+    reserved = dict.fromkeys(taken)
     for path, leaf in jax.tree.leaves_with_path(tree):
         name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = root + jax.tree_util.keystr(path)
         for index in np.ndindex(leaf.shape[leading:]):
-            table[_unused(name + (str(list(index)) if index else ""), table, root)] = leaf[(..., *index)]
+            table[_unused(name + (str(list(index)) if index else ""), ChainMap(table, reserved), root)] = leaf[
+                (..., *index)
+            ]
     return table
 
 
-def _unused(name: str, table: Table, root: str) -> str:
-    return _unused(f"{root}.{name}", table, root) if name in table else name
+def _unused(name: str, taken: Container[str], root: str) -> str:
+    return _unused(f"{root}.{name}", taken, root) if name in taken else name
 
 
 def by_entry(tree: PyTree, leading: int) -> np.ndarray:
@@ -58,7 +66,10 @@ class Tabular:
             isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in jax.tree.leaves(self)
         ):
             return f"{type(self).__name__}({vars(self)})"
-        return as_text(self.table())
+        return self._heading() + as_text(self.table())
+
+    def _heading(self) -> str:
+        return ""
 
 
 def as_text(table: Table) -> str:

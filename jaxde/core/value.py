@@ -11,11 +11,12 @@ _LARGEST_JACOBIAN = 10**7
 
 
 class Form(NamedTuple):
-    """How many constraints and residuals come with a value."""
+    """How many constraints, residuals and objectives come with a value."""
 
     inequalities: int = 0
     equalities: int = 0
     residuals: int = 0
+    objectives: int = 0
 
     @property
     def constraints(self) -> int:
@@ -24,7 +25,7 @@ class Form(NamedTuple):
     @property
     def width(self) -> int:
         """The length of a value as one row."""
-        return 1 + self.inequalities + 2 * self.equalities + self.residuals
+        return 1 + self.inequalities + 2 * self.equalities + self.residuals + self.objectives
 
     def usable(self, dim: int) -> "Form":
         """Drop residuals that a descent cannot use: under constraints, or if their Jacobian would be huge."""
@@ -33,9 +34,9 @@ class Form(NamedTuple):
 
     def read(self, rows: Any) -> "Value":
         """The inverse of `Value.as_rows`."""
-        ends = np.cumsum([1, self.inequalities, self.equalities, self.equalities]).tolist()
-        f, ineq, eq, tolerances, residuals = (rows[..., a:b] for a, b in zip([0, *ends], [*ends, None], strict=True))
-        return Value(f[..., 0], ineq, eq, tolerances, residuals if self.residuals else None)
+        ends = np.cumsum([1, self.inequalities, self.equalities, self.equalities, self.residuals]).tolist()
+        f, ineq, eq, tolerances, *more = (rows[..., a:b] for a, b in zip([0, *ends], [*ends, None], strict=True))
+        return Value(f[..., 0], ineq, eq, tolerances, *(each if each.shape[-1] else None for each in more))
 
 
 class Value(NamedTuple):
@@ -48,10 +49,13 @@ class Value(NamedTuple):
     """One for each equality."""
     residuals: Array | None = None
     """The residuals, if `f` is the sum of their squares."""
+    objectives: Array | None = None
+    """The objectives, if there are several. Then `f` rises with each, and is finite only if all are."""
 
     @property
     def form(self) -> Form:
-        return Form(self.ineq.shape[-1], self.eq.shape[-1], 0 if self.residuals is None else self.residuals.shape[-1])
+        parts = self.ineq, self.eq, self.residuals, self.objectives
+        return Form(*(0 if part is None else part.shape[-1] for part in parts))
 
     @property
     def excess(self) -> Array:

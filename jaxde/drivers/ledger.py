@@ -15,13 +15,17 @@ from jaxde.engine.points import Logbook, without_points
 from jaxde.engine.record import Record
 
 
+def _blank_records(engine: Engine, runs: int) -> Any:
+    stacked = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (runs, *leaf.shape)), engine.blank_record())
+    return jax.tree.map(np.array, without_points(stacked))
+
+
 class Ledger:
     """Every run's latest record, on the host. It is there from before compiling, whatever may end the call."""
 
     def __init__(self, engine: Engine, runs: int, expected: int) -> None:
         """It has room for the `expected` points of each run, and makes more if need be."""
-        blank = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (runs, *leaf.shape)), engine.blank_record())
-        self._record = jax.tree.map(np.array, without_points(blank))
+        self._record = _blank_records(engine, runs)
         self._lock, self.budget, self.runs = threading.Lock(), int(engine.budget), runs
         self._logbook = (logbook := self._record.parts["points"]) and logbook.with_room(expected)._replace(
             size=0 * logbook.size
@@ -41,13 +45,20 @@ class Ledger:
             room = max(self._logbook.x.shape[1], points.x.shape[1])
             self._logbook = points.with_room(room)._replace(size=self._record.parts["points"].size.copy())
 
-    def add_violations(self) -> None:
-        """The function turns out to have constraints, after evaluations that have all failed."""
+    def reshape_for(self, engine: Engine) -> None:
+        """The function's values turn out to have another form, after evaluations that have all failed."""
 
         def failed(fitness: Fitness) -> Fitness:
-            return Fitness(np.full_like(fitness.f, np.inf), np.full_like(fitness.f, np.inf))  # type: ignore[arg-type]
+            worst = engine.spec.worst(*fitness.f.shape, xp=np)
+            return worst.map(np.copy)
 
-        self._record, self._logbook = with_each(Fitness, failed, (self._record, self._logbook))
+        def shapes(part: Any) -> list[tuple[int, ...]]:
+            return [leaf.shape for leaf in jax.tree.leaves(part)]
+
+        record, self._logbook = with_each(Fitness, failed, (self._record, self._logbook))
+        blank = _blank_records(engine, self.runs).parts
+        parts = {name: own if shapes(own) == shapes(blank[name]) else blank[name] for name, own in record.parts.items()}
+        self._record = record._replace(parts=parts)
 
     @property
     def points(self) -> Logbook | None:

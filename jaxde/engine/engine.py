@@ -178,7 +178,7 @@ class Engine:
         """The last part of `tell`: pass the batch on to the recorders, and stop if there is a reason to."""
         now, parts = self._context(after), {}
         findings = self.stage.findings(after.stage, now)
-        batch = proposal.x, self.spec.fitness(values), proposal.live, self._cost(proposal)
+        batch = proposal.x, values, self.spec.fitness(values), proposal.live, self._cost(proposal)
         step = Step(before.record, after.record, *batch, findings, partial(self._seen, before))
         for recorder in self.recorders:
             step = recorder.revised(step)

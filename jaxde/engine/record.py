@@ -12,6 +12,7 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.layout import Layout
 from jaxde.core.pytree import pytree, static
 from jaxde.core.result import Status
+from jaxde.core.value import Value
 from jaxde.stages.spec import Job
 
 
@@ -50,6 +51,7 @@ class Step(NamedTuple):
     before: Record
     after: Record
     x: Array
+    values: Value
     fitness: Fitness
     live: Array
     cost: Array | int

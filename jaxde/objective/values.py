@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,9 @@ from jaxde.core.constrained import Constrained
 from jaxde.core.pytree import PyTree, is_traced
 from jaxde.core.residuals import Residuals, real_parts
 from jaxde.core.value import Form, Value
+
+Reader = Callable[..., Value]
+"""Turns what a function returns into a value, with the arguments of `read_value`."""
 
 
 def is_array_or_float(leaf: Any) -> bool:
@@ -50,7 +53,7 @@ def _floats(leaf: Any, xp: Any, takes_booleans: bool = False) -> Any:
     return array if xp is jnp and jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def _columns(name: str, tree: PyTree, leading: tuple[int, ...], xp: Any, example: str = "x - limit") -> Any:
+def as_columns(name: str, tree: PyTree, leading: tuple[int, ...], xp: Any, example: str = "x - limit") -> Any:
     """All numbers of a tree, side by side along a last axis."""
     arrays = [_floats(leaf, xp) for leaf in jax.tree.leaves(tree)]
     # A test such as `x < 1` would be read the wrong way round, as True is a violation of 1.
@@ -68,7 +71,8 @@ def _number(f: Any, leading: tuple[int, ...], xp: Any) -> Any:
     if array is not None and array.size == math.prod(leading) and (array.size == 1 or array.shape[:1] == leading):
         return array.reshape(leading)
     wanted = f"{leading[0]} real numbers for {leading[0]} points" if leading else "one real number for one point"
-    hint = ". For (value, aux), pass has_aux=True" if type(f) is tuple and len(f) == 2 else ""
+    hint = ". For several objectives, call jaxde.pareto" * (sum(map(np.size, jax.tree.leaves(f))) > math.prod(leading))
+    hint += ". If the second is only to be reported, pass has_aux=True" * (type(f) is tuple and len(f) == 2)
     raise (TypeError if xp is jnp and not leading else ValueError)(
         f"fun returned {describe(f)}: it must return {wanted}, "
         f"or jaxde.Residuals of an array, or a jaxde.Constrained whose f is either{hint}"
@@ -84,7 +88,7 @@ def _tolerances(given: PyTree, eq: Any, xp: Any) -> Any:
     leaves = jax.tree.leaves(given)
     is_per_point = eq.ndim > 1 and bool(leaves) and all(np.ndim(leaf) > 1 and len(leaf) == len(eq) for leaf in leaves)
     is_per_point |= eq.ndim > 1 and sum(map(np.size, leaves)) == eq.size > eq.shape[-1]
-    tolerances = _columns("Constrained's eq_tol", given, eq.shape[:1] if is_per_point else (), xp, "1e-6")
+    tolerances = as_columns("Constrained's eq_tol", given, eq.shape[:1] if is_per_point else (), xp, "1e-6")
     is_negative = any(np.any(~(np.asarray(leaf) >= 0)) for leaf in leaves if not is_traced(leaf))
     if is_negative or tolerances.shape[-1] not in (1, eq.shape[-1]):
         raise ValueError(f"eq_tol is {describe(given)}: pass a number from 0 up, or one for each equality")
@@ -98,7 +102,7 @@ def read_value(returned: Any, count: int | None = None, xp: Any = jnp) -> Value:
     given, leading = returned if isinstance(returned, Constrained) else None, () if count is None else (count,)
     f, residuals = returned if given is None else given.f, None
     if isinstance(f, Residuals):
-        residuals = _columns("Residuals' r", real_parts(f.r), leading, xp, "model(x) - data")
+        residuals = as_columns("Residuals' r", real_parts(f.r), leading, xp, "model(x) - data")
         if not residuals.size:
             raise ValueError(f"Residuals' r is {describe(f.r)}: it must hold at least one number")
         residuals = residuals.astype(jnp.promote_types(residuals.dtype, jnp.float32))
@@ -107,7 +111,7 @@ def read_value(returned: Any, count: int | None = None, xp: Any = jnp) -> Value:
     if given is None:
         nothing = xp.zeros((*leading, 0), np.float32)
         return Value(_number(f, leading, xp), nothing, nothing, nothing, residuals)
-    ineq, eq = (_columns(f"Constrained's {name}", getattr(given, name), leading, xp) for name in ("ineq", "eq"))
+    ineq, eq = (as_columns(f"Constrained's {name}", getattr(given, name), leading, xp) for name in ("ineq", "eq"))
     return Value(_number(f, leading, xp), ineq, eq, _tolerances(given.eq_tol, eq, xp), residuals)
 
 
@@ -128,7 +132,7 @@ def _hides_its_form(returned: Any) -> bool:
 
 
 def read_rows(
-    returns: Sequence[Any], counts: Sequence[int] | None, known: Form | None, xp: Any = np
+    returns: Sequence[Any], counts: Sequence[int] | None, known: Form | None, xp: Any = np, read: Reader = read_value
 ) -> tuple[Any, Form | None]:
     """Read what several calls returned, for one point each or for `counts` of them.
 
@@ -139,7 +143,8 @@ def read_rows(
         return np.array(returns, float)[:, None], known
     blocks, forms = [], [] if known is None else [known]
     for returned, count in zip(returns, counts or itertools.repeat(None), strict=False):
-        value = read_value(np.full(count or 1, np.nan) if _hides_its_form(returned) else returned, count, xp)
+        is_hidden = _hides_its_form(returned)
+        value = read_value(np.full(count or 1, np.nan), count, xp) if is_hidden else read(returned, count, xp)
         blocks.append(value.as_rows(xp.result_type(*jax.tree.leaves(value)), xp).reshape(count or 1, -1))
         is_telling = value.form != Form() or xp is jnp and not is_bare_failure(returned)
         if (is_telling or xp is np and np.isfinite(value.f).any()) and value.form not in forms:

@@ -18,6 +18,7 @@ from jaxde.objective.traced import Objective
 
 _POINTS, _REPEATS, _MOST_RESIDUALS = 8, 3, 16
 _AGREEMENT, _NOISE_MARGIN = 1e-5, 5
+_COUNTS = ("inequalities", "equalities", "residuals")
 _FAILED = 1e300  # JSON has no NaN
 
 
@@ -54,12 +55,15 @@ class Identity(NamedTuple):
         if (sample := about.get("sample")) is None:
             rows = np.reshape(about["probe"], (2, len(about["probe"]) // 2))
             return Identity(about["bounds"], about["noisy"], None, rows, np.zeros(rows.shape[1]))
-        form = Form(*(sample[name] for name in Form._fields))
+        form = Form(*(sample[name] for name in _COUNTS))
         return Identity(about["bounds"], about["noisy"], form, np.array(sample["rows"]), np.array(sample["noise"]))
 
     def as_json(self) -> dict[str, Any]:
         assert self.form is not None
-        sample = self.form._asdict() | {"rows": self.rows.tolist(), "noise": self.noise.tolist()}
+        sample = dict(zip(_COUNTS, self.form, strict=False)) | {
+            "rows": self.rows.tolist(),
+            "noise": self.noise.tolist(),
+        }
         return {"bounds": self.bounds, "noisy": self.noisy, "sample": sample}
 
     @property

@@ -101,7 +101,7 @@ class Protocol:
             target=None if self.constrained else ZERO_ERROR * (1 - 2**-20),
             history=history,
             has_keys=problem.stochastic,
-            recorders=(FirstBest(),),
+            recorders=(lambda _: FirstBest(),),
         )
 
     def run(self, search: Search, checkpoint: Path | None = None) -> Curves:

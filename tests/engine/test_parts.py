@@ -40,7 +40,7 @@ def fragile(x, xp=jnp):
 
 
 def search(fun=fragile, most=10**6, **settings):
-    parts = {"recorders": (Failures(),), "rules": (TooManyFailures(np.int32(most)),)}
+    parts = {"recorders": (lambda _: Failures(),), "rules": (TooManyFailures(np.int32(most)),)}
     return Search(fun, LOWER, UPPER, algorithm="de", max_evals=600, runs=2, keep_points=True, **parts, **settings)
 
 

@@ -3,20 +3,20 @@ import numpy as np
 from scipy import stats
 
 from jaxde.operators.archive import Archive
-from jaxde.operators.front import Front
+from jaxde.operators.ring import Ring
 from tests.operators.scene import scene, slots
 
 VALUES = [np.inf, 5, 9, 1, 7, 3, 2, 8]
 
 
 def test_the_front_writes_round_its_ring():
-    front = Front(slots(1, 2, 3, 0), jnp.int32(2), slots(0, 1, 2, 3))
+    front = Ring(slots(1, 2, 3, 0), jnp.int32(2), slots(0, 1, 2, 3))
     pushed = front.pushed(scene(VALUES, size=3), slots(5, 6, 7), jnp.array([True, False, True]))
     assert pushed.slots.tolist() == [7, 2, 5, 0] and pushed.cursor == 1
 
 
 def test_the_front_drops_its_worst_in_place_and_is_sorted_only_at_first():
-    front = Front(slots(1, 2, 3, 4, 5), jnp.int32(4), slots(0, 1, 2, 3, 4))
+    front = Ring(slots(1, 2, 3, 4, 5), jnp.int32(4), slots(0, 1, 2, 3, 4))
     shrunk = front.shrunk(scene(VALUES, size=5, next_size=3))
     assert shrunk.slots[:3].tolist() == [1, 3, 5] and shrunk.order[:3].tolist() == [1, 2, 0] and shrunk.cursor == 1
     assert front.shrunk(scene(VALUES, size=5, first=True)).slots.tolist() == [3, 5, 1, 4, 2]

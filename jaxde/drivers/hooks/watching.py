@@ -10,8 +10,8 @@ from jaxde.drivers.loop import Hook, Loop
 class ProgressBar(Hook):
     """Counts evaluations, or the seconds of a timer."""
 
-    def __init__(self, timer: Timer | None) -> None:
-        self._timer = timer
+    def __init__(self, timer: Timer | None, note: Callable[[], str]) -> None:
+        self._timer, self._note = timer, note
 
     def begin(self, loop: Loop) -> None:
         super().begin(loop)
@@ -21,7 +21,7 @@ class ProgressBar(Hook):
 
     def between_turns(self) -> None:
         done = min(self._timer.used, self._timer.allowed) if self._timer else self.loop.ledger.accounted_for
-        self._bar.show(done, f"best {self.loop.ledger.best:.7g}")
+        self._bar.show(done, self._note())
 
     def end(self) -> None:
         self._bar.close()

@@ -14,7 +14,7 @@ from jaxde.objective import tolerance
 from jaxde.objective.host.best_aux import FAILED, aux_at, stacked
 from jaxde.objective.host.lattice import Lattice
 from jaxde.objective.host.workers import Workers, count_of
-from jaxde.objective.values import is_bare_failure, read_rows, value_and_aux
+from jaxde.objective.values import Reader, is_bare_failure, read_rows, value_and_aux
 
 
 class Evaluated(NamedTuple):
@@ -33,8 +33,8 @@ class Evaluated(NamedTuple):
 class Simulator:
     workers: Workers
 
-    def __init__(self, fun: OnHost, layout: Layout, chunk_size: int | None, has_aux: bool) -> None:
-        self._fun, self.layout, self._chunk_size, self.has_aux = fun, layout, chunk_size, has_aux
+    def __init__(self, fun: OnHost, layout: Layout, chunk_size: int | None, has_aux: bool, read: Reader) -> None:
+        self._fun, self.layout, self._chunk_size, self.has_aux, self._read = fun, layout, chunk_size, has_aux, read
         self.form: Form | None = None
         """The form of the function's values, which is unknown until a call has succeeded."""
         self.lattices: list[Lattice] = []
@@ -68,7 +68,7 @@ class Simulator:
             returns = [value for value, _ in pairs]
             for place, (_, extra) in zip(places, pairs, strict=True):
                 _spread_out(extra, aux, place)
-        rows, self.form = read_rows(returns, counts, self.form)
+        rows, self.form = read_rows(returns, counts, self.form, np, self._read)
         if self.has_aux:
             aux[~np.isfinite(rows[:, 0]) | np.isnan(rows).any(axis=1)] = FAILED
         if self.form and self.form.equalities and self.tolerances and self.tolerances.is_needed:

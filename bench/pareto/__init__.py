@@ -1,0 +1,1 @@
+"""Pareto fronts, beside pymoo."""

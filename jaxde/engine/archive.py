@@ -1,0 +1,79 @@
+"""The points of a run that no other dominates."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.pytree import pytree, static
+from jaxde.engine.record import Extent, Recorder, Step
+from jaxde.operators.dominance import PIECE, Rated, in_pieces, scaled, thinned
+from jaxde.operators.hypervolume import greedy_subset
+from jaxde_kernels.lanes import when
+from jaxde_kernels.masked import compact, put
+
+_LEAST_KEPT, _ROUNDS = 384, 4
+
+
+def _rows_for(size: int) -> int:
+    """Several times as many as are usually reported, so that there is a choice."""
+    return max(size, _LEAST_KEPT) + PIECE
+
+
+def _added(archive: Rated, new: Rated) -> Rated:
+    """Put new points in the vacant rows, and vacate those that they dominate. If few are vacant, thin it out first."""
+    rows, is_filled = len(archive.x), archive.is_filled
+    is_crowded = jnp.sum(is_filled, dtype=jnp.int32) > rows - len(new.x)
+    is_kept = when(
+        is_crowded, lambda: thinned(scaled(archive.f, is_filled), is_filled, rows - PIECE, _ROUNDS)[0], is_filled
+    )
+    enters = (new.times_beaten() == 0) & ~jnp.any(archive.covers(new), axis=0) & new.is_filled
+    places = compact(jnp.arange(rows, dtype=jnp.int32), ~is_kept, len(new.x))
+    is_kept &= ~jnp.any(new.covers(archive) & enters[:, None], axis=0)
+    return jax.tree.map(lambda old, rows: put(old, places, rows, enters), archive.only(is_kept), new)
+
+
+@pytree
+class ArchiveRecorder(Recorder):
+    """If no point is feasible, it has the least violating."""
+
+    name = "archive"
+
+    rows: int = static()
+    objectives: int = static()
+
+    @classmethod
+    def of(cls, size: int, extent: Extent) -> Recorder:
+        rows, objectives = _rows_for(size), max(extent.job.form.objectives, 1)
+        extent.require(rows * (extent.job.dim + objectives + 1), "fronts", "lower size")
+        return cls(rows, objectives)
+
+    def start(self, x: Array, worst: Fitness, xp: Any) -> Rated:
+        return Rated.vacant(self.rows, x, self.objectives, worst.f, xp)
+
+    def tell(self, own: Rated, step: Step) -> Rated:
+        return in_pieces(_added, own, Rated.of(step.x, step.values.objectives, step.fitness, step.live))
+
+
+def chosen(archive: Rated, size: int) -> Rated:
+    """Choose the points to report, in the order of the first objective. Vacant rows come last."""
+    is_chosen = archive.is_filled
+    if size < _LEAST_KEPT:
+        is_chosen = greedy_subset(archive.f, is_chosen, size)
+    else:
+        is_chosen = thinned(scaled(archive.f, is_chosen), is_chosen, size, _ROUNDS)[0]
+    return archive.only(is_chosen).at(jnp.lexsort((*archive.f.T[::-1], ~is_chosen))[:size])
+
+
+def merged(fronts: Rated) -> Rated:
+    """One front of the same size, from some that are stacked along a first axis."""
+    size, points = (
+        fronts.x.shape[1],
+        jax.tree.map(functools.partial(jax.lax.collapse, start_dimension=0, stop_dimension=2), fronts),
+    )
+    return chosen(
+        in_pieces(_added, Rated.vacant(_rows_for(size), points.x[0], points.f.shape[1], points.f), points), size
+    )

@@ -1,0 +1,130 @@
+"""Comparing points by several objectives: which beats which, and which a set would miss least."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde.core.fitness import Fitness
+from jaxde_kernels.lanes import Tree, varying_like
+from jaxde_kernels.masked import take
+
+PIECE = 128
+"""The most new points that are compared with a set at once, as the tables grow with the square of their number."""
+
+_TIE_BREAK = 1e-6
+
+
+class Rated(NamedTuple):
+    """Points with their objectives. A row whose violation is inf has failed, or is vacant."""
+
+    x: Array
+    f: Array
+    violation: Array
+
+    @staticmethod
+    def vacant(rows: int, x: Array, objectives: int, like: Array, xp: Any = jnp) -> "Rated":
+        return Rated(
+            xp.zeros((rows, len(x)), x.dtype),
+            xp.zeros((rows, objectives), like.dtype),
+            xp.full(rows, xp.inf, like.dtype),
+        )
+
+    @staticmethod
+    def of(x: Array, objectives: Array | None, fitness: Fitness, live: Array) -> "Rated":
+        """A batch. A host function has no `objectives` until a call has succeeded."""
+        is_sound = (jnp.arange(len(x), dtype=jnp.int32) < live) & ~fitness.failed
+        f = fitness.f[:, None] if objectives is None else objectives.astype(fitness.f.dtype)
+        violation = jnp.zeros_like(fitness.f) if fitness.violation is None else fitness.violation
+        return Rated(x, jnp.where(is_sound[:, None], f, 0), jnp.where(is_sound, violation, jnp.inf))
+
+    @property
+    def is_filled(self) -> Array:
+        return self.violation < jnp.inf
+
+    def at(self, rows: Array) -> "Rated":
+        return Rated(*(take(field, rows) for field in self))
+
+    def only(self, is_kept: Array) -> "Rated":
+        """Vacate the rows that are not marked."""
+        return self._replace(violation=jnp.where(is_kept, self.violation, jnp.inf))
+
+    def beside(self, others: "Rated") -> "Rated":
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), self, others)
+
+    def covers(self, others: "Rated") -> Array:
+        """A table of whether the row's point violates less than the column's, or as much and is nowhere worse."""
+        ours, theirs = self.violation[:, None], others.violation[None]
+        no_worse = functools.reduce(
+            jnp.logical_and, (a[:, None] <= b[None] for a, b in zip(self.f.T, others.f.T, strict=True))
+        )
+        return (ours < theirs) | (ours == theirs) & no_worse
+
+    def times_beaten(self) -> Array:
+        """Count the points that dominate each. Of equal ones, the earlier beats the later."""
+        covers, numbers = self.covers(self), jnp.arange(len(self.x), dtype=jnp.int32)
+        return jnp.sum(covers & (~covers.T | (numbers[:, None] < numbers[None])), axis=0, dtype=jnp.int32)
+
+
+def in_pieces(add: Callable[[Tree, Rated], Tree], total: Tree, batch: Rated) -> Tree:
+    """`total = add(total, piece)` for each piece of a batch."""
+    if (pieces := -(-len(batch.x) // PIECE)) == 1:
+        return add(total, batch)
+    padded = batch.beside(Rated.vacant(-len(batch.x) % pieces, batch.x[0], batch.f.shape[1], batch.f))
+    stacked = jax.tree.map(lambda rows: rows.reshape(pieces, -1, *rows.shape[1:]), padded)
+    total = varying_like(lambda: batch.is_filled[0], total)
+    return lax.scan(lambda total, piece: (add(total, piece), None), total, stacked)[0]
+
+
+def scaled(f: Array, among: Array) -> Array:
+    """The objectives, from 0 to 1 over the marked points, so that their units drop out."""
+    least = jnp.min(jnp.where(among[:, None], f, jnp.inf), axis=0, keepdims=True)
+    halves = jnp.where(jnp.any(among), 0.5 * f - 0.5 * least, 0)
+    sides = jnp.max(jnp.where(among[:, None], halves, 0), axis=0, keepdims=True)
+    return jnp.clip(halves / jnp.where(sides > 0, sides, 1), -1e6, 1e6)
+
+
+def are_ends(z: Array, among: Array) -> Array:
+    """Mark the best point in each of the scaled objectives."""
+    scores = jnp.where(among[:, None], z + _TIE_BREAK * jnp.sum(z, axis=1, keepdims=True), jnp.inf)
+    return among & jnp.any(
+        jnp.arange(len(z), dtype=jnp.int32)[:, None] == lax.argmin(scores, 0, jnp.int32)[None], axis=1
+    )
+
+
+def gaps(z: Array) -> Array:
+    """A table of the squared distance that the column's point must move to dominate the row's (Li et al. 2014)."""
+    table = sum(jnp.square(jnp.maximum(column[None] - column[:, None], 0)) for column in z.astype(jnp.float32).T)
+    return jnp.where(jnp.eye(len(z), dtype=bool), jnp.inf, table)
+
+
+def thinned(z: Array, among: Array, keep: Array | int, rounds: int) -> tuple[Array, Array]:
+    """Keep so many of the marked points. Returns their mask, and how nearly another dominates each.
+
+    Those go that are most nearly dominated, a part of them in each round. Of two that crowd each other, one stays.
+    """
+    table, numbers, is_end = gaps(z), jnp.arange(len(z), dtype=jnp.int32), are_ends(z, among)
+
+    def ranks(scores: Array) -> Array:
+        is_before = (scores[None] < scores[:, None]) | (scores[None] == scores[:, None]) & (
+            numbers[None] > numbers[:, None]
+        )
+        return jnp.sum(is_before, axis=1, dtype=jnp.int32)
+
+    def round_(left: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_kept = carry[0]
+        nearest = jnp.min(jnp.where(is_kept[None], table, jnp.inf), axis=1)
+        scores = jnp.where(is_kept, jnp.where(is_end, 1e30, jnp.minimum(nearest, 1e29)), jnp.inf)
+        first = ranks(scores)
+        waits = jnp.any((table == nearest[:, None]) & (first[None] < first[:, None]), axis=1)
+        excess = jnp.maximum(jnp.sum(is_kept, dtype=jnp.int32) - keep, 0)
+        order = jnp.where(is_kept, first + len(z) * (waits | is_end), 2 * len(z))
+        return is_kept & (ranks(order) >= lax.div(excess + left - 1, left)), scores
+
+    start = varying_like(lambda: among[0], (among, jnp.zeros(len(z), jnp.float32)))
+    return lax.scan(lambda carry, left: (round_(left, carry), None), start, jnp.arange(rounds, 0, -1, dtype=jnp.int32))[
+        0
+    ]
