@@ -159,7 +159,7 @@ class Front(tables.Tabular):
     def _heading(self) -> str:
         count, runs = int(np.sum(self.found)), np.size(self.nfev)
         heading = f"{count:,} point{'s' * (count != 1)}" + (f" of {runs:,} runs" if np.ndim(self.nfev) else "")
-        heading += f" after {np.sum(self.nfev, dtype=np.int64):,} evaluations"
+        heading += f" after {np.asarray(self.nfev, np.int64).sum():,} evaluations"
         notes = sorted(set(np.ravel(self.message)) - {Status.MAX_EVALS.message})
         return heading + (f": {'; '.join(notes)}" if notes else "") + "\n"
 

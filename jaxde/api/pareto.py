@@ -38,7 +38,9 @@ class FrontSearch(Search):
 
     def _answer(self, records: Record, has_aux: bool = True) -> Front:
         archives = self._function.handed_over(records.parts[ArchiveRecorder.name])
-        objectives = self._reader.layout or Layout(jax.tree.structure(0), (archives.f.shape[-1:],), ())
+        objectives, count = self._reader.layout, archives.f.shape[-1]
+        if objectives is None or objectives.dim != count:  # the search has not been told of any yet
+            objectives = Layout(jax.tree.structure(0), ((count,),), ())
         objectives = dataclasses.replace(objectives, dtypes=(archives.f.dtype,) * len(objectives.shapes))
         layouts, has_runs = (self.settings.region.layout, objectives), self._function.runs is not None
         return Front.of(

@@ -16,6 +16,7 @@ PIECE = 128
 """The most new points that are compared with a set at once, as the tables grow with the square of their number."""
 
 _TIE_BREAK = 1e-6
+_SHRINKING = 1 / 16  # so that neither a difference overflows nor its reciprocal underflows
 
 
 class Rated(NamedTuple):
@@ -82,9 +83,9 @@ def in_pieces(add: Callable[[Tree, Rated], Tree], total: Tree, batch: Rated) -> 
 def scaled(f: Array, among: Array) -> Array:
     """The objectives, from 0 to 1 over the marked points, so that their units drop out."""
     least = jnp.min(jnp.where(among[:, None], f, jnp.inf), axis=0, keepdims=True)
-    halves = jnp.where(jnp.any(among), 0.5 * f - 0.5 * least, 0)
-    sides = jnp.max(jnp.where(among[:, None], halves, 0), axis=0, keepdims=True)
-    return jnp.clip(halves / jnp.where(sides > 0, sides, 1), -1e6, 1e6)
+    rises = jnp.where(jnp.any(among), _SHRINKING * f - _SHRINKING * least, 0)
+    sides = jnp.max(jnp.where(among[:, None], rises, 0), axis=0, keepdims=True)
+    return jnp.clip(rises / jnp.where(sides > 0, sides, 1), -1e6, 1e6)
 
 
 def are_ends(z: Array, among: Array) -> Array:

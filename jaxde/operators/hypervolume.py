@@ -15,7 +15,7 @@ _RAYS_PER_DIMENSION, _MOST_RAYS = 1024, 4096
 
 def _rays(objectives: int) -> np.ndarray:
     """Points that are spread evenly over the simplex, by an additive recurrence with the roots of the primes."""
-    count = min(_RAYS_PER_DIMENSION * (objectives - 1), _MOST_RAYS)
+    count = min(_RAYS_PER_DIMENSION * max(objectives - 1, 1), _MOST_RAYS)
     primes = [n for n in range(2, 50) if all(n % k for k in range(2, n))]
     steps = np.array([1 / count, *np.sqrt(primes)])[: objectives - 1]
     cuts = np.sort(np.arange(0.5, count)[:, None] * steps % 1, axis=1)

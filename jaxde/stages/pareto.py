@@ -14,6 +14,7 @@ from jaxde.operators.dominance import Rated, in_pieces, scaled, thinned
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Recipe, Stage, StepContext
 from jaxde.stages.wrappers import Balanced
+from jaxde_kernels.bits import Stream
 from jaxde_kernels.indices import distinct_indices, uniform_index
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import compact, take
@@ -24,15 +25,13 @@ _FIRST_LEADERS, _LAST_LEADERS = 0.6, 0.09  # the share of the members that a tri
 _WHOLE, _COPYING, _PULLED, _FROM_LEADER = 0.27, 0.38, 0.35, 0.25  # shares of the trials
 _LOW_RATE, _COPYING_RATE, _LEAST_SCALE = 0.15, 0.4, 0.1
 _JUMPS, _JUMP_LENGTH = 0.7, 0.25  # for each trial, and in half sides
+_LAST_POLISHING, _SHORT_SCALE, _SHORTEST = 0.6, 0.3, 0.03  # a share of the trials, and the range of their scales
 _ROUNDS = 3
 
 
 @pytree
 class ParetoEvolution(Stage[Rated]):
-    """Its state is a shrinking population, best first. That only has to reach the front: the archive keeps it.
-
-    A trial steps along differences in all variables or in a few, or else copies some variables from a leader.
-    """
+    """Its state is a shrinking population, best first. That only has to reach the front: the archive keeps it."""
 
     title = "differential evolution toward a Pareto front"
 
@@ -43,40 +42,14 @@ class ParetoEvolution(Stage[Rated]):
 
     def begin(self, state: Rated, now: StepContext, start: Centre) -> Rated:
         """A run that goes on for longer begins with a sample of its feasible front."""
-        archive, numbers = now.recorded["archive"], jnp.arange(_MOST, dtype=jnp.int32)
-        is_feasible = archive.violation == 0
-        count = jnp.sum(is_feasible, dtype=jnp.int32)
-        listed = compact(jnp.arange(len(archive.x), dtype=jnp.int32), is_feasible, len(archive.x))
-        x, f, violation = archive.at(take(listed, numbers * jnp.maximum(count, _MOST) // _MOST))
-        return Rated(now.space.coordinates(x), f, jnp.where(numbers < count, violation, jnp.inf))
+        sample, count = _from_archive(now, (jnp.arange(_MOST, dtype=jnp.float32) + 0.5) / _MOST, fewest=_MOST)
+        return sample.only(jnp.arange(_MOST, dtype=jnp.int32) < count)
 
     def ask(self, state: Rated, now: StepContext) -> Proposal:
-        random, shape, kind = now.random(ASKING), (now.lanes, now.spec.dim), now.spec.dtype
-        count, u = jnp.sum(state.is_filled, dtype=jnp.int32), random.uniform(8, now.lanes)
-        leaders = count * (_FIRST_LEADERS + (_LAST_LEADERS - _FIRST_LEADERS) * _progress(now))
-        ranks = (
-            *distinct_indices(u[:3], jnp.maximum(count, 3)),
-            uniform_index(u[3], jnp.maximum(leaders, 2).astype(jnp.int32)),
-        )
-        parent, plus, minus, leader = (take(state.x, each) for each in ranks)
-        move, base, scale = (
-            u[4][:, None],
-            u[5][:, None],
-            (_LEAST_SCALE + (1 - _LEAST_SCALE) * u[6])[:, None].astype(kind),
-        )
-        pull = jnp.where(base < _PULLED, scale, base > 1 - _FROM_LEADER)
-        mutant = parent + pull * (leader - parent) + scale * (plus - minus)
-        copies, is_label = move > 1 - _COPYING, now.spec.is_label[None]
-        mutant = jnp.where(copies, leader, jnp.where(is_label, plus, mutant))
-        rate = jnp.where(move < _WHOLE, 1, jnp.where(copies, _COPYING_RATE, _LOW_RATE))
-        is_forced = uniform_index(u[7], now.spec.dim)[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
-        trial = jnp.where((random.uniform(*shape) < rate) | is_forced, mutant, parent)
-        is_repeat = jnp.all(trial == parent, axis=1) | jnp.all(trial == leader, axis=1)
-        jumps = (random.uniform(*shape) < _JUMPS / max(now.spec.dim, 2)) | is_forced & is_repeat[:, None]
-        anywhere = now.box.at(random.uniform(*shape, dtype=kind))
-        jumped = jnp.where(is_label, anywhere, trial + _JUMP_LENGTH * now.box.half_width * random.cauchy(*shape))
-        place = (now.spent + now.lane_numbers)[:, None]
-        points = jnp.where((place < self.first_size) | (count < 3), anywhere, jnp.where(jumps, jumped, trial))
+        random, place = now.random(ASKING), (now.spent + now.lane_numbers)[:, None]
+        anywhere = now.box.at(random.uniform(now.lanes, now.spec.dim, dtype=now.spec.dtype))
+        is_first = (place < self.first_size) | ~state.is_filled[2]
+        points = jnp.where(is_first, anywhere, _trials(now, random, state, anywhere))
         if given := now.spec.given:
             points = jnp.where(place < given, take(now.x0, now.next_of_round(now.spent, given)), points)
         return Proposal(points, now.live_of(jnp.int32(now.lanes)))
@@ -92,6 +65,44 @@ class ParetoEvolution(Stage[Rated]):
 
 def _progress(now: StepContext) -> Array:
     return now.spent.astype(jnp.float32) / jnp.maximum(now.end, 1).astype(jnp.float32)
+
+
+def _from_archive(now: StepContext, shares: Array, fewest: int = 1) -> tuple[Rated, Array]:
+    """The points that lie these shares of the way through the feasible front so far, and how many that has."""
+    archive = now.recorded["archive"]
+    rows, count = len(archive.x), jnp.sum(archive.violation == 0, dtype=jnp.int32)
+    listed = compact(jnp.arange(rows, dtype=jnp.int32), archive.violation == 0, rows)
+    found = archive.at(take(listed, uniform_index(shares, jnp.maximum(count, fewest))))
+    return found._replace(x=now.space.coordinates(found.x)), count
+
+
+def _trials(now: StepContext, random: Stream, members: Rated, anywhere: Array) -> Array:
+    """Each steps along differences in all variables or in a few, or copies some from a leader, and may jump in some.
+
+    Toward the end, more and more take a short step from a point of the archive instead.
+    """
+    count, progress, u = jnp.sum(members.is_filled, dtype=jnp.int32), _progress(now), random.uniform(10, now.lanes)
+    leaders = jnp.maximum(count * (_FIRST_LEADERS + (_LAST_LEADERS - _FIRST_LEADERS) * progress), 2).astype(jnp.int32)
+    ranks = *distinct_indices(u[:3], jnp.maximum(count, 3)), uniform_index(u[3], leaders)
+    parent, plus, minus, leader = (take(members.x, each) for each in ranks)
+    (archived, on_front), (move, base, length, late) = _from_archive(now, u[4]), u[5:9, :, None].astype(now.spec.dtype)
+
+    polishes = (late < _LAST_POLISHING * progress**2) & (on_front > 0)
+    copies, is_label = (move > 1 - _COPYING) & ~polishes, now.spec.is_label[None]
+    parent = jnp.where(polishes, archived.x, parent)
+    scale = jnp.where(polishes, _SHORT_SCALE * _SHORTEST**length, _LEAST_SCALE + (1 - _LEAST_SCALE) * length)
+    pull = jnp.where(polishes, 0, jnp.where(base < _PULLED, scale, base > 1 - _FROM_LEADER))
+    mutant = parent + pull * (leader - parent) + scale * (plus - minus)
+    mutant = jnp.where(copies, leader, jnp.where(is_label, plus, mutant))
+
+    rate = jnp.where(move < _WHOLE, 1, jnp.where(copies, _COPYING_RATE, _LOW_RATE))
+    is_forced = uniform_index(u[9], now.spec.dim)[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
+    trial = jnp.where((random.uniform(*parent.shape) < rate) | is_forced, mutant, parent)
+
+    is_repeat = jnp.all(trial == parent, axis=1) | jnp.all(trial == leader, axis=1)
+    jumps = (random.uniform(*trial.shape) < _JUMPS / max(now.spec.dim, 2)) & ~polishes | is_forced & is_repeat[:, None]
+    jumped = jnp.where(is_label, anywhere, trial + _JUMP_LENGTH * now.box.half_width * random.cauchy(*trial.shape))
+    return jnp.where(jumps, jumped, trial)
 
 
 def _survivors(now: StepContext, size: Array, members: Rated, trials: Rated) -> Rated:
