@@ -26,7 +26,7 @@ _WITH_ARCHIVE, _WITHOUT_ARCHIVE, _ORDERED = range(3)
 
 
 class Shares(NamedTuple):
-    """For each mutation: its share of the trials, and its relative gains and uses in this generation."""
+    """A row for each mutation, with its share of the trials and its gains and uses in this generation."""
 
     shares: Array
     gains: Array

@@ -14,8 +14,8 @@ from jaxde.core.pool import vacant
 from jaxde.core.sizes import Sizes
 from jaxde.operators import adaptation, crossover, epsilon, mutation, repair, selection
 from jaxde.operators.adaptation import Memory
-from jaxde.operators.ring import Ring
 from jaxde.operators.mutation import Donors
+from jaxde.operators.ring import Ring
 from jaxde.operators.tally import Tally
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.spec import Job

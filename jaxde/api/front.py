@@ -17,7 +17,7 @@ from jaxde.core.pytree import PyTree, is_traced, pytree, static
 from jaxde.core.result import Status
 from jaxde.engine.archive import chosen, merged
 from jaxde.inputs.bounds import is_numbers, is_scalar
-from jaxde.operators.dominance import Rated
+from jaxde.operators.dominance import Solutions
 
 
 @pytree
@@ -55,11 +55,11 @@ class Front(tables.Tabular):
     nfev: Array
     status: Array
     _layouts: tuple[Layout, Layout] = static()
-    """Those of a point and of its objectives."""
+    """The layout of a point, and that of its objectives."""
     _has_runs: bool = static()
 
     @staticmethod
-    def of(archives: Rated, best_x: Any, nfev: Any, status: Any, *, size: int, **arrangement: Any) -> "Front":
+    def of(archives: Solutions, best_x: Any, nfev: Any, status: Any, *, size: int, **arrangement: Any) -> "Front":
         """Make it from the archives of some runs. `best_x` fills the rows of a run that has no point."""
         return _computed(_from_archives, (archives, best_x, nfev, status), size=size, **arrangement)
 
@@ -131,7 +131,7 @@ class Front(tables.Tabular):
     def plot(self, ax: Any = None) -> Any:
         """Draw each run's front on `ax` or a new figure, and return the axes.
 
-        Two objectives are drawn against each other. With more, each point is a line across them, scaled to their ranges.
+        Two objectives are drawn against each other. With more, each point is a line across their ranges.
         """
         ax, found = tables.axes_or_new(ax), np.reshape(self.found, (-1, self.found.shape[-1]))
         names = list(tables.named(self.fun, self.found.ndim, "fun"))
@@ -173,18 +173,18 @@ def _computed(work: Callable[..., Front], inputs: tuple[Any, ...], **fixed: Any)
             return jax.tree.map(np.asarray, work(*inputs, **fixed))
 
 
-def _front(rated: Rated, best_x: Array, nfev: Array, status: Array, layouts: tuple[Layout, Layout]) -> Front:
-    found = rated.is_filled
-    x = jnp.where(found[:, None], rated.x, jnp.where(found[0], rated.x[0], best_x)[None])
-    fun = layouts[1].unflatten(jnp.where(found[:, None], rated.f, jnp.inf))
+def _front(layouts: tuple[Layout, Layout], points: Solutions, best_x: Array, nfev: Array, status: Array) -> Front:
+    found = points.is_filled
+    x = jnp.where(found[:, None], points.x, jnp.where(found[0], points.x[0], best_x)[None])
+    fun = layouts[1].unflatten(jnp.where(found[:, None], points.f, jnp.inf))
     return Front(
-        layouts[0].unflatten(x), fun, rated.violation, found, rated.violation[0] == 0, nfev, status, layouts, False
+        layouts[0].unflatten(x), fun, points.violation, found, points.violation[0] == 0, nfev, status, layouts, False
     )
 
 
 @functools.partial(jax.jit, static_argnames=("size", "layouts", "has_runs"))
 def _from_archives(*runs: Any, size: int, layouts: tuple[Layout, Layout], has_runs: bool) -> Front:
-    fronts = jax.lax.map(lambda run: _front(chosen(run[0], size), *run[1:], layouts), runs)
+    fronts = jax.lax.map(lambda run: _front(layouts, chosen(run[0], size), *run[1:]), runs)
     return dataclasses.replace(fronts, _has_runs=True) if has_runs else jax.tree.map(lambda leaf: leaf[0], fronts)
 
 
@@ -196,5 +196,5 @@ def _merged_runs(fronts: Front) -> Front:
         layout.flatten(jax.tree.leaves(tree), fronts.found.shape)
         for layout, tree in zip(fronts._layouts, (fronts.x, fronts.fun), strict=True)
     )
-    rated = merged(Rated(x, jnp.where(fronts.found[..., None], f, 0), fronts.violation))
-    return _front(rated, x[0, 0], fronts.nfev[0], fronts.status[0], fronts._layouts)
+    points = merged(Solutions(x, jnp.where(fronts.found[..., None], f, 0), fronts.violation))
+    return _front(fronts._layouts, points, x[0, 0], fronts.nfev[0], fronts.status[0])

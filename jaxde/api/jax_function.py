@@ -111,7 +111,7 @@ class JaxFunction(Function):
         return _to_device(result._with_reports(points=None))._with_reports(points=points)
 
     def aux(self, records: Record) -> PyTree:
-        """By one more evaluation, so that the search carries none of it."""
+        """Evaluate the best points once more for their `aux`, so that the search need not carry it."""
         assert self._aux is not None
         return run_with(self._aux, _aux_at, records.x, is_alone=self.runs is None)
 

@@ -84,7 +84,7 @@ def minimize(
         atol: A gain under `atol + rtol * abs(fun)` does not count. A run stops, as `CONVERGED`, once it has settled
             and looking elsewhere has found nothing better.
         rtol: The relative part of that tolerance.
-        minima: Look for distinct local minima too, and list the best so many in the result's `minima`.
+        minima: Look for distinct local minima too, and list up to this many, best first, in the result's `minima`.
         keep_points: List every evaluation in the result's `points`.
         known: An earlier result's `points`, or a pair of stacked points and their values. The search learns from
             them, and neither evaluates nor counts them.

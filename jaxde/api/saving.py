@@ -33,7 +33,7 @@ class Call:
     lower: Any
     upper: Any
     keywords: dict[str, Any]
-    """Those of `Solver`, all of them."""
+    """All the keywords of `Solver`."""
     seconds: float | None
     """The time limit."""
 

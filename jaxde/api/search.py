@@ -46,7 +46,7 @@ class Search:
     """A call of `minimize` that has been checked and planned."""
 
     def __init__(self, fun: Any, lower: PyTree, upper: PyTree, is_saved: bool = False, **keywords: Any) -> None:
-        """`is_saved` is whether it will be run with a checkpoint. Most keywords are `Solver`'s or `Function`'s."""
+        """Check and plan a call. `is_saved` says that it will get a checkpoint."""
         seconds = keywords.pop("max_time", None)
         self._seconds = None if seconds is None else number_within("max_time", seconds, 0.001, 1e9)
         self._began, is_sliced = time.perf_counter(), not inside_transformation()
@@ -93,7 +93,7 @@ class Search:
         self._cohort = Cohort(self.engine, key, runs, function.where.cohort_size, function.where.mesh)
 
     def _check_memory(self, pauses: bool) -> None:
-        """If the runs pause for a callback, all of them are under way at once."""
+        """Refuse a job that would not fit. If runs pause for a callback, all are in memory at once."""
         where, device = self._function.where, self._function.device
         size = where.runs_per_device if device and device.platform != "cpu" else where.cohort_size
         paused = max(int(self._cohort.runs) - where.cohort_size * max(where.threads, 1), 0) if pauses else 0

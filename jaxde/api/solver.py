@@ -89,7 +89,7 @@ def _restored(tree: PyTree) -> Any:
 
 @dataclasses.dataclass
 class _Told(Source):
-    """The user's own loop, which tells values like this one."""
+    """The source of values when the user calls `tell`, with an example of them."""
 
     like: Any
 
@@ -126,7 +126,7 @@ class Solver:
         rtol: The relative part of that tolerance.
         refine: Use derivatives too, which `step` takes and `tell` must be given.
         stochastic: The values are noisy. `step` calls `fun(x, key, *args)`, and `keys` gives your own loop those keys.
-        minima: Look for distinct local minima too, and list the best so many.
+        minima: Look for distinct local minima too, and list up to this many, best first.
         keep_points: List every evaluation. The state then has room for `max_evals` of them.
         known: An earlier result's `points`, or a pair of stacked points and their values, to learn from.
 
@@ -188,7 +188,7 @@ class Solver:
         self._settings, self._plan, self._region, self._like = settings, plan, settings.region, like
         self._read_region = functools.partial(read_region, lower, upper, spread=spread, **{m: given[m] for m in MARKS})
         self._checks: list[Any] = []
-        """Each sees the first values that are not traced, and refuses those that would mislead the search."""
+        """Checks of the first values that are not traced, which refuse any that would mislead the search."""
         if isinstance(source, _Told):
             footprint.check_states(self._engine, settings.method.population, 1, default_device())
             self._checks += [RoundingCheck(space)] * (job.value_type == np.float32 and not is_traced(space))
@@ -448,7 +448,7 @@ def _compiled(work: Callable[..., Any]) -> Callable[..., Any]:
 
 @_compiled
 def _tell(engine: Engine, state: SolverState, values: Value, jacobians: Array | None) -> SolverState:
-    """Only the stage's part is without derivatives, so the result has those of the values that were told."""
+    """Tell a batch. Only the stage sees constants, so the result can be differentiated through the values."""
     (engine, run), asked = _opened(engine, state), state.asked
     values = values if engine.spec.form.residuals else values.plain()
     counted = engine.counted(run, asked, values)

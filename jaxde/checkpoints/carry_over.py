@@ -11,12 +11,12 @@ from jaxde.checkpoints.digests import digest
 from jaxde.checkpoints.saved import Arrays, named_arrays, under
 from jaxde.core.pytree import described
 from jaxde.engine.engine import State
-from jaxde.stages.cma.strategy import Sampling
-from jaxde.stages.evolution import Evolving
+from jaxde.stages.cma.strategy import CMAState
+from jaxde.stages.evolution import EvolutionState
 from jaxde.stages.moving_box import Window
 
 # The parts of a named method's state that hold its place in its schedule and what it has learnt.
-_LEARNT = (Evolving, Sampling, Window)
+_LEARNT = (EvolutionState, CMAState, Window)
 
 
 def recipe_digest(stage: Any) -> str:
@@ -34,7 +34,7 @@ def with_learnt_parts(fresh: State, stored: Arrays) -> State:
         first = next(iter(fields))
         prefix = next((name.removesuffix(first) for name in under(".stage", stored) if name.endswith(first)), None)
         found = {} if prefix is None else under(f".stage{prefix}", stored)
-        if isinstance(node, Sampling):  # whose room for samples may have changed
+        if isinstance(node, CMAState):  # whose room for samples may have changed
             found |= {
                 name: _with_rows(found[name], fields[name]) for name in found if name.startswith((".draws", ".fitness"))
             }
@@ -56,7 +56,7 @@ def with_stored_members(fresh: State, stored: Arrays, given: int) -> State:
     evolutions = [name.removesuffix(".pool.points") for name in stored if name.endswith(".pool.points")]
 
     def seeded(node: Any) -> Any:
-        if not isinstance(node, Evolving):
+        if not isinstance(node, EvolutionState):
             return node
         points: Any = np.array(node.pool.points)
         first = 1 + max(given, 1)  # after the vacant slot and the best point
@@ -66,7 +66,9 @@ def with_stored_members(fresh: State, stored: Arrays, given: int) -> State:
             rows[first : first + len(members)] = members
         return node._replace(pool=dataclasses.replace(node.pool, points=points))
 
-    stage = jax.tree.map(seeded, fresh.stage, is_leaf=lambda node: isinstance(node, Evolving)) if evolutions else None
+    stage = (
+        jax.tree.map(seeded, fresh.stage, is_leaf=lambda node: isinstance(node, EvolutionState)) if evolutions else None
+    )
     return fresh if stage is None else fresh._replace(stage=stage)
 
 

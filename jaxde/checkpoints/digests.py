@@ -50,7 +50,7 @@ def hashed(parts: Iterable[Any]) -> bytes:
 
 
 def _scalar(item: Any) -> bytes | None:
-    """None if `item` is not a scalar. A NumPy scalar is the same as Python's, and a path the same as its text."""
+    """A stable form of a scalar, or None for anything else. NumPy's equal Python's, and a path its text."""
     if isinstance(item, enum.Enum):
         return None
     if isinstance(item, np.number | np.bool_) and not isinstance(item, np.timedelta64):

@@ -87,7 +87,7 @@ class HostFingerprint:
                 lattices[run].visited = dict.fromkeys(map(tuple, arrays[f"visited.{run}"][:count].tolist()))
 
     def has_the_same_values(self, rows: Rows, is_vouched_for: bool) -> bool:
-        """By one call at a best point; or at each run's, as that also brings back its `aux`."""
+        """Call the function at one best point, or with `has_aux` at each run's, and compare the values."""
         simulator, found = self._simulator, rows.at(np.isfinite(rows.tree.best.f))
         found = found if simulator.has_aux else found.at(slice(0 if self._is_noisy else 1))
         if not len(found.numbers) or not len((others := found.at(~self._agree(found))).numbers):

@@ -39,7 +39,7 @@ def _halve_elites(arrays: Arrays) -> None:
 
 
 def _gather_points(arrays: Arrays, runs: int) -> None:
-    """Each run's record had all of its points, with room to spare."""
+    """Move each run's points out of its record, where format 3 kept them with spare rows."""
     logbooks = {"records": "runs.records.tree.logbook", "states": "runs.states.tree.record.logbook"}
     longest = max(np.max(arrays.get(f"{prefix}.size", 0), initial=0) for prefix in logbooks.values())
     for part, prefix in logbooks.items():

@@ -36,7 +36,7 @@ class Rows(NamedTuple):
         return self.at(slice(*np.searchsorted(self.numbers, [first, end])))
 
     def write_into(self, stacked: Any, first: int = 0) -> None:
-        """`stacked` has a row for every run from `first` on. Where these rows are empty, it stays as it is."""
+        """Copy these rows into arrays that have one for every run from `first` on. Empty leaves are skipped."""
         for target, rows in zip(jax.tree.leaves(stacked), jax.tree.leaves(self.tree), strict=True):
             if rows.size:
                 target[self.numbers - first] = rows

@@ -62,7 +62,7 @@ class UserCode:
         return self._is_settled and self._lowering.items() <= stored.items()
 
     def edit_since(self, stored: dict[str, Any]) -> Edit | None:
-        """None if the code is the same, if the user accepts the edit, or if there is nothing to compare it with."""
+        """Find the edit since the stored digests. None if there is none, it is accepted, or nothing was stored."""
         before = stored["parts"] if (has_bytecode := stored.get("python") == _python()) else {}
         changed = {name: part for name, part in self._parts.items() if before.get(name, part) != part}
         if has_bytecode and not changed:  # the rest was found to be state

@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", help="a folder for report.html, and for each table as CSV, Markdown and LaTeX")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of the tables")
     parser.add_argument("--functions", type=functions, help="such as 1,3-10; or common, for those that all have")
-    parser.add_argument("--runs", type=int, help="use only the first so many runs")
+    parser.add_argument("--runs", type=int, help="use only this many runs, from the first")
     parser.add_argument("--dim", type=int, help="use only the files for this dimension")
     parser.add_argument("--target", default="mean", help="the CEC 2025 score's target: mean (default) or median")
     layout = parser.add_argument_group(
@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _name_and_answer(text: str) -> tuple[str, str]:
-    """A name may hold an equals sign, and so may a pattern."""
+    """Split `NAME=ANSWER`, where either part may itself hold an equals sign."""
     name, sign, answer = text.partition("=") if "{f}" in text else text.rpartition("=")
     return (name, answer) if sign else ("", text)
 

@@ -91,7 +91,7 @@ def with_these_settings(work: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextlib.contextmanager
 def off_mesh() -> Iterator[None]:
-    """As if the caller had set no mesh."""
+    """Run the body as if the caller had set no mesh."""
     if jax.sharding.get_abstract_mesh().empty:
         yield
         return

@@ -31,7 +31,7 @@ def decoded(raw: bytes) -> str:
 
 
 def _take_on(old: os.stat_result, new: Path) -> None:
-    """As far as the file system has modes and groups, and lets us set them."""
+    """Give a new file the old one's mode and group, where the file system allows that."""
     with contextlib.suppress(OSError, AttributeError):
         new.chmod(stat.S_IMODE(old.st_mode))
         os.chown(new, -1, old.st_gid)

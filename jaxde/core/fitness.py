@@ -58,7 +58,7 @@ class Fitness:
 
     @property
     def is_blank(self) -> Array:
-        """Whether it failed, with no constraints to go by either."""
+        """Whether the evaluation failed and left no constraint values to guide a search either."""
         return self.f == jnp.inf
 
     def shown(self, xp: Any) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ class Known:
         return fold(seed, jnp.sum(self.hashes, dtype=jnp.uint32))
 
     def sample(self, rows: int, count: Array) -> tuple[Array, Fitness]:
-        """`count` different points in so many rows: the best few, and ever fewer of the ranks down to the median.
+        """`count` different points in this many rows: the best few, and ever fewer of the ranks down to the median.
 
         The best of an earlier search are all alike, and would leave a population no differences to work with.
         """

@@ -24,9 +24,9 @@ class Lowering:
     lowered: Lowered
     text: str
     digest: str | None
-    """Of its text and of all its constants. None if some of those could not be found."""
+    """A digest of the text and of all its constants, or None if some constant could not be found."""
     calls_out: bool
-    """Whether it calls something that the text only names, such as a callback."""
+    """Whether the program calls something that its text only names, such as a callback."""
 
     @staticmethod
     def of(traced: Traced) -> "Lowering":

@@ -22,7 +22,7 @@ def bytes_of(shapes: PyTree) -> int:
 
 
 def _files_of_limits() -> Iterator[Path]:
-    """Those of this process's control group and of all above it, in either version of cgroups."""
+    """The files with the memory limits of this process's control group and its parents, in cgroups 1 or 2."""
     with contextlib.suppress(OSError):
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)

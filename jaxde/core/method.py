@@ -39,7 +39,7 @@ class Method(abc.ABC):  # noqa: B024
     """The size of the first population. By default, the paper's."""
 
     takes_labels: ClassVar[bool] = True
-    """Whether it can search categorical variables without taking them as ordered."""
+    """Whether the method can search categorical variables without taking them as ordered."""
 
     def __post_init__(self) -> None:
         if self.population is not None:

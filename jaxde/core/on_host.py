@@ -16,7 +16,7 @@ class OnHost:
     failures: tuple[type[Exception], ...]
     timeout: float | None = None
     form: Form = Form()
-    """That of its values, if it is known ahead. Any other is learnt from a call, and compiled for anew."""
+    """The form of the values, if it is known ahead. Otherwise it is learnt from the first success."""
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)

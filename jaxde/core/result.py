@@ -67,7 +67,7 @@ _MESSAGES = {
 
 @pytree
 class History(tables.Tabular):
-    """The best of a run's first so many evaluations, at evenly spaced counts. After an early stop it repeats the last.
+    """A run's best point so far, at evenly spaced counts of evaluations. After an early stop it repeats the last.
 
     Attributes:
         nfev: The counts.

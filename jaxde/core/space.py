@@ -75,12 +75,12 @@ class Space:
         return space.seen(box.clip(box.at(shares)), shares[:0])
 
     def fixed_sample(self, count: int) -> Array:
-        """So many points that are spread at random, but the same in every call."""
+        """Points that are spread at random, but are the same in every call."""
         shares = np.random.RandomState(0).uniform(size=(count, self.box.dim))
         return self.at(shares.astype(self.box.lower.dtype))  # type: ignore[arg-type]
 
     def shares(self, x: np.ndarray) -> np.ndarray:
-        """On the host: where points lie from 0 to 1 in the box that is searched first, and 0 where that is fixed."""
+        """Give each coordinate as a share of its side in the first box, or 0 if it is fixed. NumPy only."""
         box = self.home or self.box
         halves = np.vstack([box.lower, box.upper, x]).astype(float) / 2
         np.log(halves, out=halves, where=self._is_log(halves) & (halves > 0))

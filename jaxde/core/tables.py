@@ -15,7 +15,7 @@ _MOST_PRINTED_ROWS, _MOST_PRINTED_COLUMNS = 30, 12
 
 
 def named(tree: PyTree, leading: int, root: str = "x", taken: Iterable[str] = ()) -> Table:
-    """A column for each number of a pytree whose leaves have so many `leading` axes, under a name like `rates[1]`.
+    """A column for each number of a pytree whose leaves have this many `leading` axes, under a name like `rates[1]`.
 
     A name that is `taken` gets the `root` in front.
     """

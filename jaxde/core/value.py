@@ -46,7 +46,7 @@ class Value(NamedTuple):
     ineq: Array
     eq: Array
     eq_tol: Array
-    """One for each equality."""
+    """A tolerance for each equality."""
     residuals: Array | None = None
     """The residuals, if `f` is the sum of their squares."""
     objectives: Array | None = None

@@ -28,7 +28,7 @@ def _callbacks_of(lowered: Lowered) -> list[Callable[..., Any]]:
 
 
 class _Executable:
-    """It serves one `Caller` at a time, on any number of threads."""
+    """A compiled program that serves one `Caller` at a time, on any number of threads."""
 
     def __init__(self, lowered: Lowered, compile_: Callable[[Lowered], Compiled]) -> None:
         self.caller: Caller | None = None

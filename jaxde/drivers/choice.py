@@ -14,14 +14,14 @@ from jaxde.drivers.programs import signature_of
 from jaxde.drivers.stepped import JaxSteppedDriver, ShardedObjectiveDriver
 from jaxde.recipes.plan import Plan
 
-# Compiling the fused loop takes about as long as so many steps from Python, and so many more for each kind of stage.
+# Compiling the fused loop takes as long as this many steps from Python, and more for each kind of stage.
 STEPS_PER_COMPILATION, STEPS_PER_KIND = 6000, 3000
 RUNS_PER_STEP = 8
 
 
 @functools.lru_cache(maxsize=256)
 def usage_of(signature: Hashable) -> Usage:
-    """The same object for every call with this optimiser and this function."""
+    """The `Usage` that all calls with this optimiser and this function share."""
     return Usage()
 
 

@@ -65,7 +65,7 @@ class Cohort:
 
     @property
     def split(self) -> NamedSharding | None:
-        """Some of the runs on each device."""
+        """The sharding that puts some of the runs on each device."""
         return None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
 
     @property

@@ -44,7 +44,7 @@ class Usage:
 
 
 class Driver(abc.ABC):
-    """A cohort goes by the number of its first run. `end` is where timed runs should stop, and otherwise None."""
+    """Advances cohorts, each known by its first run. `end` is the count at which timed runs should stop."""
 
     loses_slices = False
     """Whether an error in `fun` takes all of a slice's work with it."""
@@ -59,7 +59,7 @@ class Driver(abc.ABC):
         )
         self.cohort = self.on_device(cohort)
         self.stride = cohort.engine.batches_per_close
-        """It goes on by whole multiples of so many batches."""
+        """Every slice is a multiple of this many batches."""
 
     @functools.cached_property
     def longest_slice(self) -> float:
@@ -108,10 +108,10 @@ class Driver(abc.ABC):
         return dataclasses.replace(self.cohort, engine=engine)
 
     def start(self, first: int, end: int | None, records: Record | None = None) -> State:
-        """Given their `records`, the runs take up from there."""
+        """Start the cohort whose first run is `first`, afresh or from the runs' `records`."""
         program = self._start if records is None else self._restart
         return program(self.ending_at(end), np.int32(first), records)[0]
 
     @abc.abstractmethod
     def advance(self, states: State, steps: int, end: int | None) -> Slice:
-        """Go on for so many batches, which are a multiple of the stride, or to the end."""
+        """Go on for this many batches, which are a multiple of the stride, or to the end."""

@@ -19,7 +19,7 @@ from jaxde.recipes.plan import Plan
 def slice_(
     cohort: Cohort, evaluation: Evaluation, steps: Array, states: State, *, advance: Callable[..., State], block: int
 ) -> tuple[State, Record]:
-    """Go on for so many batches, or to the end, by a backend's `advance` on each device."""
+    """Go on for this many batches, or to the end, by a backend's `advance` on each device."""
     states = spread(cohort.mesh, lambda shared, own: advance(*shared, own, block), (cohort, evaluation, steps), states)
     return states, states.record
 

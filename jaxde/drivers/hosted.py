@@ -15,7 +15,7 @@ _GROWTH_OF_FIRST_BATCHES = 2
 
 
 class HostDriver(SteppedDriver):
-    """All runs are one cohort, so that workers get the points of all of them together."""
+    """Steps all runs as one cohort, so that the workers get all their points together."""
 
     is_interruptible = True
 

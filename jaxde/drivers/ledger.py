@@ -24,7 +24,7 @@ class Ledger:
     """Every run's latest record, on the host. It is there from before compiling, whatever may end the call."""
 
     def __init__(self, engine: Engine, runs: int, expected: int) -> None:
-        """It has room for the `expected` points of each run, and makes more if need be."""
+        """Make blank records, with room for the `expected` points of each run. That room grows when needed."""
         self._record = _blank_records(engine, runs)
         self._lock, self.budget, self.runs = threading.Lock(), int(engine.budget), runs
         self._logbook = (logbook := self._record.parts["points"]) and logbook.with_room(expected)._replace(
@@ -39,14 +39,14 @@ class Ledger:
             rows.write_into(self._record)
 
     def restore(self, rows: Rows, points: Logbook | None) -> None:
-        """Take in what a checkpoint has."""
+        """Load the records and points of a checkpoint."""
         self.write(rows)
         if points is not None:
             room = max(self._logbook.x.shape[1], points.x.shape[1])
             self._logbook = points.with_room(room)._replace(size=self._record.parts["points"].size.copy())
 
     def reshape_for(self, engine: Engine) -> None:
-        """The function's values turn out to have another form, after evaluations that have all failed."""
+        """Adapt the records to a new form of the values, which is learnt only while all evaluations have failed."""
 
         def failed(fitness: Fitness) -> Fitness:
             worst = engine.spec.worst(*fitness.f.shape, xp=np)
@@ -62,7 +62,7 @@ class Ledger:
 
     @property
     def points(self) -> Logbook | None:
-        """They never change once they are written, and so need no copy."""
+        """The points of all runs so far. Written rows never change, so this is no copy."""
         return (logbook := self._logbook) and logbook.first_rows(logbook.size.max())
 
     def read(self, unfinished: Status = Status.RUNNING) -> Record:

@@ -53,16 +53,16 @@ class Hook:
         return limits
 
     def after_slice(self, first: int, done: Slice, starting: float, running: float) -> None:
-        """It took so many seconds to start the cohort, and to advance it."""
+        """Called after each slice, with the seconds that it took to start the cohort and to advance it."""
 
     def after_turn(self, first: int, done: Slice) -> None:
         """The states stay as they are until the cohort's next `before_slice`."""
 
     def between_turns(self) -> None:
-        """On the caller's thread, while other turns go on."""
+        """Called on the caller's thread, while other cohorts go on."""
 
     def at_pause(self) -> bool:
-        """On the caller's thread, while all runs wait. Returns whether to stop."""
+        """Called on the caller's thread, while all runs wait. Returns whether to stop."""
         return False
 
     def end(self) -> None:
@@ -111,7 +111,7 @@ class Loop:
         return max(_SHARE_AT_RISK * self.ledger.spent(first, driver.cohort.size).max() / driver.plan.lanes, 1)
 
     def _slice(self, first: int, states: State | None, steps: int) -> tuple[Slice, Limits]:
-        """Advance a cohort by so many steps, and copy its record to the host and the ledger."""
+        """Advance a cohort by this many steps, and copy its record to the host and the ledger."""
         driver, began = self.driver, time.perf_counter()
         limits = Limits(_SECONDS_AT_RISK if driver.loses_slices else _SLICE_SECONDS)
         for hook in self._hooks:

@@ -66,7 +66,7 @@ def place(runs: int, devices: Sequence[Any], backend: ModuleType, traced: bool, 
 
 
 def _mesh_of(devices: Sequence[Any], traced: bool) -> Mesh | AbstractMesh:
-    """A program has one mesh, so inside one that has set its own, that is it."""
+    """Make a mesh of the devices. A program can have only one, so inside `jit` any that is set is used."""
     callers = jax.sharding.get_abstract_mesh()
     if not traced or callers.empty:
         return Mesh(np.array(devices), (_RUNS_AXIS,))

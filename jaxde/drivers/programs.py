@@ -38,7 +38,7 @@ class _Source:
     devices: list[Any]
     options: Options
     evaluates: bool
-    """Whether it holds the objective."""
+    """Whether the program holds the objective."""
     settings: str
     """JAX's, on the thread that asked for it."""
 
@@ -50,7 +50,7 @@ class _Source:
         return compiled_with(self.options, lowered)
 
     def name_for(self, lowering: Lowering) -> Hashable:
-        """The same for programs that differ at most in their callbacks."""
+        """A name that is the same for programs which differ at most in their callbacks."""
         return lowering.digest, lowering.lowered.out_tree, self.options, tuple(self.devices), self.settings
 
 
@@ -61,7 +61,7 @@ class Program:
     """
 
     def __init__(self, source: _Source, key: str | None, lowering: Lowering | None) -> None:
-        """It is looked for on disk under `key`. If that needed no `lowering`, it is traced only if it is not there."""
+        """Load the program from the disk cache under `key`, or else trace and compile it."""
         self._source, self._key = source, key
         self._lowered = lowering and lowering.lowered
         self._compiled: Any = None

@@ -45,7 +45,7 @@ def _carried(state: State, proposal: Proposal) -> tuple[State, Proposal, Array]:
 def _step(
     packed_cohort: Packed, answers: Answer, runs: Packed, *, step: Any, closes: bool, largest: int, shows_best: bool
 ) -> tuple[Packed, Query]:
-    """If the points are an array of their own among the runs', the query lacks them, which spares a copy."""
+    """One step of packed runs. The query leaves out points that the runs hold unpacked, which spares a copy."""
 
     def on_device(packed_cohort: Packed, each_run: tuple[Answer, Packed]) -> tuple[Packed, Query]:
         cohort: Cohort = packed_cohort.unpacked()
@@ -101,7 +101,7 @@ class SteppedDriver(Driver):
         return packed if self.cohort.spans_hosts else jax.device_put(packed, self.cohort.replicated)
 
     def _packed_runs(self, states: State) -> Packed:
-        """Each with an empty batch."""
+        """Pack the states, each with an empty batch."""
         packed = self._packed(_carried(states, self._zeros_like(self._start.out_types[1])), leading=1)
         return packed if self.cohort.mesh is None else jax.device_put(packed, self.cohort.split)
 
@@ -185,7 +185,7 @@ class JaxSteppedDriver(SteppedDriver):
 
 
 class ShardedObjectiveDriver(JaxSteppedDriver):
-    """For an objective that shards its own work. Its arrays stay where they are, and the optimiser has one device."""
+    """Serves an objective that shards its own work. Its arrays stay put, and the optimiser has one device."""
 
     def _placed(self, evaluation: Evaluation) -> Evaluation:
         self._run = on_its_own_devices(self.backend.evaluate, evaluation.objective)

@@ -31,14 +31,14 @@ def _evaluate_at_random(objective: Objective, space: Space, *, count: int) -> Ar
 
 
 class Stopwatch:
-    """Times the objective on batches of random points, for a search of so many `seconds`."""
+    """Times the objective on batches of random points, for a search of this many `seconds`."""
 
     def __init__(self, objective: Objective, space: Space, seconds: float) -> None:
         self._inputs, self._seconds = jax.device_put((objective, space), default_device()), seconds
         self.spent, self.has_called_host = 0.0, False
 
     def __call__(self, count: int) -> float:
-        """The seconds for so many points, or inf if they do not fit or are not to be timed."""
+        """The seconds for this many points, or inf if they do not fit or are not to be timed."""
         program = program_for(_evaluate_at_random, self._inputs, evaluates=True, count=count)
         try:
             program.wait()
@@ -56,7 +56,7 @@ class Stopwatch:
 
 
 def best_width(seconds_for: Callable[[int], float], job: Job, seconds: float, runs: int, own: float) -> int | None:
-    """The width for `runs` that advance together for so many seconds, or None if the usual narrow batches are best.
+    """The width for `runs` that advance together for this many seconds, or None if the usual narrow batches are best.
 
     A round is taken to be worth a power of its width. The optimiser takes `own` seconds for each coordinate of a batch.
     """

@@ -10,7 +10,7 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
 from jaxde.engine.record import Extent, Recorder, Step
-from jaxde.operators.dominance import PIECE, Rated, in_pieces, scaled, thinned
+from jaxde.operators.dominance import PIECE, Solutions, in_pieces, scaled, thinned
 from jaxde.operators.hypervolume import greedy_subset
 from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import compact, put
@@ -23,7 +23,7 @@ def _rows_for(size: int) -> int:
     return max(size, _LEAST_KEPT) + PIECE
 
 
-def _added(archive: Rated, new: Rated) -> Rated:
+def _added(archive: Solutions, new: Solutions) -> Solutions:
     """Put new points in the vacant rows, and vacate those that they dominate. If few are vacant, thin it out first."""
     rows, is_filled = len(archive.x), archive.is_filled
     is_crowded = jnp.sum(is_filled, dtype=jnp.int32) > rows - len(new.x)
@@ -38,7 +38,7 @@ def _added(archive: Rated, new: Rated) -> Rated:
 
 @pytree
 class ArchiveRecorder(Recorder):
-    """If no point is feasible, it has the least violating."""
+    """Keeps the points that no other dominates, or the least violating if none is feasible."""
 
     name = "archive"
 
@@ -51,14 +51,14 @@ class ArchiveRecorder(Recorder):
         extent.require(rows * (extent.job.dim + objectives + 1), "fronts", "lower size")
         return cls(rows, objectives)
 
-    def start(self, x: Array, worst: Fitness, xp: Any) -> Rated:
-        return Rated.vacant(self.rows, x, self.objectives, worst.f, xp)
+    def start(self, x: Array, worst: Fitness, xp: Any) -> Solutions:
+        return Solutions.vacant(self.rows, x, self.objectives, worst.f, xp)
 
-    def tell(self, own: Rated, step: Step) -> Rated:
-        return in_pieces(_added, own, Rated.of(step.x, step.values.objectives, step.fitness, step.live))
+    def tell(self, own: Solutions, step: Step) -> Solutions:
+        return in_pieces(_added, own, Solutions.of(step.x, step.values.objectives, step.fitness, step.live))
 
 
-def chosen(archive: Rated, size: int) -> Rated:
+def chosen(archive: Solutions, size: int) -> Solutions:
     """Choose the points to report, in the order of the first objective. Vacant rows come last."""
     is_chosen = archive.is_filled
     if size < _LEAST_KEPT:
@@ -68,12 +68,12 @@ def chosen(archive: Rated, size: int) -> Rated:
     return archive.only(is_chosen).at(jnp.lexsort((*archive.f.T[::-1], ~is_chosen))[:size])
 
 
-def merged(fronts: Rated) -> Rated:
-    """One front of the same size, from some that are stacked along a first axis."""
+def merged(fronts: Solutions) -> Solutions:
+    """Merge fronts that are stacked along a first axis into one of the same size."""
     size, points = (
         fronts.x.shape[1],
         jax.tree.map(functools.partial(jax.lax.collapse, start_dimension=0, stop_dimension=2), fronts),
     )
     return chosen(
-        in_pieces(_added, Rated.vacant(_rows_for(size), points.x[0], points.f.shape[1], points.f), points), size
+        in_pieces(_added, Solutions.vacant(_rows_for(size), points.x[0], points.f.shape[1], points.f), points), size
     )

@@ -44,7 +44,7 @@ class State(NamedTuple):
 
 @pytree
 class Engine:
-    """Each method leaves a finished state as it is, so lanes of a `vmap` can idle."""
+    """Starts, asks and tells one run. A finished state never changes, so runs under `vmap` can idle."""
 
     space: Space
     given: Array | None
@@ -93,11 +93,11 @@ class Engine:
         else:
             seed = jnp.where(record.nfev > 0, fold(seed, record.nfev), seed)
         state = State(seed, space, None, record if self.known is None else self._with_known(record, self.known))
-        now = self._context(state)
+        context = self._context(state)
         if is_resumed:
-            now = dataclasses.replace(now, x0=jnp.concatenate([now.best_x[None], now.x0[1:]]))
-        state = state._replace(stage=self.stage.begin(self.stage.init(now), now, Centre.at(now.best_x)))
-        state = state if self.known is None else self._judged(state, now, self.stage.findings(state.stage, now))
+            context = dataclasses.replace(context, x0=jnp.concatenate([context.best_x[None], context.x0[1:]]))
+        state = state._replace(stage=self.stage.begin(self.stage.init(context), context, Centre.at(context.best_x)))
+        state = state if self.known is None else self._judged(state, context, self.stage.findings(state.stage, context))
         return varying_like(lambda: state.record.running & (state.record.x[0] > 0), state)
 
     def record_at(self, x: Any, status: Any, xp: Any) -> Record:
@@ -120,21 +120,21 @@ class Engine:
 
     @jax.jit(inline=True)  # so that `no_proposal` and the step share one trace
     def ask(self, state: State) -> Proposal:
-        now, space = self._context(state), state.space
-        proposal = self.stage.ask(state.stage, now)
+        context, space = self._context(state), state.space
+        proposal = self.stage.ask(state.stage, context)
         if proposal.wants_jacobian is not None:
-            affordable = jnp.where(proposal.wants_jacobian, now.room // max(self.jacobian_cost, 1), proposal.live)
+            affordable = jnp.where(proposal.wants_jacobian, context.room // max(self.jacobian_cost, 1), proposal.live)
             proposal = proposal._replace(live=jnp.minimum(proposal.live, affordable))
-        is_live = (now.lane_numbers < proposal.live)[:, None]
+        is_live = (context.lane_numbers < proposal.live)[:, None]
         # Idle lanes repeat the best point, so the objective never sees a better one that goes uncounted.
-        points = jnp.where(is_live, now.box.clip(proposal.points.astype(self.spec.dtype)), now.best_x[None])
+        points = jnp.where(is_live, context.box.clip(proposal.points.astype(self.spec.dtype)), context.best_x[None])
         if self.known is not None and not self.has_keys:
-            points = self.known.avoided(points, is_live[:, 0], space, partial(self._seen, state), now.batch_seed)
+            points = self.known.avoided(points, is_live[:, 0], space, partial(self._seen, state), context.batch_seed)
         is_plain = space.integer is None and space.log is None
         seen = None if is_plain else jnp.where(is_live, space.seen(points, self.x0), state.record.x[None])
         keys = None
         if self.has_keys and proposal.episodes is None:
-            keys = now.random(NOISE).bits(self.lanes, 2)
+            keys = context.random(NOISE).bits(self.lanes, 2)
         elif self.has_keys and proposal.episodes is not None:
             keys = jax.vmap(fold, (None, 0))(fold(state.seed, -1), proposal.episodes)
         return proposal._replace(points=points, seen=seen, keys=keys, episodes=None)
@@ -176,29 +176,29 @@ class Engine:
 
     def recorded(self, before: State, proposal: Proposal, values: Value, after: State) -> State:
         """The last part of `tell`: pass the batch on to the recorders, and stop if there is a reason to."""
-        now, parts = self._context(after), {}
-        findings = self.stage.findings(after.stage, now)
+        context, parts = self._context(after), {}
+        findings = self.stage.findings(after.stage, context)
         batch = proposal.x, values, self.spec.fitness(values), proposal.live, self._cost(proposal)
         step = Step(before.record, after.record, *batch, findings, partial(self._seen, before))
         for recorder in self.recorders:
             step = recorder.revised(step)
             parts[recorder.name] = recorder.tell(before.record.parts[recorder.name], step)
-        return self._judged(after._replace(record=step.after._replace(parts=parts)), now, findings)
+        return self._judged(after._replace(record=step.after._replace(parts=parts)), context, findings)
 
-    def _judged(self, state: State, now: StepContext, findings: dict[str, Any]) -> State:
+    def _judged(self, state: State, context: StepContext, findings: dict[str, Any]) -> State:
         """Stop by the first rule that is met. A stage that is finished may name its reason, or else it has no time."""
         record, rules = state.record, (*self.rules, Budget(self.budget), Deadline(self.end))
-        now = dataclasses.replace(
-            now, best=record.best, improved_at=record.improved_at, recorded=record.parts | findings
+        context = dataclasses.replace(
+            context, best=record.best, improved_at=record.improved_at, recorded=record.parts | findings
         )
-        status = first_met(rules, [None] * len(rules), now, Status.RUNNING)
-        is_finished = (status == Status.RUNNING.value) & self.stage.is_finished(state.stage, now)
+        status = first_met(rules, [None] * len(rules), context, Status.RUNNING)
+        is_finished = (status == Status.RUNNING.value) & self.stage.is_finished(state.stage, context)
         status = jnp.where(is_finished, findings.get("status", jnp.int32(Deadline.status)), status)
         return state._replace(record=record.stopped(status))
 
     @property
     def batches_per_close(self) -> int:
-        """In lockstep, a lone evolution's generations are a fixed number of batches, of which only the last closes."""
+        """The batches in a generation, if that is fixed as on an accelerator, and otherwise 1. The last ends it."""
         return self._evolution.method.least_batches if self.spec.lockstep and type(self.stage) is Evolution else 1
 
     def close(self, state: State) -> State:
@@ -255,7 +255,7 @@ class Engine:
         return space, status
 
     def diagnostics(self, state: State) -> dict[str, Array]:
-        """The stage's, with its population in the user's units."""
+        """The stage's diagnostics, with its population in the user's units."""
         found = self.stage.diagnostics(state.stage, self._context(state))
         return found | {"population": self._seen(state, found["population"])} if "population" in found else found
 

@@ -13,7 +13,7 @@ from jaxde_kernels.lanes import select
 
 @pytree
 class EstimateRecorder(Recorder):
-    """Its state is the standard error of the record's value."""
+    """Keeps the standard error of the record's value."""
 
     name = "stderr"
 

@@ -23,14 +23,14 @@ def _bytes_of_a_record(engine: Engine) -> int:
 
 
 def surely_fit(engine: Engine, population: int | None, runs: int) -> bool:
-    """Whether so many runs are too small to check, by a bound on the rows of any method. That needs no tracing."""
+    """Whether this many runs are too small to check, by a bound on the rows of any method. That needs no tracing."""
     rows = 1000 * engine.spec.dim + 200 * (population or 0) + 10 * engine.lanes
     size = rows * engine.spec.dim * engine.spec.dtype.itemsize + _bytes_of_a_record(engine)
     return runs * size < memory.ALWAYS_FITS
 
 
 def check_states(engine: Engine, population: int | None, runs: int, device: Any, paused: int = 0) -> None:
-    """Refuse a job if so many runs at once, and the `paused` ones beside them, would not fit on the device.
+    """Refuse a job if this many runs at once, and the `paused` ones beside them, would not fit on the device.
 
     `population` is the user's setting.
     """

@@ -30,7 +30,7 @@ def _marks(count: int, budget: int) -> np.ndarray:
 
 @pytree
 class HistoryRecorder(Recorder):
-    """With no marks, it has no state and reports an empty history."""
+    """Keeps the history. With no marks it has no state, and reports an empty one."""
 
     name = "history"
 

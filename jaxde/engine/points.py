@@ -19,7 +19,7 @@ from jaxde.engine.record import Absent, Extent, Record, Recorder, Step
 from jaxde_kernels.masked import put_first
 
 BATCHES_OF_A_PAGE = 128
-_ALIGNMENT = 64  # on a CPU, JAX takes over an array that is aligned to so many bytes, and copies any other
+_ALIGNMENT = 64  # on a CPU, JAX takes over an array that is aligned to this many bytes, and copies any other
 
 
 @pytree
@@ -52,7 +52,7 @@ class Logbook(NamedTuple):
         return Logbook(self.x[..., :count, :], self.fitness.map(lambda column: column[..., :count]), self.size)
 
     def with_room(self, rows: int) -> "Logbook":
-        """A copy on the host with so many rows. Those that are new take memory only once they are written."""
+        """A copy on the host with this many rows. Those that are new take memory only once they are written."""
         memory.require(len(self.x) * rows * self.x.shape[2] * self.x.dtype.itemsize, "its points", "lower max_evals")
 
         def copy(old: Any) -> np.ndarray:
@@ -117,7 +117,7 @@ class PointsRecorder(Recorder):
         return Logbook(x, fitness, own.size + step.live)
 
     def report(self, own: Logbook, record: Record, layout: Layout, xp: Any) -> Points:
-        """It has as many rows as the longest run has, or under a transformation as it could have."""
+        """List the points, in as many rows as the longest run has, or under `jit` as the budget allows."""
         own = own if xp is np else own.first_rows(self.budget)
         rows = np.arange(own.x.shape[-2], dtype=np.int32)
         is_filled = rows.reshape((1,) * own.size.ndim + (-1,)) < own.size[..., None]

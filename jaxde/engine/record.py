@@ -27,7 +27,7 @@ class Record(NamedTuple):
     improved_at: Array
     status: Array
     last_gain: Fitness | None
-    """Under a tolerance, the best as of `improved_at`. Gains that are too small to count add up against it."""
+    """Under a tolerance, the best fitness at the last gain that counted. Smaller gains add up against it."""
     parts: dict[str, Any]
     """The state of each recorder, by its name."""
 
@@ -41,7 +41,7 @@ class Record(NamedTuple):
         return self._replace(status=jnp.where((reason != Status.RUNNING.value) & self.running, status, self.status))
 
     def or_best(self, is_filled: Any, rows: Array, layout: Layout, xp: Any) -> Any:
-        """Some rows as points. Those that were never filled repeat the best point."""
+        """Turn rows into points, with the best point in each row that was never filled."""
         return layout.unflatten(xp.where(is_filled[..., None], rows, self.x[..., None, :]))
 
 
@@ -72,7 +72,7 @@ class Extent(NamedTuple):
     """Whether the host looks at the records from time to time, as it cannot inside a caller's program."""
 
     def require(self, numbers: float, purpose: str, remedy: str = "") -> None:
-        """Refuse a job whose results would not fit on the host, with so many more numbers for each run."""
+        """Refuse a job whose results would not fit on the host, with this many more numbers for each run."""
         # As measured, a result is copied six times on its way out.
         size = 6 * self.runs * (self.job.dim + 8 + numbers) * self.job.value_type.itemsize
         remedies = ["lower runs"] * (self.runs > 1) + [remedy] * bool(remedy)
@@ -100,7 +100,7 @@ class Recorder(abc.ABC):
         return step
 
     def extended(self, own: Any, records: Record, old_budget: int) -> Any:
-        """Its stacked states on the host, for runs that go on under another budget."""
+        """Adapt its stacked states, on the host, to runs that go on under another budget."""
         return own
 
     def report(self, own: Any, record: Record, layout: Layout, xp: Any) -> Any:

@@ -21,7 +21,7 @@ class Seen(NamedTuple):
 
     x: Array
     quantities: Array
-    """With the rise of the misfit last, which is 0 at the fit and 1 at the limit."""
+    """The quantities, and last the rise of the misfit, which is 0 at the fit and 1 at the limit."""
 
 
 def probes(x: Array, space: Space) -> Array:
@@ -41,7 +41,7 @@ class Allowed:
     least: Array
     room: Array
     rounding: Array
-    """Of the value."""
+    """The rounding error of the value."""
     scales: Array
     """A first guess at how far each quantity may go."""
 

@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
     on_bound: Any
     lacks_digits: Any
     distance: Any
-    """From the point to the minimum, in standard errors. It is inf at a saddle."""
+    """The distance from the point to the minimum, in standard errors. It is inf at a saddle."""
 
 
 class _Pass(NamedTuple):
@@ -35,7 +35,7 @@ class _Pass(NamedTuple):
 
     x: Any
     directions: Any
-    """In the units of `limits`. Those that would leave the limits are 0."""
+    """The directions of this pass, in the units of `limits`. Any that would leave the limits is 0."""
     limits: Freedom
 
 
@@ -98,7 +98,7 @@ def estimate(expand: Expand, x: Any, space: Space, form: Form, is_absolute: bool
 
 
 def _scan(step: Callable[..., Any], carry: _Pass, count: int, xp: Any) -> tuple[_Pass, list[Expansion]]:
-    """With JAX it is one loop, so that the derivatives are compiled once."""
+    """Repeat a step. With JAX that is one loop, so that the derivatives are compiled once."""
     if xp is not np:
         carry, stacked = jax.lax.scan(step, carry, np.arange(count, dtype=np.int32))
         return carry, [jax.tree.map(lambda leaf, number=number: leaf[number], stacked) for number in range(count)]
@@ -110,7 +110,7 @@ def _scan(step: Callable[..., Any], carry: _Pass, count: int, xp: Any) -> tuple[
 
 
 def _deviation(at: Expansion, spent: Any, xp: Any) -> Any:
-    """Of the noise, as the residuals show it once so many degrees of freedom are `spent`."""
+    """Estimate the noise's deviation from the residuals, of whose degrees of freedom some are `spent`."""
     return xp.sqrt(at.value.f / xp.maximum(at.data_count(xp) - spent, 1)).astype(at.slopes.dtype)
 
 

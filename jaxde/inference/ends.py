@@ -98,7 +98,7 @@ class Ends(NamedTuple):
         return Task(self.seen, weights, is_due, jnp.minimum(left, 2 * budgets.of_global), keys)
 
     def after(self, number: Array, tasks: Task, found: Found) -> "Ends":
-        """Take in a round's results. An end that has moved needs both kinds of search again."""
+        """Update the ends from a round's results. An end that has moved needs both kinds of search again."""
         (aims, signs), kind = self._aims, jnp.asarray(ROUNDS)[number]
         counts = (
             tasks.is_due

@@ -92,7 +92,7 @@ def _from_slopes(slopes_at: Callable[[Array], Array], space: Space, x: Array, di
 
 
 def lengths(matrix: Any, xp: Any) -> Any:
-    """Of its columns, even where their squares would overflow."""
+    """The length of each column, even where its squares would overflow."""
     largest = nonzero(xp.max(xp.abs(matrix), axis=0, initial=0), xp)
     return largest * xp.sqrt(xp.sum((matrix / largest[None]) ** 2, axis=0))
 

@@ -31,12 +31,12 @@ from jaxde.objective.values import describe, is_real, read_value
 _MOST_QUANTITIES = 2000
 
 
-class Readied(NamedTuple):
+class Prepared(NamedTuple):
     searches: JaxSearches | HostSearches
     threads: int
     """How many may make one search each. With none, all go in one batch."""
     quantities: Layout | None
-    """That of what `of` returns."""
+    """The layout of what `of` returns."""
 
 
 def _layout_of(returned: PyTree, dtype: np.dtype) -> Layout:
@@ -57,7 +57,7 @@ def _refuse_derivative(*_: Any) -> Any:
 
 
 @contextlib.contextmanager
-def in_jax(fun: Any, args: Any, of: Any, region: Region, likelihood: bool) -> Iterator[Readied]:
+def in_jax(fun: Any, args: Any, of: Any, region: Region, likelihood: bool) -> Iterator[Prepared]:
     def read(returned: PyTree) -> Value:
         layouts.append(_layout_of(returned, region.layout.dtype))
         return read_value(Residuals(returned))
@@ -74,14 +74,14 @@ def in_jax(fun: Any, args: Any, of: Any, region: Region, likelihood: bool) -> It
         except TypeError as error:
             raise TypeError("JAX cannot differentiate fun or of: pass jaxde.on_host(fun) to use differences") from error
     is_at_once = backend_for(default_device().platform).RUNS_TOGETHER or objective.uses_devices
-    yield Readied(
+    yield Prepared(
         constant(searches) if is_traced(searches) else searches, 0 if is_at_once else core_count(), layouts[-1]
     )
 
 
 @contextlib.contextmanager
-def on_the_host(fun: Any, args: Any, of: Any, region: Region, likelihood: bool) -> Iterator[Readied]:
-    """`of` is called in this process, unless it has workers of its own."""
+def on_the_host(fun: Any, args: Any, of: Any, region: Region, likelihood: bool) -> Iterator[Prepared]:
+    """Start the workers of a host function. `of` is called in this process, unless it has its own."""
     layout, (x,), lock = region.layout, np.asarray(region.x0), threading.Lock()
     with contextlib.ExitStack() as ending:
         simulator, threads = ending.enter_context(_shared(fun, args, layout, lock)), count_of(fun.workers)
@@ -102,7 +102,7 @@ def on_the_host(fun: Any, args: Any, of: Any, region: Region, likelihood: bool) 
                 _shared(dataclasses.replace(of, fun=partial(_as_residuals, of.fun)), (), layout, lock)
             )
         with on_cpu(), jax.enable_x64(True):
-            yield Readied(HostSearches(simulator, quantities), threads, shapes)
+            yield Prepared(HostSearches(simulator, quantities), threads, shapes)
 
 
 def _as_residuals(of: Callable[[PyTree], PyTree], x: PyTree) -> Residuals:
@@ -111,7 +111,7 @@ def _as_residuals(of: Callable[[PyTree], PyTree], x: PyTree) -> Residuals:
 
 @contextlib.contextmanager
 def _shared(fun: OnHost, args: Any, layout: Layout, lock: Any) -> Iterator[Simulator]:
-    """For several threads. They take turns with a function that has no workers, and cannot call it after the end."""
+    """A simulator that threads can share. They take turns if it has no workers, and are refused after the end."""
 
     def each(calls: list[Any]) -> list[Any]:
         with lock if fun.workers == 1 else contextlib.nullcontext():

@@ -68,7 +68,10 @@ class Intervals(tables.Tabular):
         if not is_traced(self) and np.shape(self.found_better) == () and self.found_better:
             x = jax.tree.map(np.asarray, self.x)
             return f"No intervals, as this point fits better than the fit's. Fit again, with it as x0:\n.x = {x}"
-        return f"{100 * self.level:g}% intervals\n{super().__repr__()}"
+        return super().__repr__()
+
+    def _heading(self) -> str:
+        return f"{100 * self.level:g}% intervals\n"
 
     def plot(self, ax: Any = None, *, along: Any = None) -> Any:
         """Draw a band if `of` returned one vector, and otherwise a bar for each quantity.

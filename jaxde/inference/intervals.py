@@ -78,8 +78,8 @@ def intervals(
     level, region = number_within("level", level, 0.01, 1 - 1e-12), read_fit(result, in_float64=is_on_host(fun))
     max_evals = _USUAL_BUDGET * region.layout.dim if max_evals is None else max_evals
     budgets, is_inside = Budgets.within(whole_number("max_evals", max_evals, least=20)), inside_transformation()
-    readied = functions.on_the_host if is_on_host(fun) else functions.in_jax
-    with readied(fun, args, of, region, likelihood) as (searches, threads, quantities), unguarded():
+    prepared = functions.on_the_host if is_on_host(fun) else functions.in_jax
+    with prepared(fun, args, of, region, likelihood) as (searches, threads, quantities), unguarded():
         x, space = functions.constant((region.x0[0], region.space)) if is_inside else (region.x0[0], region.space)
         allowed = searches.allowed(x, space, level, bool(absolute))
         if not is_traced(allowed) and not _is_sound(allowed):

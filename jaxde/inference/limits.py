@@ -16,14 +16,14 @@ class Freedom(NamedTuple):
     projector: Any
     """Onto the directions that keep to the limits, in those units."""
     weights: Any
-    """Of the value and of each constraint, in the Lagrangian."""
+    """The weights of the value and of each constraint in the Lagrangian."""
     is_free: Any
     on_bound: Any
     """Which variables lie on a bound, or take part in an inequality that is met exactly."""
 
 
 def freedom(at: Expansion, x: Any, space: Space, noise: Any, xp: Any) -> Freedom:
-    """`at` has the derivatives along the axes, and `noise` is the deviation of a residual."""
+    """Find the free directions, from the derivatives `at` the fit and the deviation `noise` of a residual."""
     form, (lower, upper) = at.value.form, (space.box.lower, space.box.upper)
     if form.residuals:
         sharpness, gradient = lengths(at.jacobian, xp), at.slopes[0] / 2

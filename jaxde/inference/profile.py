@@ -17,7 +17,7 @@ _GIVE = 0.1  # of the profile's own scale
 _AIM, _CLOSE = 0.999, 1e-3
 
 
-class Following(NamedTuple):
+class ProfileState(NamedTuple):
     """Ways are from the fit, outwards."""
 
     start: Array
@@ -33,19 +33,19 @@ class Following(NamedTuple):
     has_arrived: Array
 
     @staticmethod
-    def from_point(allowed: Allowed, start: Seen, weights: Array) -> "Following":
+    def from_point(allowed: Allowed, start: Seen, weights: Array) -> "ProfileState":
         way = allowed.way(start.quantities, weights)
         anchor = jnp.maximum((1 + _GIVE**2) * way, jnp.sum(jnp.abs(weights) * allowed.scales))
         zero, far = jnp.int32(0), jnp.full_like(way, jnp.inf)
-        return Following(start.x, anchor, _GIVE * anchor, start, far, zero, zero, jnp.array(False))
+        return ProfileState(start.x, anchor, _GIVE * anchor, start, far, zero, zero, jnp.array(False))
 
     def goes_on(self, most_evals: Array) -> Array:
         return ~self.has_arrived & (self.fits < _MOST_FITS) & (self.nfev <= most_evals)
 
     def after(
         self, allowed: Allowed, weights: Array, found: Seen, is_feasible: Array, nfev: Array, most: int
-    ) -> "Following":
-        """Take in a fit that spent `nfev` of the `most` evaluations that it had."""
+    ) -> "ProfileState":
+        """Choose the next anchor, after a fit that spent `nfev` of the `most` evaluations that it had."""
         way, rise = allowed.way(found.quantities, weights), found.quantities[-1]
         before, is_inside = allowed.way(self.inside.quantities, weights), is_feasible & (rise <= 1)
         inside, has_converged = select(is_inside & (way > before), found, self.inside), nfev < most
@@ -70,6 +70,6 @@ class Following(NamedTuple):
         )
         is_there = is_inside & (rise >= 2 * _AIM - 1) | (outside - near <= _CLOSE * near) | stalls | (weights[-1] != 0)
         start = jnp.where(is_feasible & (rise < 2), found.x, inside.x)
-        return Following(
+        return ProfileState(
             start, anchor, give, inside, outside, self.fits + 1, self.nfev + nfev, is_there & has_converged
         )

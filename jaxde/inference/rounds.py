@@ -31,7 +31,7 @@ def in_callers_program(search: Search, ends: Ends, budgets: Budgets) -> Ends:
 
 
 def from_python(search: Search, ends: Ends, budgets: Budgets, threads: int, progress: bool) -> Ends:
-    """So many `threads` take one search each, of those that are due. With none, all go in one batch."""
+    """Go through the rounds, with one search on each of the `threads`, or with 0 threads all in one batch."""
     with contextlib.ExitStack() as ending:
         bar = ending.enter_context(contextlib.closing(Progress(len(ROUNDS), "rounds", progress)))
         pool = futures.ThreadPoolExecutor(max(threads, 1))

@@ -23,7 +23,7 @@ from jaxde.drivers.placement import default_device
 from jaxde.inference.allowed import Allowed, Seen, probes
 from jaxde.inference.ends import Budgets, Found, Task
 from jaxde.inference.expansion import off_bounds
-from jaxde.inference.profile import Following
+from jaxde.inference.profile import ProfileState
 from jaxde.inference.rounds import Search
 from jaxde.objective.host.simulator import Simulator
 from jaxde.objective.traced import Objective
@@ -63,7 +63,7 @@ def _minimize(goal: Any, space: Space, **settings: Any) -> Result:
 
 @pytree
 class JaxSearches:
-    """Both objectives hold their derivatives. The residuals of `of` are the quantities."""
+    """The searches for a JAX function. The residuals of `of` are the quantities, and both have derivatives."""
 
     fun: Objective
     of: Objective | None
@@ -84,7 +84,7 @@ class JaxSearches:
 
 @jax.custom_jvp
 def _value(objective: Objective, space: Space, x: Array) -> Value:
-    """Its derivatives are those that the objective holds, in whichever mode suits that."""
+    """The objective's value, with the derivatives that it holds, whichever mode they were taken in."""
     return objective(x)
 
 
@@ -129,7 +129,7 @@ def _search(
     has_residual_slopes = fun.like.residuals is not None and not fun.like.form.constraints
 
     def search(goal: Any, is_due: Array, **settings: Any) -> tuple[Seen, Array, Array]:
-        """One that is not due, in a batch with some that are, stops at its first point."""
+        """Call `minimize`. A search that is not due, in a batch with some that are, stops at its first point."""
         result = _minimize(goal, allowed.space, refine=True, target=jnp.where(is_due, -jnp.inf, jnp.inf), **settings)
         return allowed.seen(result.x, *at(result.x)), result.success, result.nfev
 
@@ -138,27 +138,31 @@ def _search(
         return Found(*search(lambda x: allowed.farthest(*at(x), task.weights), task.is_due, **settings))
 
     def locally(task: Task) -> Found:
-        def goes_on(now: Following) -> Array:
-            return task.is_due & now.goes_on(task.room - budgets.of_fit)
+        def goes_on(profile: ProfileState) -> Array:
+            return task.is_due & profile.goes_on(task.room - budgets.of_fit)
 
-        def fit(now: Following) -> Following:
+        def fit(profile: ProfileState) -> ProfileState:
             def goal(x: Array) -> Any:
                 value, quantities = at(x)
                 return allowed.pulled(
-                    value if has_residual_slopes else value.plain(), quantities, task.weights, now.anchor, now.give
+                    value if has_residual_slopes else value.plain(),
+                    quantities,
+                    task.weights,
+                    profile.anchor,
+                    profile.give,
                 )
 
-            found = search(goal, goes_on(now), **_locally(now.start, fun.like.form, budgets))
-            return now.after(allowed, task.weights, *found, budgets.of_fit)
+            found = search(goal, goes_on(profile), **_locally(profile.start, fun.like.form, budgets))
+            return profile.after(allowed, task.weights, *found, budgets.of_fit)
 
-        end = jax.lax.while_loop(goes_on, fit, Following.from_point(allowed, task.start, task.weights))
+        end = jax.lax.while_loop(goes_on, fit, ProfileState.from_point(allowed, task.start, task.weights))
         return Found(end.inside, end.has_arrived, end.nfev)
 
     return jax.lax.cond(is_global, jax.vmap(globally), jax.vmap(locally), tasks)
 
 
 class HostSearches(NamedTuple):
-    """It has the methods of `JaxSearches`. Several threads may call them, and then share the workers."""
+    """The methods of `JaxSearches`, for a host function. Several threads may call them and share the workers."""
 
     fun: Simulator
     of: Simulator | None
@@ -198,19 +202,23 @@ class HostSearches(NamedTuple):
             found = Found(*search(_farthest, x0=task.start.x, key=task.key, max_evals=budgets.of_global))
         else:
             assert self.fun.form is not None
-            now = _from_point(allowed, task.start, task.weights)
-            while now.goes_on(task.room - budgets.of_fit):
-                settings = _locally(np.asarray(now.start), self.fun.form, budgets)
-                now = _after(
-                    now, allowed, task.weights, *search(_pulled, now.anchor, now.give, **settings), budgets.of_fit
+            profile = _from_point(allowed, task.start, task.weights)
+            while profile.goes_on(task.room - budgets.of_fit):
+                settings = _locally(np.asarray(profile.start), self.fun.form, budgets)
+                profile = _after(
+                    profile,
+                    allowed,
+                    task.weights,
+                    *search(_pulled, profile.anchor, profile.give, **settings),
+                    budgets.of_fit,
                 )
-            found = Found(now.inside, now.has_arrived, now.nfev)
+            found = Found(profile.inside, profile.has_arrived, profile.nfev)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 
 
 _allowed_of = jax.jit(Allowed.of, static_argnums=(4, 5))
 _coordinates, _probes, _seen_at = jax.jit(Space.coordinates), jax.jit(probes), jax.jit(Allowed.seen)
-_from_point, _after = jax.jit(Following.from_point), jax.jit(Following.after)
+_from_point, _after = jax.jit(ProfileState.from_point), jax.jit(ProfileState.after)
 _farthest, _pulled = (
     jax.jit(lambda *inputs, goal=goal: read_value(goal(*inputs))) for goal in (Allowed.farthest, Allowed.pulled)
 )

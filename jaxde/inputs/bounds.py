@@ -107,7 +107,7 @@ def refuse_functions(**points: PyTree) -> None:
 
 
 def _refuse_none(name: str, bound: Any, other: Any) -> None:
-    """None may stand for a leaf that was filtered out of a model, but not for a number."""
+    """Refuse None in the place of a number. It is allowed for a leaf that was filtered out of a model."""
     if bound is None and (other is not None or name in ("lower", "upper")):
         raise TypeError(f"{name} is None, which is not a bound: give every variable finite bounds")
     if type(bound) in (list, tuple):
@@ -167,7 +167,7 @@ class Sides(NamedTuple):
         return Sides(exact(low), exact(high))
 
     def finite(self, dtype: np.dtype, is_integer: np.ndarray) -> "Sides":
-        """In an infinity's place, a number so large that only the sums of a few such would overflow."""
+        """Replace an infinity by a large number, with room for a few such to be added."""
         far = np.where(is_integer, precision.largest_whole(dtype), float(jnp.finfo(dtype).max) / 4)
         low, high = (jnp if is_traced(end) else np for end in self)
         return Sides(low.where(self.low == -np.inf, -far, self.low), high.where(self.high == np.inf, far, self.high))

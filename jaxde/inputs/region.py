@@ -166,7 +166,7 @@ def _stack_points(layout: Layout, x0: PyTree, xp: Any) -> Array:
 
 
 def _read_points(layout: Layout, space: Space, box: Box, x0: PyTree) -> Array:
-    """One point, several stacked, or a list of them, as the rows of a matrix."""
+    """Read one point, several stacked, or a list of them, as the rows of a matrix."""
     xp: Any = jnp if is_traced(x0) else np
     if x0 is None:
         return xp.zeros((0, layout.dim), layout.dtype)

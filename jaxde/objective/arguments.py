@@ -14,7 +14,7 @@ from jaxde.objective.trace import Trace
 
 
 def is_table(value: Any) -> bool:
-    """Whether it is something like a pandas Series, which NumPy takes for an array and JAX does not."""
+    """Whether a leaf is something like a pandas Series, which NumPy takes for an array and JAX does not."""
     return hasattr(type(value), "__array__") and not isinstance(value, np.ndarray | np.generic | jax.Array)
 
 

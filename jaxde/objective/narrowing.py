@@ -15,7 +15,7 @@ from jaxde.objective.trace import Trace
 
 
 def copies_in(trace: Trace) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each such array with its copy. A trace has only the copy, but JAX keeps a weak reference to the array."""
+    """Pair each 64-bit array with the narrowed copy that a trace has. JAX keeps a weak reference to the array."""
     constants = [each for each in (*trace.arrays, *constants_in(trace.code.jaxpr)) if not isinstance(each, jax.Array)]
     if not constants or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return

@@ -20,7 +20,7 @@ class ObjectivesReader:
     """Reads values as `read_value` does, and remembers how their objectives were arranged."""
 
     layout: Layout | None = None
-    """None until the function has returned any."""
+    """The layout of the objectives, once the function has returned any."""
 
     def __call__(self, returned: Any, count: int | None = None, xp: Any = jnp) -> Value:
         given, leading = (

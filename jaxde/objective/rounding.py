@@ -23,7 +23,7 @@ class RoundingCheck:
         self._rows: list[np.ndarray] = []
 
     def observe(self, points: np.ndarray, values: Value) -> None:
-        """Take in some flat points, and their values as NumPy arrays."""
+        """Check some flat points and their values, which are NumPy arrays."""
         rows = np.column_stack([values.f, values.ineq, values.eq]).astype(float)
         if (rows[:, 0] < -float(np.finfo(np.float32).max)).any(where=np.isfinite(rows[:, 0])):
             raise _refusal("the values", rows[np.isfinite(rows[:, 0]), 0])

@@ -19,7 +19,7 @@ from jaxde_kernels.linear import product
 
 
 def read_told(values: Any, like: Any, count: int) -> Value:
-    """The values at so many points: stacked along a first axis, or a list with an entry for each.
+    """The values at this many points: stacked along a first axis, or a list with an entry for each.
 
     Unless they are traced, they come in NumPy's float64.
     """

@@ -16,7 +16,7 @@ _POINTS = 8
 
 
 def is_too_wide(reach: Any, tolerances: Any) -> Any:
-    """For each equality, given the greatest size that it was seen to have."""
+    """Whether each equality's tolerance is too wide, given the greatest size that it was seen to have."""
     return (abs(tolerances - DEFAULT_TOLERANCE) < 1e-6 * DEFAULT_TOLERANCE) & (reach > 0) & (reach < _LEAST_REACH)
 
 
@@ -46,7 +46,7 @@ class Watch:
         self._heights: list[np.ndarray] = []
 
     def observe(self, points: np.ndarray, values: Value) -> None:
-        """Take in some flat points, and their values as NumPy arrays."""
+        """Check some flat points and their values, which are NumPy arrays."""
         is_sound = np.isfinite(values.eq).all(axis=1)
         self._points += list(self._space.shares(points)[is_sound])
         self._heights += list(np.asarray(values.eq)[is_sound])

@@ -22,10 +22,10 @@ class Summary:
     """What is learnt from lowering a function for a batch of points. The defaults are those if it cannot be lowered."""
 
     digest: str | None = None
-    """The same for functions that compute the same, but for what their callbacks do."""
+    """A digest that is equal for functions which compute the same, apart from what their callbacks do."""
     calls_out: bool = True
     uses_devices: bool = False
-    """Whether it shards its own work over a mesh."""
+    """Whether the function shards its own work over a mesh."""
     operations: float = math.inf
     numbers: str = ""
     """A digest that leaves out names, which some libraries make anew for each trace."""
@@ -42,7 +42,7 @@ class Code:
     """Equal codes have equal values, so they may share a program that is only run. Their derivatives may differ."""
 
     jaxpr: Any
-    """It takes the trace's arrays, and then the function's inputs."""
+    """The traced function. It takes the trace's arrays, and then the function's inputs."""
     returns: PyTree
     """The shapes of the outputs."""
     mesh: Any
@@ -54,7 +54,7 @@ class Code:
 
     @property
     def known_by(self) -> Hashable:
-        """None if its text does not settle what it computes."""
+        """What caches know this code by, or None if its text does not settle what it computes."""
         if self.summary.digest is None or self.summary.calls_out or self.summary.uses_devices:
             return None
         return self.summary.digest, jax.tree.structure(self.returns)
@@ -67,7 +67,7 @@ class Code:
 
     @functools.cached_property
     def run(self) -> Callable[..., list[Any]]:
-        """Under a `jit` of its own, so that JAX batches and differentiates it once, and never another in its place."""
+        """The code under a `jit` of its own, so that JAX batches and differentiates it once, and no other code."""
         jaxpr = self.jaxpr
 
         def objective(*inputs: Any) -> list[Any]:
@@ -81,7 +81,7 @@ class Trace:
     """Call it as the function that it was taken from."""
 
     arrays: list[Any]
-    """Those that the function closes over."""
+    """The arrays that the function closes over."""
     code: Code = static()
 
     @staticmethod

@@ -68,7 +68,7 @@ class Objective:
         is_spread: bool = False,
         read: Callable[[Any], Any] = read_value,
     ) -> "Objective":
-        """`beside` is all else that the points depend on, and `read` takes what is wanted from what `fun` returns.
+        """Trace `fun`. `beside` is all else that the points depend on, and `read` interprets what `fun` returns.
 
         `is_spread` is whether the runs are to be spread over devices.
         """
@@ -140,18 +140,18 @@ class Objective:
         return tracing_in(self.value.code.context)
 
     def known_by_its_lowering(self) -> "Objective":
-        """For a program that differentiates it. That must be traced, as the digest omits derivatives."""
+        """Drop the digest, which omits derivatives, so that a program that differentiates `fun` is traced anew."""
         code = dataclasses.replace(self.value.code, summary=dataclasses.replace(self.value.code.summary, digest=None))
         return dataclasses.replace(self, value=dataclasses.replace(self.value, code=code))
 
     @property
     def calls_host(self) -> bool:
-        """Whether it may have a callback."""
+        """Whether the function may have a callback."""
         return any(trace.code.summary.calls_out for trace in (self.value, self.jacobian) if trace)
 
     @property
     def uses_devices(self) -> bool:
-        """Whether it shards its own work, so that the devices are not there for runs to be spread over."""
+        """Whether the function shards its own work, which leaves no devices to spread the runs over."""
         return self.value.code.summary.uses_devices
 
     @property

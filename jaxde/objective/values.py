@@ -84,7 +84,7 @@ def _listed(numbers: Sequence[Any]) -> np.ndarray:
 
 
 def _tolerances(given: PyTree, eq: Any, xp: Any) -> Any:
-    """One for all, one for each equality, or either of those for each point along a first axis."""
+    """Read `eq_tol`: one number, or one for each equality, or either of those for each point."""
     leaves = jax.tree.leaves(given)
     is_per_point = eq.ndim > 1 and bool(leaves) and all(np.ndim(leaf) > 1 and len(leaf) == len(eq) for leaf in leaves)
     is_per_point |= eq.ndim > 1 and sum(map(np.size, leaves)) == eq.size > eq.shape[-1]
@@ -116,14 +116,14 @@ def read_value(returned: Any, count: int | None = None, xp: Any = jnp) -> Value:
 
 
 def is_bare_failure(returned: Any) -> bool:
-    """Whether it is a lone NaN, infinity or masked number, which fails a point whatever form the others have."""
+    """Whether a return is a lone NaN, infinity or masked number, which fails a point of any form."""
     if isinstance(returned, np.ma.MaskedArray):
         return returned.ndim == 0 and np.ma.is_masked(returned)
     return isinstance(returned, float | np.floating) and not math.isfinite(returned)
 
 
 def _hides_its_form(returned: Any) -> bool:
-    """Whether it fails without showing how many residuals and constraints there are."""
+    """Whether a return fails without showing how many residuals and constraints there are."""
     if not isinstance(returned, Constrained | Residuals):
         return is_bare_failure(returned)
     parts = returned[1:] if isinstance(returned, Constrained) else returned

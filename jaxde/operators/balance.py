@@ -18,7 +18,7 @@ class Balance(NamedTuple):
         return Balance(jnp.zeros(constraints, dtype), jnp.zeros(constraints, dtype))
 
     def added(self, values: Array, where: Array) -> "Balance":
-        """Take in the marked rows of constraint values."""
+        """Add the marked rows of constraint values to the means."""
         telling = where[:, None] & jnp.isfinite(values) & (values != 0)
         logs = jnp.log(jnp.abs(jnp.where(telling, values, 1)))
         return Balance(

@@ -19,7 +19,7 @@ _TIE_BREAK = 1e-6
 _SHRINKING = 1 / 16  # so that neither a difference overflows nor its reciprocal underflows
 
 
-class Rated(NamedTuple):
+class Solutions(NamedTuple):
     """Points with their objectives. A row whose violation is inf has failed, or is vacant."""
 
     x: Array
@@ -27,36 +27,36 @@ class Rated(NamedTuple):
     violation: Array
 
     @staticmethod
-    def vacant(rows: int, x: Array, objectives: int, like: Array, xp: Any = jnp) -> "Rated":
-        return Rated(
+    def vacant(rows: int, x: Array, objectives: int, like: Array, xp: Any = jnp) -> "Solutions":
+        return Solutions(
             xp.zeros((rows, len(x)), x.dtype),
             xp.zeros((rows, objectives), like.dtype),
             xp.full(rows, xp.inf, like.dtype),
         )
 
     @staticmethod
-    def of(x: Array, objectives: Array | None, fitness: Fitness, live: Array) -> "Rated":
+    def of(x: Array, objectives: Array | None, fitness: Fitness, live: Array) -> "Solutions":
         """A batch. A host function has no `objectives` until a call has succeeded."""
         is_sound = (jnp.arange(len(x), dtype=jnp.int32) < live) & ~fitness.failed
         f = fitness.f[:, None] if objectives is None else objectives.astype(fitness.f.dtype)
         violation = jnp.zeros_like(fitness.f) if fitness.violation is None else fitness.violation
-        return Rated(x, jnp.where(is_sound[:, None], f, 0), jnp.where(is_sound, violation, jnp.inf))
+        return Solutions(x, jnp.where(is_sound[:, None], f, 0), jnp.where(is_sound, violation, jnp.inf))
 
     @property
     def is_filled(self) -> Array:
         return self.violation < jnp.inf
 
-    def at(self, rows: Array) -> "Rated":
-        return Rated(*(take(field, rows) for field in self))
+    def at(self, rows: Array) -> "Solutions":
+        return Solutions(*(take(field, rows) for field in self))
 
-    def only(self, is_kept: Array) -> "Rated":
+    def only(self, is_kept: Array) -> "Solutions":
         """Vacate the rows that are not marked."""
         return self._replace(violation=jnp.where(is_kept, self.violation, jnp.inf))
 
-    def beside(self, others: "Rated") -> "Rated":
+    def beside(self, others: "Solutions") -> "Solutions":
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), self, others)
 
-    def covers(self, others: "Rated") -> Array:
+    def covers(self, others: "Solutions") -> Array:
         """A table of whether the row's point violates less than the column's, or as much and is nowhere worse."""
         ours, theirs = self.violation[:, None], others.violation[None]
         no_worse = functools.reduce(
@@ -70,11 +70,11 @@ class Rated(NamedTuple):
         return jnp.sum(covers & (~covers.T | (numbers[:, None] < numbers[None])), axis=0, dtype=jnp.int32)
 
 
-def in_pieces(add: Callable[[Tree, Rated], Tree], total: Tree, batch: Rated) -> Tree:
+def in_pieces(add: Callable[[Tree, Solutions], Tree], total: Tree, batch: Solutions) -> Tree:
     """`total = add(total, piece)` for each piece of a batch."""
     if (pieces := -(-len(batch.x) // PIECE)) == 1:
         return add(total, batch)
-    padded = batch.beside(Rated.vacant(-len(batch.x) % pieces, batch.x[0], batch.f.shape[1], batch.f))
+    padded = batch.beside(Solutions.vacant(-len(batch.x) % pieces, batch.x[0], batch.f.shape[1], batch.f))
     stacked = jax.tree.map(lambda rows: rows.reshape(pieces, -1, *rows.shape[1:]), padded)
     total = varying_like(lambda: batch.is_filled[0], total)
     return lax.scan(lambda total, piece: (add(total, piece), None), total, stacked)[0]
@@ -103,7 +103,7 @@ def gaps(z: Array) -> Array:
 
 
 def thinned(z: Array, among: Array, keep: Array | int, rounds: int) -> tuple[Array, Array]:
-    """Keep so many of the marked points. Returns their mask, and how nearly another dominates each.
+    """Keep this many of the marked points. Returns their mask, and how nearly another dominates each.
 
     Those go that are most nearly dominated, a part of them in each round. Of two that crowd each other, one stays.
     """

@@ -31,7 +31,7 @@ def _without_tails(f: Array, among: Array) -> Array:
 
 
 def greedy_subset(f: Array, among: Array, size: int) -> Array:
-    """Mark so many of these points: the best in each objective, and then one by one whichever adds most volume.
+    """Mark this many of these points: the best in each objective, and then one by one whichever adds most volume.
 
     The volume is summed over thin cones from the reference point (Shang et al. 2020), which takes any dimension.
     """

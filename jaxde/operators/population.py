@@ -33,7 +33,7 @@ class Population(NamedTuple):
     """The generations since each member last improved, if anything asks."""
     traits: dict[str, Array] | None = None
     trial_traits: dict[str, Array] | None = None
-    """Those of each member's trial, in this generation."""
+    """The traits of each member's trial in this generation."""
 
     @staticmethod
     def empty(size: int, counts_stale: bool = False, **traits: float) -> "Population":

@@ -19,7 +19,7 @@ class Formula(NamedTuple):
     value: Callable[[Array], Array]
     box: tuple[float, float]
     minimiser: float | tuple[float, ...]
-    """One number if the function takes any dimension."""
+    """The point of the minimum, or one number for all variables if the function takes any dimension."""
     minimum: float = 0
     """The least value. For a function of any dimension, this is its share for each variable."""
 

@@ -64,7 +64,7 @@ class Auto(Recipe):
 
 
 def mostly_models(job: Job) -> Stage[Any]:
-    """For the fewest evaluations, which the first search often takes all of."""
+    """The recipe for the smallest budgets, which its first trust region often spends whole."""
     model = sized.trust_region(job)
     return chain(
         model,
@@ -193,8 +193,8 @@ def _across_bounds(stage: Stage[Any], max_evals: int, reserve: int = 0) -> Itera
         yield Phase(stage, across_bounds, max_evals, reserve, only_if=_has_gained_on_bound, remark=f"{remark} again")
 
 
-def _has_gained_on_bound(began_at: Array, now: StepContext) -> Array:
-    return has_gained(began_at, now) & is_on_bound(began_at, now)
+def _has_gained_on_bound(began_at: Array, context: StepContext) -> Array:
+    return has_gained(began_at, context) & is_on_bound(began_at, context)
 
 
 def _near_a_good_start(job: Job, *stages: Stage[Any]) -> Iterator[Phase]:

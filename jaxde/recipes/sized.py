@@ -80,7 +80,7 @@ def is_modelled(job: Job) -> bool:
 
 
 def trust_region(job: Job) -> TrustRegion:
-    """It has room for somewhat more points than a quadratic has coefficients."""
+    """A trust region with room for somewhat more points than a quadratic has coefficients."""
     room = min(math.comb(job.dim + 2, 2) + 3 * job.dim + 12, tuning.MOST_MODELLED_POINTS) + (job.batch or 1) - 1
     return TrustRegion(room, job.form if room * job.form.residuals <= tuning.MOST_MODELLED_NUMBERS else Form())
 

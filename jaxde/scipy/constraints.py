@@ -46,7 +46,7 @@ class Constraints:
         return Form(*(part.shape[1] for part in self.parts(x[None])))
 
     def excesses(self, x: np.ndarray) -> list[np.ndarray]:
-        """For each constraint, how far one point is outside each of its limits."""
+        """How far one point is outside each limit of each constraint."""
         heights = [self._heights(each, x[None])[0] for each in self.given]
         return [
             np.maximum(np.maximum(each.lb - h, h - each.ub), 0) for each, h in zip(self.given, heights, strict=True)

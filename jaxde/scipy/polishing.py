@@ -71,7 +71,7 @@ def _by_scipy(watched: Watched, start: np.ndarray, box: Bounds) -> OptimizeResul
 def _by_slsqp(
     value_at: Callable[[np.ndarray], float], start: np.ndarray, box: Bounds, constraints: Constraints, margin: float
 ) -> OptimizeResult:
-    """Its first step and its tolerance assume numbers of about 1, so the variables and the value are scaled."""
+    """Polish by SLSQP, on scaled variables and values, as its first step and tolerance assume sizes of 1."""
     sides, unit = np.where(box.ub > box.lb, box.ub - box.lb, 1), np.nan_to_num(abs(value_at(start)), posinf=0) or 1
 
     def point(steps: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class Lines(NamedTuple):
     """The values less the base's. They are infinite at the two ends, in unused entries, and where one failed."""
 
     def with_more(self, places: Array, heights: Array) -> "Lines":
-        """Each row of these has one more place for every variable."""
+        """Add places to the lines. Each row of the arguments has one more for every variable."""
         if len(places) == 1:
             return self._with_one_more(places[0], heights[0])
         return lax.scan(lambda lines, row: (lines._with_one_more(*row), None), self, (places, heights))[0]
@@ -81,7 +81,7 @@ def _where_least(scores: Array, places: Array) -> Array:
     return jnp.take_along_axis(places, lax.argmin(scores, 1, jnp.int32)[:, None], axis=1)[:, 0]
 
 
-class Scanning(NamedTuple):
+class AxisSearchState(NamedTuple):
     base: Array
     base_value: Array
     lines: Lines
@@ -97,7 +97,7 @@ class Scanning(NamedTuple):
 
 
 @pytree
-class AxisSearch(Stage[Scanning]):
+class AxisSearch(Stage[AxisSearchState]):
     title = "a search along each axis"
 
     probes: int = static(default=1)
@@ -111,24 +111,24 @@ class AxisSearch(Stage[Scanning]):
     def _rounds_per_check(self) -> int:
         return _ROUNDS_PER_CHECK if self.probes == 1 else 1
 
-    def init(self, now: StepContext) -> Scanning:
-        spec, zero = now.spec, jnp.int32(0)
+    def init(self, context: StepContext) -> AxisSearchState:
+        spec, zero = context.spec, jnp.int32(0)
         columns = jnp.arange(self._most_rounds * self.probes + 4, dtype=jnp.int32)[None]
-        own = (0.5 + 0.5 * now.box.centred(now.best_x[None]))[0, spec.reals]
+        own = (0.5 + 0.5 * context.box.centred(context.best_x[None]))[0, spec.reals]
         places = jnp.where(columns == 1, own[:, None], jnp.minimum(columns, 1).astype(own.dtype))
         heights = jnp.broadcast_to(jnp.where(columns == 1, 0, spec.worst().f), places.shape)
-        probes = (shares(now)[:, spec.reals] + np.arange(self.probes, dtype=spec.dtype)[:, None]) / self.probes
+        probes = (shares(context)[:, spec.reals] + np.arange(self.probes, dtype=spec.dtype)[:, None]) / self.probes
         waiting = jnp.zeros(probes.size + 1, spec.value_type), zero, zero, zero, jnp.array(False)
-        return Scanning(now.best_x, now.best.f, Lines(places, heights), probes, probes[0], *waiting)
+        return AxisSearchState(context.best_x, context.best.f, Lines(places, heights), probes, probes[0], *waiting)
 
-    def begin(self, state: Scanning, now: StepContext, start: Centre) -> Scanning:
-        return self.init(now)
+    def begin(self, state: AxisSearchState, context: StepContext, start: Centre) -> AxisSearchState:
+        return self.init(context)
 
-    def _length(self, state: Scanning) -> Array:
+    def _length(self, state: AxisSearchState) -> Array:
         return state.probes.size + (state.rounds % self._rounds_per_check == 0).astype(jnp.int32)
 
-    def ask(self, state: Scanning, now: StepContext) -> Proposal:
-        reals, numbers = now.spec.reals, state.told + now.lane_numbers
+    def ask(self, state: AxisSearchState, context: StepContext) -> Proposal:
+        reals, numbers = context.spec.reals, state.told + context.lane_numbers
         is_joint = (numbers == state.probes.size)[:, None]
         is_moved = is_joint | ((numbers % len(reals))[:, None] == jnp.arange(len(reals), dtype=jnp.int32)[None])
         probes = (
@@ -136,22 +136,24 @@ class AxisSearch(Stage[Scanning]):
             if self.probes == 1
             else take(state.probes, jnp.minimum(numbers // len(reals), self.probes - 1))
         )
-        sides = dataclasses.replace(now.box, lower=now.box.lower[reals], upper=now.box.upper[reals])
+        sides = dataclasses.replace(context.box, lower=context.box.lower[reals], upper=context.box.upper[reals])
         moved = jnp.where(is_moved, sides.at(jnp.where(is_joint, state.joint[None], probes)), state.base[reals][None])
-        return Proposal(now.spec.with_reals(moved, state.base[None]), now.live_of(self._length(state) - state.told))
+        return Proposal(
+            context.spec.with_reals(moved, state.base[None]), context.live_of(self._length(state) - state.told)
+        )
 
-    def tell(self, state: Scanning, now: StepContext, told: EvaluatedBatch) -> Scanning:
+    def tell(self, state: AxisSearchState, context: StepContext, told: EvaluatedBatch) -> AxisSearchState:
         heights = told.collected(state.heights, state.told, told.fitness.f - state.base_value)
         state = state._replace(heights=heights, told=state.told + told.live)
-        return when(state.told == self._length(state), lambda: self._next_round(state, now), state)
+        return when(state.told == self._length(state), lambda: self._next_round(state, context), state)
 
-    def _next_round(self, state: Scanning, now: StepContext) -> Scanning:
+    def _next_round(self, state: AxisSearchState, context: StepContext) -> AxisSearchState:
         heights, rounds = state.heights[:-1].reshape(state.probes.shape), state.rounds + 1
         lines = state.lines.with_more(state.probes, heights)
         joint, lowest = lines.lowest
         highest = jnp.max(jnp.where(lines.heights < jnp.inf, lines.heights, 0), axis=1)
         gained_in = jnp.where(jnp.any(lowest < state.lines.lowest[1] - _MARGIN * highest), rounds, state.gained_in)
-        eps = jnp.finfo(now.spec.dtype).eps
+        eps = jnp.finfo(context.spec.dtype).eps
         slack = eps**0.5 * jnp.sum(jnp.abs(heights[0])) + 4 * eps * len(joint) * jnp.abs(state.base_value)
         adds_up = jnp.abs(state.heights[-1] - jnp.sum(heights[0])) < slack
         is_over = rounds > self._most_rounds - self._rounds_per_check
@@ -159,12 +161,12 @@ class AxisSearch(Stage[Scanning]):
         is_finished = jnp.where(rounds == 1, ~adds_up, is_over & (state.told > heights.size))
         probes = lines.next_places(self.probes, (rounds % _ROUNDS_PER_EXPLORATION != 0) | (self.probes > 1))
         counts = jnp.int32(0), rounds, gained_in
-        return Scanning(state.base, state.base_value, lines, probes, joint, state.heights, *counts, is_finished)
+        return AxisSearchState(state.base, state.base_value, lines, probes, joint, state.heights, *counts, is_finished)
 
-    def is_finished(self, state: Scanning, now: StepContext) -> Array:
+    def is_finished(self, state: AxisSearchState, context: StepContext) -> Array:
         return state.is_finished
 
-    def generations(self, state: Scanning) -> Array:
+    def generations(self, state: AxisSearchState) -> Array:
         return state.rounds
 
     def needs(self, job: Job) -> Needs:

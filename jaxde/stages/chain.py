@@ -36,7 +36,7 @@ class Phase:
     max_evals: int = LARGEST_COUNT
     reserve: int = 0
     repeats: bool = False
-    """Whether it begins again and again, until its evaluations are spent."""
+    """Whether the stage begins again and again, until the phase's evaluations are spent."""
     only_if: Signal | None = None
     until: Signal | None = None
     spread: Signal | None = None
@@ -44,7 +44,7 @@ class Phase:
     loop_length: int = 0
     """How many phases, ending with this one, are run again and again. `loop` sets it."""
     remark: str = ""
-    """For `Solver.plan`: its start and its condition in words, to follow the stage's title."""
+    """The phase's start and condition in words, which follow the stage's title in `Solver.plan`."""
 
 
 def loop(*phases: Phase) -> tuple[Phase, ...]:
@@ -71,7 +71,7 @@ _Signals = tuple[tuple[int | None, Signal], ...]
 """Signals, each with the place of the stage whose method it is."""
 
 
-class Turns(NamedTuple):
+class ChainState(NamedTuple):
     turn: Array
     began_at: Array
     states: tuple[Any, ...]
@@ -79,7 +79,7 @@ class Turns(NamedTuple):
 
 
 @pytree
-class Chain(Stage[Turns]):
+class Chain(Stage[ChainState]):
     stages: tuple[Stage[Any], ...]
     table: Array
     starts: tuple[Start, ...] = static()
@@ -97,91 +97,103 @@ class Chain(Stage[Turns]):
     def _has_start(self, turn: Array, start: Start) -> Array | bool:
         return start in self.starts and self._row(turn).start == self.starts.index(start)
 
-    def _signal(self, signals: _Signals, number: Array, default: Array, state: Turns, now: StepContext) -> Array:
+    def _signal(
+        self, signals: _Signals, number: Array, default: Array, state: ChainState, context: StepContext
+    ) -> Array:
         value = jnp.broadcast_to(default, number.shape)
         for own_number, (owner, signal) in enumerate(signals, 1):
             about = (state.began_at,) if owner is None else (self.stages[owner], state.states[owner])
-            value = jnp.where(number == own_number, signal(*about, now), value)
+            value = jnp.where(number == own_number, signal(*about, context), value)
         return value
 
-    def _within_phase(self, state: Turns, now: StepContext, least_room: int = 0) -> StepContext:
+    def _within_phase(self, state: ChainState, context: StepContext, least_room: int = 0) -> StepContext:
         """The context with the phase's own end. Under a time limit that may have moved into the past."""
         row = self._row(state.turn)
-        allowance = jnp.maximum(jnp.minimum(now.end - row.reserve - state.began_at, row.max_evals), 1)
-        end = jnp.maximum(state.began_at + allowance, now.spent + least_room)
-        return dataclasses.replace(now, end=jnp.minimum(end, now.end))
+        allowance = jnp.maximum(jnp.minimum(context.end - row.reserve - state.began_at, row.max_evals), 1)
+        end = jnp.maximum(state.began_at + allowance, context.spent + least_room)
+        return dataclasses.replace(context, end=jnp.minimum(end, context.end))
 
-    def init(self, now: StepContext) -> Turns:
-        return Turns(jnp.int32(0), now.spent, tuple(stage.init(now) for stage in self.stages), jnp.int32(0))
+    def init(self, context: StepContext) -> ChainState:
+        return ChainState(
+            jnp.int32(0), context.spent, tuple(stage.init(context) for stage in self.stages), jnp.int32(0)
+        )
 
-    def begin(self, state: Turns, now: StepContext, start: Centre) -> Turns:
-        state = state._replace(turn=jnp.int32(-1), began_at=now.spent)
-        turn = self._next_turn(state, now)
-        own_start = self._start(turn, state, now, start)
+    def begin(self, state: ChainState, context: StepContext, start: Centre) -> ChainState:
+        state = state._replace(turn=jnp.int32(-1), began_at=context.spent)
+        turn = self._next_turn(state, context)
+        own_start = self._start(turn, state, context, start)
         own_start = own_start._replace(spread=own_start.spread_or(start.spread))
-        return self._begun(state._replace(turn=turn), now, own_start, self.may_open, jnp.array(True))
+        return self._begun(state._replace(turn=turn), context, own_start, self.may_open, jnp.array(True))
 
-    def ask(self, state: Turns, now: StepContext) -> Proposal:
-        now, turn = self._within_phase(state, now, least_room=1), self._row(state.turn).stage
-        proposal, notes = Proposal(jnp.zeros((now.lanes, now.spec.dim), now.spec.dtype), jnp.int32(0)), []
+    def ask(self, state: ChainState, context: StepContext) -> Proposal:
+        context, turn = self._within_phase(state, context, least_room=1), self._row(state.turn).stage
+        proposal, notes = Proposal(jnp.zeros((context.lanes, context.spec.dim), context.spec.dtype), jnp.int32(0)), []
         for number, (stage, own) in enumerate(self.reporting(state)):
-            proposal = proposed_if(turn == number, partial(stage.ask, own, now), proposal, now)
+            proposal = proposed_if(turn == number, partial(stage.ask, own, context), proposal, context)
             notes.append(proposal.notes)
         return proposal._replace(notes=tuple(notes))
 
-    def tell(self, state: Turns, now: StepContext, told: EvaluatedBatch) -> Turns:
-        row, within, states, is_over = self._row(state.turn), self._within_phase(state, now), [], jnp.array(False)
+    def tell(self, state: ChainState, context: StepContext, told: EvaluatedBatch) -> ChainState:
+        row, within, states, is_over = self._row(state.turn), self._within_phase(state, context), [], jnp.array(False)
         for number, (stage, own) in enumerate(self.reporting(state)):
             own_batch = told_if(row.stage == number, told, told.notes[number])
             own, is_over = once(own_batch.live > 0, partial(_told, stage, within, own_batch), (own, is_over))
             states.append(own)
         state = state._replace(states=tuple(states))
-        is_cut = (now.spent >= within.end) | self._signal(self.until, row.until, jnp.array(False), state, now)
-        is_over = (is_over | (told.live > 0) & is_cut) & (now.spent < now.end)
-        return once(is_over, partial(self._moved_on, is_over, now), state)
+        is_cut = (context.spent >= within.end) | self._signal(self.until, row.until, jnp.array(False), state, context)
+        is_over = (is_over | (told.live > 0) & is_cut) & (context.spent < context.end)
+        return once(is_over, partial(self._moved_on, is_over, context), state)
 
-    def _moved_on(self, is_over: Array, now: StepContext, state: Turns) -> Turns:
+    def _moved_on(self, is_over: Array, context: StepContext, state: ChainState) -> ChainState:
         row = self._row(state.turn)
-        stays = ~is_over | (row.repeats == 1) & (now.spent < self._within_phase(state, now).end)
-        loops = (row.loop_length > 0) & (now.spent < now.end - row.reserve)
-        turn = jnp.where(loops, state.turn + 1 - row.loop_length, self._next_turn(state, now))
+        stays = ~is_over | (row.repeats == 1) & (context.spent < self._within_phase(state, context).end)
+        loops = (row.loop_length > 0) & (context.spent < context.end - row.reserve)
+        turn = jnp.where(loops, state.turn + 1 - row.loop_length, self._next_turn(state, context))
         turn = jnp.where(stays, state.turn, turn)
-        left_at = self.centre(state, now) if where_left in self.starts else Centre.at(now.best_x)
-        start, began_at = self._start(turn, state, now, left_at), jnp.where(stays, state.began_at, now.spent)
+        left_at = self.centre(state, context) if where_left in self.starts else Centre.at(context.best_x)
+        start, began_at = self._start(turn, state, context, left_at), jnp.where(stays, state.began_at, context.spent)
         is_fresh = is_over & self._has_start(turn, anywhere)
         return self._begun(
-            Turns(turn, began_at, state.states, state.fresh_starts + is_fresh), now, start, self.may_follow, is_over
+            ChainState(turn, began_at, state.states, state.fresh_starts + is_fresh),
+            context,
+            start,
+            self.may_follow,
+            is_over,
         )
 
-    def _next_turn(self, state: Turns, now: StepContext) -> Array:
+    def _next_turn(self, state: ChainState, context: StepContext) -> Array:
         """The first later phase that is wanted and has evaluations to spend, or else the end."""
         rows, later = _Row(*self.table.T), jnp.arange(len(self.table), dtype=jnp.int32) > state.turn
-        is_wanted = self._signal(self.only_if, rows.only_if, jnp.array(True), state, now)
-        return lax.argmax(later & is_wanted & (now.spent < now.end - rows.reserve) | (rows.stage < 0), 0, jnp.int32)
+        is_wanted = self._signal(self.only_if, rows.only_if, jnp.array(True), state, context)
+        return lax.argmax(
+            later & is_wanted & (context.spent < context.end - rows.reserve) | (rows.stage < 0), 0, jnp.int32
+        )
 
-    def _start(self, turn: Array, state: Turns, now: StepContext, left_at: Centre) -> Centre:
+    def _start(self, turn: Array, state: ChainState, context: StepContext, left_at: Centre) -> Centre:
         row, start = self._row(turn), left_at
         for number, choose in enumerate(self.starts):
-            start = select(row.start == number, choose(now, left_at), start)
-        return start._replace(spread=self._signal(self.spread, row.spread, start.spread, state, now))
+            start = select(row.start == number, choose(context, left_at), start)
+        return start._replace(spread=self._signal(self.spread, row.spread, start.spread, state, context))
 
-    def _begun(self, state: Turns, now: StepContext, start: Centre, among: Sequence[int], where: Array) -> Turns:
-        turn, within, states = self._row(state.turn).stage, self._within_phase(state, now), list(state.states)
+    def _begun(
+        self, state: ChainState, context: StepContext, start: Centre, among: Sequence[int], where: Array
+    ) -> ChainState:
+        turn, within, states = self._row(state.turn).stage, self._within_phase(state, context), list(state.states)
         for number in among:
             begin = partial(self.stages[number].begin, states[number], within, start)
             states[number] = when(where & (turn == number), begin, states[number])
         return state._replace(states=tuple(states))
 
-    def is_finished(self, state: Turns, now: StepContext) -> Array:
+    def is_finished(self, state: ChainState, context: StepContext) -> Array:
         return self._row(state.turn).stage < 0
 
-    def reporting(self, state: Turns) -> list[tuple[Stage[Any], Any]]:
+    def reporting(self, state: ChainState) -> list[tuple[Stage[Any], Any]]:
         return list(zip(self.stages, state.states, strict=True))
 
-    def fresh_starts(self, state: Turns) -> Array:
+    def fresh_starts(self, state: ChainState) -> Array:
         return super().fresh_starts(state) + state.fresh_starts
 
-    def is_polishing(self, state: Turns) -> Array:
+    def is_polishing(self, state: ChainState) -> Array:
         """A phase that goes on from where the one before left off is as near to the best point as that was."""
         turn = jnp.maximum(state.turn - self._has_start(state.turn, where_left), 0)
         each = (
@@ -190,15 +202,15 @@ class Chain(Stage[Turns]):
         )
         return jnp.any(jnp.stack([jnp.asarray(self._has_start(state.turn, closely_at_best)), *each]))
 
-    def centre(self, state: Turns, now: StepContext) -> Centre:
-        centre, turn = Centre.at(now.best_x), self._row(state.turn).stage
+    def centre(self, state: ChainState, context: StepContext) -> Centre:
+        centre, turn = Centre.at(context.best_x), self._row(state.turn).stage
         for number, (stage, own) in enumerate(self.reporting(state)):
-            centre = select(turn == number, stage.centre(own, now), centre)
+            centre = select(turn == number, stage.centre(own, context), centre)
         return centre
 
-    def diagnostics(self, state: Turns, now: StepContext) -> dict[str, Array]:
+    def diagnostics(self, state: ChainState, context: StepContext) -> dict[str, Array]:
         """The diagnostics of the last stage that has any, and the phase's number, as `describe` counts them."""
-        return super().diagnostics(state, now) | {"phase": state.turn + 1}
+        return super().diagnostics(state, context) | {"phase": state.turn + 1}
 
     @property
     def phases(self) -> list[_Row]:
@@ -234,9 +246,11 @@ class Chain(Stage[Turns]):
         return min(sum(self.stages[stage].most_steps(job.within(share), lanes) for stage, share in shares), job.budget)
 
 
-def _told(stage: Stage[Any], now: StepContext, told: EvaluatedBatch, before: tuple[Any, Array]) -> tuple[Any, Array]:
-    state = stage.tell(before[0], now, told)
-    return state, before[1] | (told.live > 0) & stage.is_finished(state, now)
+def _told(
+    stage: Stage[Any], context: StepContext, told: EvaluatedBatch, before: tuple[Any, Array]
+) -> tuple[Any, Array]:
+    state = stage.tell(before[0], context, told)
+    return state, before[1] | (told.live > 0) & stage.is_finished(state, context)
 
 
 def chain(*parts: Phase | Stage[Any] | None) -> Chain:
@@ -284,16 +298,16 @@ def given_points(job: Job) -> Phase | None:
     return Phase(given, max_evals=job.given, only_if=given.is_due) if job.given else None
 
 
-def has_gained(began_at: Array, now: StepContext) -> Array:
+def has_gained(began_at: Array, context: StepContext) -> Array:
     """Whether the last phase improved on the best point."""
-    return now.improved_at > began_at
+    return context.improved_at > began_at
 
 
-def has_succeeded(began_at: Array, now: StepContext) -> Array:
+def has_succeeded(began_at: Array, context: StepContext) -> Array:
     """Whether any evaluation has."""
-    return ~now.best.failed
+    return ~context.best.failed
 
 
-def has_nothing(began_at: Array, now: StepContext) -> Array:
+def has_nothing(began_at: Array, context: StepContext) -> Array:
     """Whether no evaluation has given anything to go by."""
-    return now.best.is_blank
+    return context.best.is_blank

@@ -61,17 +61,17 @@ class Clock(NamedTuple):
     generations: Array
 
 
-class Evolving(NamedTuple):
+class EvolutionState(NamedTuple):
     pool: Pool
     free: Array
     method: Any
     clock: Clock
     success_rate: Array | None = None
-    """If the run is watched: the share of the last generation's trials that entered the population."""
+    """The share of the last generation's trials that entered the population, if diagnostics are kept."""
 
 
 @pytree
-class Evolution(Stage[Evolving]):
+class Evolution(Stage[EvolutionState]):
     """The population shrinks from where the stage begins to where it must end."""
 
     schedule: Schedule
@@ -107,42 +107,46 @@ class Evolution(Stage[Evolving]):
     def _first_slots(self) -> Array:
         return jnp.arange(1, 1 + self.sizes.first * self.sizes.brood, dtype=jnp.int32)
 
-    def init(self, now: StepContext) -> Evolving:
-        method, zero = self.algorithm.init(self.sizes, now.box, now.spec.worst()), jnp.int32(0)
+    def init(self, context: StepContext) -> EvolutionState:
+        method, zero = self.algorithm.init(self.sizes, context.box, context.spec.worst()), jnp.int32(0)
         method = jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), method)  # not weak
         rows = 1 + len(self._first_slots) + sum(len(slots) for slots in self.algorithm.kept(method))
         # The first population waits in the slots of the first trials, which follow the vacant one.
-        points = now.box.at(Stream(now.seed).uniform(rows, now.spec.dim, dtype=now.spec.dtype))
-        points = now.box.clip(with_piece(points, 1, now.x0))
-        level = jnp.zeros((), now.spec.value_type) if now.spec.constraints else None
+        points = context.box.at(Stream(context.seed).uniform(rows, context.spec.dim, dtype=context.spec.dtype))
+        points = context.box.clip(with_piece(points, 1, context.x0))
+        level = jnp.zeros((), context.spec.value_type) if context.spec.constraints else None
         clock = Clock(zero, zero, zero, jnp.int32(self.sizes.first), zero, zero, level, zero)
-        success_rate = jnp.float32(0) if now.spec.is_watched else None
-        return Evolving(Pool(points, now.spec.worst(rows)), self._first_slots, method, clock, success_rate)
+        success_rate = jnp.float32(0) if context.spec.is_watched else None
+        return EvolutionState(Pool(points, context.spec.worst(rows)), self._first_slots, method, clock, success_rate)
 
-    def begin(self, state: Evolving, now: StepContext, start: Centre) -> Evolving:
-        planned, blank = self.schedule, self.init(now)
-        share = (now.end - now.spent).astype(jnp.float32) / planned.budget
+    def begin(self, state: EvolutionState, context: StepContext, start: Centre) -> EvolutionState:
+        planned, blank = self.schedule, self.init(context)
+        share = (context.end - context.spent).astype(jnp.float32) / planned.budget
         size = jnp.rint(planned.first * jnp.sqrt(share)).astype(jnp.int32)
-        size = self.sizes.in_steps(jnp.clip(size, max(self.sizes.last, now.spec.given), planned.first))
+        size = self.sizes.in_steps(jnp.clip(size, max(self.sizes.last, context.spec.given), planned.first))
         clock = blank.clock._replace(
-            origin=now.spent, first_size=size, began_at=now.spent, size=size, generations=state.clock.generations
+            origin=context.spent,
+            first_size=size,
+            began_at=context.spent,
+            size=size,
+            generations=state.clock.generations,
         )
         state = blank._replace(pool=Pool(state.pool.points, blank.pool.scores), clock=clock)
-        return state if now.known is None else self._with_known(state, now.known, now)
+        return state if context.known is None else self._with_known(state, context.known, context)
 
-    def _with_known(self, state: Evolving, known: Known, now: StepContext) -> Evolving:
+    def _with_known(self, state: EvolutionState, known: Known, context: StepContext) -> EvolutionState:
         """Up to half of the very first population is known points, told as if they had just been evaluated."""
-        count = jnp.minimum((state.clock.size - now.spec.given) // 2, known.count)
-        count, now = (
+        count = jnp.minimum((state.clock.size - context.spec.given) // 2, known.count)
+        count, context = (
             jnp.where(state.clock.generations == 0, count, 0),
-            dataclasses.replace(now, lanes=self.sizes.first // 2),
+            dataclasses.replace(context, lanes=self.sizes.first // 2),
         )
         notes, (x, fitness) = (
-            zeros_of(jax.eval_shape(lambda: self.ask(state, now).notes)),
-            known.sample(now.lanes, count),
+            zeros_of(jax.eval_shape(lambda: self.ask(state, context).notes)),
+            known.sample(context.lanes, count),
         )
-        state = self._observed(state, now, Pool(x, fitness), count, notes)
-        points = with_piece(state.pool.points, 1 + count, now.box.clip(now.x0))
+        state = self._observed(state, context, Pool(x, fitness), count, notes)
+        points = with_piece(state.pool.points, 1 + count, context.box.clip(context.x0))
         return state._replace(pool=Pool(points, state.pool.scores))
 
     def _length(self, clock: Clock) -> Array:
@@ -154,87 +158,91 @@ class Evolution(Stage[Evolving]):
     def _is_first(self, clock: Clock) -> Array:
         return clock.began_at == clock.origin
 
-    def _slots(self, state: Evolving, trials: Array) -> Array:
+    def _slots(self, state: EvolutionState, trials: Array) -> Array:
         return take(state.free, jnp.minimum(state.clock.first_free + trials, len(state.free) - 1))
 
-    def generation(self, state: Evolving, now: StepContext, use: int) -> Generation:
+    def generation(self, state: EvolutionState, context: StepContext, use: int) -> Generation:
         clock = state.clock
-        span, first = now.end - clock.origin, self._is_first(clock)
+        span, first = context.end - clock.origin, self._is_first(clock)
         schedule = self.schedule.adjusted(clock.first_size, self.sizes.last, span)
-        next_size = jnp.minimum(self.sizes.after(now.spent - clock.origin, schedule), clock.size)
+        next_size = jnp.minimum(self.sizes.after(context.spent - clock.origin, schedule), clock.size)
         return Generation(
-            box=now.box,
+            box=context.box,
             pool=state.pool,
-            random=now.random(use),
-            best=now.best,
+            random=context.random(use),
+            best=context.best,
             trials=self._slots(state, jnp.arange(len(state.free), dtype=jnp.int32)),
             room=self.sizes.first,
             size=clock.size,
             progress=(clock.began_at - clock.origin).astype(jnp.float32) * schedule.progress,
             first=first,
             next_size=jnp.where(first, clock.size, next_size),
-            next_progress=(now.spent - clock.origin).astype(jnp.float32) * schedule.progress,
+            next_progress=(context.spent - clock.origin).astype(jnp.float32) * schedule.progress,
             level=clock.level,
             next_level=clock.level,
             planned_generations=schedule.generations,
-            labels=now.spec.labels,
+            labels=context.spec.labels,
         )
 
-    def _batch(self, state: Evolving, now: StepContext, live: Array) -> Batch:
-        index = now.next_of_round(state.clock.told, self._length(state.clock))
-        return Batch(index, self._slots(state, index), now.lane_numbers < live)
+    def _batch(self, state: EvolutionState, context: StepContext, live: Array) -> Batch:
+        index = context.next_of_round(state.clock.told, self._length(state.clock))
+        return Batch(index, self._slots(state, index), context.lane_numbers < live)
 
-    def ask(self, state: Evolving, now: StepContext) -> Proposal:
+    def ask(self, state: EvolutionState, context: StepContext) -> Proposal:
         length = self._length(state.clock)
-        most = self._live_lanes(length, now.spec, now.lanes, jnp)
-        live = jnp.minimum(jnp.minimum(length - state.clock.told, now.room), most)
-        generation, batch = self.generation(state, now, ASKING), self._batch(state, now, live)
+        most = self._live_lanes(length, context.spec, context.lanes, jnp)
+        live = jnp.minimum(jnp.minimum(length - state.clock.told, context.room), most)
+        generation, batch = self.generation(state, context, ASKING), self._batch(state, context, live)
         proposed, notes = self.algorithm.propose(state.method, generation, batch)
-        proposed = proposed.astype(now.spec.dtype)
+        proposed = proposed.astype(context.spec.dtype)
         if self.is_stuck and generation.level is not None:
             hopping = functools.partial(collapse.with_hops, generation, proposed)
             proposed = either(generation.level == _STUCK, hopping, lambda: proposed)
 
         def sampled() -> Array:
             """Random points, for a first population and for as long as every evaluation has failed."""
-            anywhere = now.box.at(generation.random.uniform(*proposed.shape).astype(proposed.dtype))
-            if now.best.violation is not None:  # if the constraints can be told, half of the trials follow them
-                follows = ~generation.first & ~now.best.is_blank & (generation.random.uniform(now.lanes, 1) < 0.5)
+            anywhere = context.box.at(generation.random.uniform(*proposed.shape).astype(proposed.dtype))
+            if context.best.violation is not None:  # if the constraints can be told, half of the trials follow them
+                follows = (
+                    ~generation.first & ~context.best.is_blank & (generation.random.uniform(context.lanes, 1) < 0.5)
+                )
                 anywhere = jnp.where(follows, proposed, anywhere)
             return jnp.where(state.clock.generations == 0, state.pool.x(batch.slots), anywhere)
 
-        return Proposal(either(generation.first | now.best.failed, sampled, lambda: proposed), live, notes)
+        return Proposal(either(generation.first | context.best.failed, sampled, lambda: proposed), live, notes)
 
-    def tell(self, state: Evolving, now: StepContext, told: EvaluatedBatch) -> Evolving:
-        return self.close(self.observe(state, now, told), now)
+    def tell(self, state: EvolutionState, context: StepContext, told: EvaluatedBatch) -> EvolutionState:
+        return self.close(self.observe(state, context, told), context)
 
-    def observe(self, state: Evolving, now: StepContext, told: EvaluatedBatch) -> Evolving:
-        return self._observed(state, now, Pool(told.points, told.fitness), told.live, told.notes)
+    def observe(self, state: EvolutionState, context: StepContext, told: EvaluatedBatch) -> EvolutionState:
+        return self._observed(state, context, Pool(told.points, told.fitness), told.live, told.notes)
 
-    def _observed(self, state: Evolving, now: StepContext, trials: Pool, live: Array, notes: Any) -> Evolving:
-        batch = self._batch(state, now, live)
+    def _observed(
+        self, state: EvolutionState, context: StepContext, trials: Pool, live: Array, notes: Any
+    ) -> EvolutionState:
+        batch = self._batch(state, context, live)
         pool = jax.tree.map(lambda old, new: put_first(old, batch.slots, new, live), state.pool, trials)
         state = state._replace(pool=pool)
-        method = self.algorithm.observe(state.method, self.generation(state, now, TELLING), batch, notes)
+        method = self.algorithm.observe(state.method, self.generation(state, context, TELLING), batch, notes)
         method = in_types_of(state.method, method, "observe")
         return state._replace(method=method, clock=state.clock._replace(told=state.clock.told + live))
 
-    def close(self, state: Evolving, now: StepContext) -> Evolving:
+    def close(self, state: EvolutionState, context: StepContext) -> EvolutionState:
         """Select, adapt and shrink, if every trial of the generation has its value."""
 
         def closed(rest: tuple[Any, ...]) -> tuple[Any, ...]:
-            return self._next_generation(Evolving(state.pool, *rest), now)[1:]
+            return self._next_generation(EvolutionState(state.pool, *rest), context)[1:]
 
-        return Evolving(
+        return EvolutionState(
             state.pool, *usually_changed_if(state.clock.told == self._length(state.clock), closed, state[1:])
         )
 
-    def _next_generation(self, state: Evolving, now: StepContext) -> Evolving:
-        generation = self.generation(state, now, CLOSING)
+    def _next_generation(self, state: EvolutionState, context: StepContext) -> EvolutionState:
+        generation = self.generation(state, context, CLOSING)
         generation = dataclasses.replace(generation, next_level=self._next_level(state, generation))
         method = in_types_of(state.method, self.algorithm.update(state.method, generation), "update")
         clock = state.clock._replace(
-            began_at=now.spent,
+            began_at=context.spent,
             size=generation.next_size,
             told=jnp.int32(0),
             level=generation.next_level,
@@ -247,16 +255,16 @@ class Evolution(Stage[Evolving]):
             lambda: (state.pool.free_slots(self.algorithm.kept(method), len(state.free)), jnp.int32(0)),
             lambda: (state.free, used),
         )
-        success_rate = self._success_rate(state, method, generation) if now.spec.is_watched else None
-        return Evolving(state.pool, free, method, clock._replace(first_free=first_free), success_rate)
+        success_rate = self._success_rate(state, method, generation) if context.spec.is_watched else None
+        return EvolutionState(state.pool, free, method, clock._replace(first_free=first_free), success_rate)
 
-    def _success_rate(self, state: Evolving, method: Any, generation: Generation) -> Array:
+    def _success_rate(self, state: EvolutionState, method: Any, generation: Generation) -> Array:
         members, length = self.algorithm.kept(method)[0], self._length(state.clock)
         is_member = ~unlisted(len(state.pool.points), jnp.where(generation.alive, members, VACANT))
         entered = take(is_member, generation.trials) & (lax.iota(jnp.int32, len(generation.trials)) < length)
         return jnp.where(generation.first, 0, jnp.sum(entered, dtype=jnp.float32) / length.astype(jnp.float32))
 
-    def _next_level(self, state: Evolving, generation: Generation) -> Array | None:
+    def _next_level(self, state: EvolutionState, generation: Generation) -> Array | None:
         population = self.algorithm.kept(state.method)[0]
         members = jnp.where(generation.first, generation.offspring, population)
         if (violations := state.pool.fitness(members).violation) is None:
@@ -264,10 +272,10 @@ class Evolution(Stage[Evolving]):
         level = self.epsilon(violations, generation.size, generation.next_progress)
         return jnp.where(self.is_stuck(generation, members), _STUCK, level) if self.is_stuck else level
 
-    def is_finished(self, state: Evolving, now: StepContext) -> Array:
-        return jnp.array(False) if now.tolerance is None else self.members_agree(state, now.tolerance)
+    def is_finished(self, state: EvolutionState, context: StepContext) -> Array:
+        return jnp.array(False) if context.tolerance is None else self.members_agree(state, context.tolerance)
 
-    def members_agree(self, state: Evolving, tolerance: Array | float) -> Array:
+    def members_agree(self, state: EvolutionState, tolerance: Array | float) -> Array:
         """Whether a generation has just ended with all values within `tolerance`, and all violations equal."""
 
         def agree() -> Array:
@@ -278,26 +286,26 @@ class Evolution(Stage[Evolving]):
 
         return when((state.clock.told == 0) & ~self._is_first(state.clock), agree, jnp.array(False))
 
-    def generations(self, state: Evolving) -> Array:
+    def generations(self, state: EvolutionState) -> Array:
         return state.clock.generations
 
-    def members(self, state: Evolving) -> tuple[Array, Array]:
+    def members(self, state: EvolutionState) -> tuple[Array, Array]:
         """The members' slots, and which of those count. There are none until the first population has its values."""
         slots = self.algorithm.kept(state.method)[0]
         return slots, (jnp.arange(len(slots), dtype=jnp.int32) < state.clock.size) & ~self._is_first(state.clock)
 
-    def centre(self, state: Evolving, now: StepContext) -> Centre:
+    def centre(self, state: EvolutionState, context: StepContext) -> Centre:
         slots, alive = self.members(state)
-        z, weights = now.box.centred(state.pool.x(slots)), alive.astype(now.spec.dtype) / state.clock.size
+        z, weights = context.box.centred(state.pool.x(slots)), alive.astype(context.spec.dtype) / state.clock.size
         mean = product(weights, z)[None]
         spread = jnp.sqrt(jnp.mean(product(weights, (z - mean) ** 2)))
-        anywhere = Centre(now.best_x, jnp.ones_like(spread))
-        return select(alive[0], Centre(now.box.clip(now.box.at(0.5 + 0.5 * mean))[0], spread), anywhere)
+        anywhere = Centre(context.best_x, jnp.ones_like(spread))
+        return select(alive[0], Centre(context.box.clip(context.box.at(0.5 + 0.5 * mean))[0], spread), anywhere)
 
-    def diagnostics(self, state: Evolving, now: StepContext) -> dict[str, Array]:
+    def diagnostics(self, state: EvolutionState, context: StepContext) -> dict[str, Array]:
         (slots, alive), pool = self.members(state), state.pool
         counts = {"generation": state.clock.generations, "success_rate": jnp.asarray(state.success_rate)}
-        found = describing_population(pool.x(slots), pool.fitness(slots), alive, now) | counts
+        found = describing_population(pool.x(slots), pool.fitness(slots), alive, context) | counts
         return found | self.algorithm.diagnostics(state.method)
 
     def _live_lanes(self, trials: Any, spec: ProblemSpec, lanes: int, xp: Any) -> Any:

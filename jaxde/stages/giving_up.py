@@ -18,9 +18,9 @@ def _is_as_feasible(one: Fitness, other: Fitness) -> Array:
     return jnp.asarray(one.violation is None or one.violation == other.violation)
 
 
-def trails(own: Fitness, prospect: Array, times: Array | float, now: StepContext) -> Array:
-    """Whether a search is behind the run's best point by so many `times` what it may soon gain."""
-    return _is_as_feasible(own, now.best) & (own.f - now.best.f > times * prospect)
+def trails(own: Fitness, prospect: Array, times: Array | float, context: StepContext) -> Array:
+    """Whether a search is behind the run's best point by this many `times` what it may soon gain."""
+    return _is_as_feasible(own, context.best) & (own.f - context.best.f > times * prospect)
 
 
 class Pace(NamedTuple):
@@ -31,18 +31,18 @@ class Pace(NamedTuple):
     gain: Array
     """A fading sum of the gains of the last few steps."""
     travel: Array
-    """The same sum of those steps' lengths, in half sides."""
+    """A fading sum of the lengths of the last few steps, in half sides."""
 
     @staticmethod
-    def at_start(now: StepContext) -> "Pace":
-        return Pace(now.best_x, jnp.full((), jnp.inf, now.spec.value_type), jnp.ones((), now.spec.dtype))
+    def at_start(context: StepContext) -> "Pace":
+        return Pace(context.best_x, jnp.full((), jnp.inf, context.spec.value_type), jnp.ones((), context.spec.dtype))
 
     def after(self, before: Fitness, after: Fitness, move: Array, moves: Array) -> "Pace":
         gain = before.f - after.f + jnp.where(self.gain < jnp.inf, MEMORY * self.gain, 0)
         return select(moves, Pace(self.rival, gain, MEMORY * self.travel + jnp.max(jnp.abs(move))), self)
 
-    def is_hopeless(self, own: Fitness, times: float, now: StepContext) -> Array:
-        return trails(own, self.gain, times, now) & jnp.all(now.best_x == self.rival)
+    def is_hopeless(self, own: Fitness, times: float, context: StepContext) -> Array:
+        return trails(own, self.gain, times, context) & jnp.all(context.best_x == self.rival)
 
 
 class Progress(NamedTuple):
@@ -56,21 +56,21 @@ class Progress(NamedTuple):
     is_finished: Array
 
     @staticmethod
-    def at_start(now: StepContext) -> "Progress":
-        return Progress(now.spec.worst(), now.spec.worst(), jnp.int32(0), jnp.array(False))
+    def at_start(context: StepContext) -> "Progress":
+        return Progress(context.spec.worst(), context.spec.worst(), jnp.int32(0), jnp.array(False))
 
     def after(self, best: Fitness, median: Fitness, patience: Array | int) -> "Progress":
-        """Take in a generation. It is finished after more than `patience` idle ones."""
+        """Note a generation's best and median. The search is finished after more than `patience` idle ones."""
         improved = best.beats(self.best), median.beats(self.median)
         idle = jnp.where(improved[0] | improved[1], 0, self.idle + 1)
         best, median = select(improved[0], best, self.best), select(improved[1], median, self.median)
         return Progress(best, median, idle, idle > patience)
 
-    def or_settled(self, best: Fitness, typical: Fitness, is_mature: Array | bool, now: StepContext) -> "Progress":
+    def or_settled(self, best: Fitness, typical: Fitness, is_mature: Array | bool, context: StepContext) -> "Progress":
         """Finish too if a generation's values differ by next to nothing, or by little beside how far they trail."""
-        gap, eps = typical.f - best.f, float(jnp.finfo(now.spec.value_type).eps)
+        gap, eps = typical.f - best.f, float(jnp.finfo(context.spec.value_type).eps)
         is_flat = (gap <= max(4 * eps, _FLAT) * jnp.abs(best.f)) & (self.idle > 1)
-        is_futile = trails(best, gap, _HOPELESS, now) & now.best.beats(self.best)
-        is_futile |= now.tolerance is not None and gap <= now.tolerance
+        is_futile = trails(best, gap, _HOPELESS, context) & context.best.beats(self.best)
+        is_futile |= context.tolerance is not None and gap <= context.tolerance
         has_settled = _is_as_feasible(best, typical) & (is_flat | is_futile & is_mature)
         return self._replace(is_finished=self.is_finished | has_settled)

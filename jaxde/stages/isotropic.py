@@ -25,12 +25,12 @@ from jaxde_kernels.masked import take
 _LEARNING_RATE, _DAMPING, _PATIENCE = 0.4, 3, 60
 
 
-class Sampled(NamedTuple):
+class IsotropicState(NamedTuple):
     mean: Array
     step: Array
     """The deviation of a sample, in half sides."""
     directions: Array
-    """One for each sample. The first two go along the last move and back."""
+    """A direction for each sample. The first two go along the last move and back."""
     fitness: Fitness
     told: Array
     trend: Array
@@ -40,7 +40,7 @@ class Sampled(NamedTuple):
 
 
 @pytree
-class IsotropicStrategy(Stage[Sampled]):
+class IsotropicStrategy(Stage[IsotropicState]):
     title = "an evolution strategy with one step size"
 
     distance: float
@@ -51,53 +51,72 @@ class IsotropicStrategy(Stage[Sampled]):
     shares_episodes: bool = static(default=False)
     """Whether a generation's samples all meet the same noise. Its values then say nothing about progress."""
 
-    def _directions(self, now: StepContext, last_move: Array) -> Array:
-        draws = Stream(fold(now.batch_seed, 1)).normal((self.population - 2) * now.spec.dim).astype(now.spec.dtype)
-        return jnp.concatenate([jnp.stack([last_move, -last_move]), draws.reshape(-1, now.spec.dim)])
+    def _directions(self, context: StepContext, last_move: Array) -> Array:
+        draws = (
+            Stream(fold(context.batch_seed, 1))
+            .normal((self.population - 2) * context.spec.dim)
+            .astype(context.spec.dtype)
+        )
+        return jnp.concatenate([jnp.stack([last_move, -last_move]), draws.reshape(-1, context.spec.dim)])
 
-    def init(self, now: StepContext) -> Sampled:
-        zero, directions = jnp.int32(0), jnp.zeros((self.population, now.spec.dim), now.spec.dtype)
-        step, trend = jnp.zeros((2,), now.spec.dtype)
-        return Sampled(
-            now.best_x, step, directions, now.spec.worst(self.population), zero, trend, zero, Progress.at_start(now)
+    def init(self, context: StepContext) -> IsotropicState:
+        zero, directions = jnp.int32(0), jnp.zeros((self.population, context.spec.dim), context.spec.dtype)
+        step, trend = jnp.zeros((2,), context.spec.dtype)
+        return IsotropicState(
+            context.best_x,
+            step,
+            directions,
+            context.spec.worst(self.population),
+            zero,
+            trend,
+            zero,
+            Progress.at_start(context),
         )
 
-    def begin(self, state: Sampled, now: StepContext, start: Centre) -> Sampled:
-        step = (start.spread_or(self.distance) * math.sqrt(self.population / now.spec.dim)).astype(now.spec.dtype)
-        directions = self._directions(now, 2 * shares(now)[0] - 1)
-        return self.init(now)._replace(mean=start.x, step=step, directions=directions, generations=state.generations)
+    def begin(self, state: IsotropicState, context: StepContext, start: Centre) -> IsotropicState:
+        step = (start.spread_or(self.distance) * math.sqrt(self.population / context.spec.dim)).astype(
+            context.spec.dtype
+        )
+        directions = self._directions(context, 2 * shares(context)[0] - 1)
+        return self.init(context)._replace(
+            mean=start.x, step=step, directions=directions, generations=state.generations
+        )
 
-    def ask(self, state: Sampled, now: StepContext) -> Proposal:
-        numbers = now.next_of_round(state.told, self.population)
-        points = state.mean[None] + state.step * take(state.directions, numbers) * now.box.half_width
-        episodes = jnp.full(now.lanes, now.spent - state.told) if self.shares_episodes else None
-        return Proposal(points, now.live_of(self.population - state.told), episodes=episodes)
+    def ask(self, state: IsotropicState, context: StepContext) -> Proposal:
+        numbers = context.next_of_round(state.told, self.population)
+        points = state.mean[None] + state.step * take(state.directions, numbers) * context.box.half_width
+        episodes = jnp.full(context.lanes, context.spent - state.told) if self.shares_episodes else None
+        return Proposal(points, context.live_of(self.population - state.told), episodes=episodes)
 
-    def tell(self, state: Sampled, now: StepContext, told: EvaluatedBatch) -> Sampled:
+    def tell(self, state: IsotropicState, context: StepContext, told: EvaluatedBatch) -> IsotropicState:
         fitness = told.collected(state.fitness, state.told, told.fitness)
         state = state._replace(fitness=fitness, told=state.told + told.live)
-        return when(state.told == self.population, lambda: self._moved(state, now), state)
+        return when(state.told == self.population, lambda: self._moved(state, context), state)
 
-    def _moved(self, state: Sampled, now: StepContext) -> Sampled:
+    def _moved(self, state: IsotropicState, context: StepContext) -> IsotropicState:
         # From −1 for the worst to 1 for the best. Equal values get equal scores, so a plateau moves nothing.
         scores = jnp.sum(state.fitness.leads(), axis=1) / self.population
-        weights = (math.sqrt(2) * lax.erf_inv(scores[2:])).astype(now.spec.dtype)
+        weights = (math.sqrt(2) * lax.erf_inv(scores[2:])).astype(context.spec.dtype)
         direction = product(weights - jnp.mean(weights), state.directions[2:]) / math.sqrt(self.population - 2)
-        mean = now.box.clip(state.mean[None] + self.stride * state.step * direction[None] * now.box.half_width)[0]
+        mean = context.box.clip(state.mean[None] + self.stride * state.step * direction[None] * context.box.half_width)[
+            0
+        ]
         trend = state.trend + _LEARNING_RATE * ((scores[0] - scores[1]).astype(state.trend.dtype) / 2 - state.trend)
         is_flat = jnp.all(scores == 0)
         step = jnp.minimum(state.step * jnp.where(is_flat, 1.5, jnp.exp(trend / _DAMPING)), 1)
         best = state.fitness.best(jnp.ones(self.population, bool))
-        directions, progress = self._directions(now, direction), state.progress.after(best, best, _PATIENCE)
-        return Sampled(mean, step, directions, state.fitness, jnp.int32(0), trend, state.generations + 1, progress)
+        directions, progress = self._directions(context, direction), state.progress.after(best, best, _PATIENCE)
+        return IsotropicState(
+            mean, step, directions, state.fitness, jnp.int32(0), trend, state.generations + 1, progress
+        )
 
-    def is_finished(self, state: Sampled, now: StepContext) -> Array:
+    def is_finished(self, state: IsotropicState, context: StepContext) -> Array:
         return state.progress.is_finished & (not self.shares_episodes)
 
-    def generations(self, state: Sampled) -> Array:
+    def generations(self, state: IsotropicState) -> Array:
         return state.generations
 
-    def centre(self, state: Sampled, now: StepContext) -> Centre:
+    def centre(self, state: IsotropicState, context: StepContext) -> Centre:
         return Centre(state.mean, state.step)
 
     def needs(self, job: Job) -> Needs:

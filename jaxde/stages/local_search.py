@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree
-from jaxde.stages.descent.differences import Descending, Descent
-from jaxde.stages.detours import Between, Detour, Newcomers
+from jaxde.stages.descent.differences import Descent, DescentState
+from jaxde.stages.detours import Detour, DetourContext, Newcomers
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Proposal, StepContext
 from jaxde_kernels.lanes import select
@@ -22,8 +22,8 @@ _OPENS_AT, _SHARE = 0.85, 0.02
 _CHANCE, _CHANCE_AFTER_SUCCESS = 0.01, 0.1
 
 
-class Searching(NamedTuple):
-    descent: Descending
+class LocalSearchState(NamedTuple):
+    descent: DescentState
     began_at: Array
     x: Array
     """The best point of this search."""
@@ -32,8 +32,8 @@ class Searching(NamedTuple):
 
 
 @pytree
-class LocalSearch(Detour[Searching]):
-    """What it finds takes the worst member's place."""
+class LocalSearch(Detour[LocalSearchState]):
+    """A descent from the best member, whose result takes the worst member's place."""
 
     descent: Descent
     allowance: int
@@ -45,38 +45,48 @@ class LocalSearch(Detour[Searching]):
             return None
         return LocalSearch(Descent(lengths=1, reach=0.01), allowance)
 
-    def _limited(self, state: Searching, now: Between) -> StepContext:
-        return dataclasses.replace(now, end=jnp.minimum(state.began_at + self.allowance, now.end))
+    def _limited(self, state: LocalSearchState, context: DetourContext) -> StepContext:
+        return dataclasses.replace(context, end=jnp.minimum(state.began_at + self.allowance, context.end))
 
-    def init(self, now: Between) -> Searching:
-        return Searching(self.descent.init(now), now.spent, now.best_x, now.spec.worst(), jnp.array(False))
+    def init(self, context: DetourContext) -> LocalSearchState:
+        return LocalSearchState(
+            self.descent.init(context), context.spent, context.best_x, context.spec.worst(), jnp.array(False)
+        )
 
-    def is_wanted(self, state: Searching, now: Between) -> Array:
+    def is_wanted(self, state: LocalSearchState, context: DetourContext) -> Array:
         chance = jnp.where(state.has_improved, _CHANCE_AFTER_SUCCESS, _CHANCE)
-        return (now.upcoming.progress > _OPENS_AT) & (now.upcoming.random.uniform() < chance) & ~now.best.failed
+        return (
+            (context.upcoming.progress > _OPENS_AT)
+            & (context.upcoming.random.uniform() < chance)
+            & ~context.best.failed
+        )
 
-    def begin(self, state: Searching, now: Between, start: Centre) -> Searching:
-        fitness = now.upcoming.pool.fitness(now.population.slots[0])
-        return Searching(self.descent.begin(state.descent, now, start), now.spent, start.x, fitness, jnp.array(False))
+    def begin(self, state: LocalSearchState, context: DetourContext, start: Centre) -> LocalSearchState:
+        fitness = context.upcoming.pool.fitness(context.population.slots[0])
+        return LocalSearchState(
+            self.descent.begin(state.descent, context, start), context.spent, start.x, fitness, jnp.array(False)
+        )
 
-    def ask(self, state: Searching, now: Between) -> Proposal:
-        return self.descent.ask(state.descent, self._limited(state, now))
+    def ask(self, state: LocalSearchState, context: DetourContext) -> Proposal:
+        return self.descent.ask(state.descent, self._limited(state, context))
 
-    def tell(self, state: Searching, now: Between, told: EvaluatedBatch) -> Searching:
+    def tell(self, state: LocalSearchState, context: DetourContext, told: EvaluatedBatch) -> LocalSearchState:
         lane = told.best_lane
         improves = (told.live > 0) & told.fitness.at(lane).beats(state.fitness)
         found = select(improves, (take(told.points, lane), told.fitness.at(lane)), (state.x, state.fitness))
-        descent = self.descent.tell(state.descent, now, told)
-        return Searching(descent, state.began_at, *found, state.has_improved | improves)
+        descent = self.descent.tell(state.descent, context, told)
+        return LocalSearchState(descent, state.began_at, *found, state.has_improved | improves)
 
-    def newcomers(self, before: Searching, after: Searching, now: Between, told: EvaluatedBatch) -> Newcomers:
+    def newcomers(
+        self, before: LocalSearchState, after: LocalSearchState, context: DetourContext, told: EvaluatedBatch
+    ) -> Newcomers:
         worst = Newcomers(
-            now.upcoming.size - 1, after.x, after.fitness, after.has_improved & self.is_finished(after, now)
+            context.upcoming.size - 1, after.x, after.fitness, after.has_improved & self.is_finished(after, context)
         )
         return jax.tree.map(lambda leaf: leaf[None], worst)
 
-    def is_finished(self, state: Searching, now: Between) -> Array:
-        return self.descent.is_finished(state.descent, now) | (now.spent >= self._limited(state, now).end)
+    def is_finished(self, state: LocalSearchState, context: DetourContext) -> Array:
+        return self.descent.is_finished(state.descent, context) | (context.spent >= self._limited(state, context).end)
 
     def most_steps(self, job: Job, lanes: int) -> int:
         return math.ceil((1 - _OPENS_AT) * job.budget)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxde.core.pytree import pytree
 from jaxde.operators import epsilon
-from jaxde.operators.dominance import Rated, in_pieces, scaled, thinned
+from jaxde.operators.dominance import Solutions, in_pieces, scaled, thinned
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Recipe, Stage, StepContext
 from jaxde.stages.wrappers import Balanced
@@ -30,65 +30,70 @@ _ROUNDS = 3
 
 
 @pytree
-class ParetoEvolution(Stage[Rated]):
-    """Its state is a shrinking population, best first. That only has to reach the front: the archive keeps it."""
+class ParetoEvolution(Stage[Solutions]):
+    """Evolves a shrinking population, best first. It only has to reach the front, which the archive keeps."""
 
     title = "differential evolution toward a Pareto front"
 
     first_size: int
 
-    def init(self, now: StepContext) -> Rated:
-        return Rated.vacant(_MOST, now.best_x, max(now.spec.form.objectives, 1), now.best.f)
+    def init(self, context: StepContext) -> Solutions:
+        return Solutions.vacant(_MOST, context.best_x, max(context.spec.form.objectives, 1), context.best.f)
 
-    def begin(self, state: Rated, now: StepContext, start: Centre) -> Rated:
+    def begin(self, state: Solutions, context: StepContext, start: Centre) -> Solutions:
         """A run that goes on for longer begins with a sample of its feasible front."""
-        sample, count = _from_archive(now, (jnp.arange(_MOST, dtype=jnp.float32) + 0.5) / _MOST, fewest=_MOST)
+        sample, count = _from_archive(context, (jnp.arange(_MOST, dtype=jnp.float32) + 0.5) / _MOST, fewest=_MOST)
         return sample.only(jnp.arange(_MOST, dtype=jnp.int32) < count)
 
-    def ask(self, state: Rated, now: StepContext) -> Proposal:
-        random, place = now.random(ASKING), (now.spent + now.lane_numbers)[:, None]
-        anywhere = now.box.at(random.uniform(now.lanes, now.spec.dim, dtype=now.spec.dtype))
+    def ask(self, state: Solutions, context: StepContext) -> Proposal:
+        random, place = context.random(ASKING), (context.spent + context.lane_numbers)[:, None]
+        anywhere = context.box.at(random.uniform(context.lanes, context.spec.dim, dtype=context.spec.dtype))
         is_first = (place < self.first_size) | ~state.is_filled[2]
-        points = jnp.where(is_first, anywhere, _trials(now, random, state, anywhere))
-        if given := now.spec.given:
-            points = jnp.where(place < given, take(now.x0, now.next_of_round(now.spent, given)), points)
-        return Proposal(points, now.live_of(jnp.int32(now.lanes)))
+        points = jnp.where(is_first, anywhere, _trials(context, random, state, anywhere))
+        return Proposal(context.after_x0(points), context.live_of(jnp.int32(context.lanes)))
 
-    def tell(self, state: Rated, now: StepContext, told: EvaluatedBatch) -> Rated:
-        size = (self.first_size * (1 - (1 - _LAST_SHARE) * _progress(now))).astype(jnp.int32)
-        batch = Rated.of(told.points, told.values.objectives, told.fitness, told.live)
-        return select(told.live > 0, in_pieces(functools.partial(_survivors, now, size), state, batch), state)
+    def tell(self, state: Solutions, context: StepContext, told: EvaluatedBatch) -> Solutions:
+        size = (self.first_size * (1 - (1 - _LAST_SHARE) * _progress(context))).astype(jnp.int32)
+        batch = Solutions.of(told.points, told.values.objectives, told.fitness, told.live)
+        return select(told.live > 0, in_pieces(functools.partial(_survivors, context, size), state, batch), state)
 
     def needs(self, job: Job) -> Needs:
         return Needs(lanes=job.batch or int(np.clip(job.capacity // 100, 4, 32)))
 
 
-def _progress(now: StepContext) -> Array:
-    return now.spent.astype(jnp.float32) / jnp.maximum(now.end, 1).astype(jnp.float32)
+def _progress(context: StepContext) -> Array:
+    return context.spent.astype(jnp.float32) / jnp.maximum(context.end, 1).astype(jnp.float32)
 
 
-def _from_archive(now: StepContext, shares: Array, fewest: int = 1) -> tuple[Rated, Array]:
+def _from_archive(context: StepContext, shares: Array, fewest: int = 1) -> tuple[Solutions, Array]:
     """The points that lie these shares of the way through the feasible front so far, and how many that has."""
-    archive = now.recorded["archive"]
+    archive = context.recorded["archive"]
     rows, count = len(archive.x), jnp.sum(archive.violation == 0, dtype=jnp.int32)
     listed = compact(jnp.arange(rows, dtype=jnp.int32), archive.violation == 0, rows)
     found = archive.at(take(listed, uniform_index(shares, jnp.maximum(count, fewest))))
-    return found._replace(x=now.space.coordinates(found.x)), count
+    return found._replace(x=context.space.coordinates(found.x)), count
 
 
-def _trials(now: StepContext, random: Stream, members: Rated, anywhere: Array) -> Array:
-    """Each steps along differences in all variables or in a few, or copies some from a leader, and may jump in some.
+def _trials(context: StepContext, random: Stream, members: Solutions, anywhere: Array) -> Array:
+    """Make trials, which step along differences in all or a few variables, or copy some from a leader, and may jump.
 
     Toward the end, more and more take a short step from a point of the archive instead.
     """
-    count, progress, u = jnp.sum(members.is_filled, dtype=jnp.int32), _progress(now), random.uniform(10, now.lanes)
+    count, progress, u = (
+        jnp.sum(members.is_filled, dtype=jnp.int32),
+        _progress(context),
+        random.uniform(10, context.lanes),
+    )
     leaders = jnp.maximum(count * (_FIRST_LEADERS + (_LAST_LEADERS - _FIRST_LEADERS) * progress), 2).astype(jnp.int32)
     ranks = *distinct_indices(u[:3], jnp.maximum(count, 3)), uniform_index(u[3], leaders)
     parent, plus, minus, leader = (take(members.x, each) for each in ranks)
-    (archived, on_front), (move, base, length, late) = _from_archive(now, u[4]), u[5:9, :, None].astype(now.spec.dtype)
+    (archived, on_front), (move, base, length, late) = (
+        _from_archive(context, u[4]),
+        u[5:9, :, None].astype(context.spec.dtype),
+    )
 
     polishes = (late < _LAST_POLISHING * progress**2) & (on_front > 0)
-    copies, is_label = (move > 1 - _COPYING) & ~polishes, now.spec.is_label[None]
+    copies, is_label = (move > 1 - _COPYING) & ~polishes, context.spec.is_label[None]
     parent = jnp.where(polishes, archived.x, parent)
     scale = jnp.where(polishes, _SHORT_SCALE * _SHORTEST**length, _LEAST_SCALE + (1 - _LEAST_SCALE) * length)
     pull = jnp.where(polishes, 0, jnp.where(base < _PULLED, scale, base > 1 - _FROM_LEADER))
@@ -96,20 +101,22 @@ def _trials(now: StepContext, random: Stream, members: Rated, anywhere: Array) -
     mutant = jnp.where(copies, leader, jnp.where(is_label, plus, mutant))
 
     rate = jnp.where(move < _WHOLE, 1, jnp.where(copies, _COPYING_RATE, _LOW_RATE))
-    is_forced = uniform_index(u[9], now.spec.dim)[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
+    is_forced = uniform_index(u[9], context.spec.dim)[:, None] == jnp.arange(context.spec.dim, dtype=jnp.int32)[None]
     trial = jnp.where((random.uniform(*parent.shape) < rate) | is_forced, mutant, parent)
 
     is_repeat = jnp.all(trial == parent, axis=1) | jnp.all(trial == leader, axis=1)
-    jumps = (random.uniform(*trial.shape) < _JUMPS / max(now.spec.dim, 2)) & ~polishes | is_forced & is_repeat[:, None]
-    jumped = jnp.where(is_label, anywhere, trial + _JUMP_LENGTH * now.box.half_width * random.cauchy(*trial.shape))
+    jumps = (random.uniform(*trial.shape) < _JUMPS / max(context.spec.dim, 2)) & ~polishes | is_forced & is_repeat[
+        :, None
+    ]
+    jumped = jnp.where(is_label, anywhere, trial + _JUMP_LENGTH * context.box.half_width * random.cauchy(*trial.shape))
     return jnp.where(jumps, jumped, trial)
 
 
-def _survivors(now: StepContext, size: Array, members: Rated, trials: Rated) -> Rated:
+def _survivors(context: StepContext, size: Array, members: Solutions, trials: Solutions) -> Solutions:
     """The best by how many dominate them, and then by how nearly one does. A trial wins a tie."""
     both = judged = trials.beside(members)
-    if now.spec.constraints:
-        level = epsilon.above_the_least(both.violation, jnp.int32(len(both.x)), _progress(now))
+    if context.spec.constraints:
+        level = epsilon.above_the_least(both.violation, jnp.int32(len(both.x)), _progress(context))
         judged = both._replace(violation=jnp.where(both.violation <= level, 0, both.violation))
     beaten = judged.times_beaten()
     is_front = (beaten == 0) & both.is_filled

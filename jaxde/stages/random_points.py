@@ -11,7 +11,7 @@ from jaxde.stages.chain import Phase, loop
 from jaxde.stages.samples import anywhere, near_best, other_integers, where_left
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import ASKING, BEGINNING, FILLING, TELLING, Centre, EvaluatedBatch, Proposal, Stage, StepContext
-from jaxde.stages.wrappers import Nested, StageWrapper
+from jaxde.stages.wrappers import StageWrapper, WrapperState
 from jaxde_kernels.bits import Stream
 from jaxde_kernels.lanes import select
 from jaxde_kernels.masked import take
@@ -22,32 +22,32 @@ _RANGE_OF_HOPS, _RANGE_OF_FILLING = 20, 12  # from half a side down, in natural 
 _CLOSE = 0.01  # of half a side
 
 
-def _random_points(random: Stream, count: int, now: StepContext) -> Array:
-    sides = now.box.lower[None], now.box.upper[None]
+def _random_points(random: Stream, count: int, context: StepContext) -> Array:
+    sides = context.box.lower[None], context.box.upper[None]
     low, high = (jnp.where(end == 0, _WIDEST_RATIO * other, end) for end, other in (sides, sides[::-1]))
-    u = random.uniform(count, now.spec.dim, dtype=now.spec.dtype)
+    u = random.uniform(count, context.spec.dim, dtype=context.spec.dtype)
     by_ratio = jnp.sign(low) * jnp.exp((1 - u) * jnp.log(jnp.abs(low)) + u * jnp.log(jnp.abs(high)))
     uses_ratio = (jnp.sign(low) * jnp.sign(high) > 0) & (random.uniform(count, 1) < 0.75)
-    return jnp.where(uses_ratio, by_ratio, now.box.at(u))
+    return jnp.where(uses_ratio, by_ratio, context.box.at(u))
 
 
-def _hops(origin: Array, lengths: Array, shares: Array, now: StepContext) -> Array:
-    return origin[None] + lengths[:, None] * (2 * shares - 1) * now.box.half_width
+def _hops(origin: Array, lengths: Array, shares: Array, context: StepContext) -> Array:
+    return origin[None] + lengths[:, None] * (2 * shares - 1) * context.box.half_width
 
 
-def scattered(now: StepContext, left_at: Centre) -> Centre:
+def scattered(context: StepContext, left_at: Centre) -> Centre:
     """A start for one of many descents: a random point, which may keep a part of the best one or lie near it."""
-    random = now.random(TELLING)
-    x, choice = now.box.clip(_random_points(random, 1, now))[0], random.uniform()
-    near = near_best(now, left_at).x
-    if len(now.spec.integers):
-        near = jnp.where(random.uniform() < _OTHER_INTEGERS, other_integers(now, left_at).x, near)
-    mixed = jnp.where(random.uniform(now.spec.dim) < _KEPT, now.best_x, x)
-    is_anywhere = now.best.failed | (choice < _PARTLY)
+    random = context.random(TELLING)
+    x, choice = context.box.clip(_random_points(random, 1, context))[0], random.uniform()
+    near = near_best(context, left_at).x
+    if len(context.spec.integers):
+        near = jnp.where(random.uniform() < _OTHER_INTEGERS, other_integers(context, left_at).x, near)
+    mixed = jnp.where(random.uniform(context.spec.dim) < _KEPT, context.best_x, x)
+    is_anywhere = context.best.failed | (choice < _PARTLY)
     return Centre.at(jnp.where(is_anywhere, x, jnp.where(choice < 1 - _NEAR, mixed, near)))
 
 
-class Drawn(NamedTuple):
+class ScatterState(NamedTuple):
     origin: Array
     began_at: Array
     is_kept: Array
@@ -58,7 +58,7 @@ class Drawn(NamedTuple):
 
 
 @pytree
-class Scatter(Stage[Drawn]):
+class Scatter(Stage[ScatterState]):
     """Draws random points and keeps the best. Between bounds of one sign, most are even in the logarithm.
 
     On some of its turns it keeps a random part of the best point, as a model may have only one of its terms wrong.
@@ -66,32 +66,40 @@ class Scatter(Stage[Drawn]):
 
     title = "random points"
 
-    def init(self, now: StepContext) -> Drawn:
-        return Drawn(now.best_x, now.spent, jnp.zeros(now.spec.dim, bool), Centre.at(now.best_x), now.spec.worst())
+    def init(self, context: StepContext) -> ScatterState:
+        return ScatterState(
+            context.best_x,
+            context.spent,
+            jnp.zeros(context.spec.dim, bool),
+            Centre.at(context.best_x),
+            context.spec.worst(),
+        )
 
-    def begin(self, state: Drawn, now: StepContext, start: Centre) -> Drawn:
-        random = now.random(BEGINNING)
-        is_kept = (random.uniform(now.spec.dim) < _KEPT) & (random.uniform() < _PARTLY) & ~state.fitness.failed
-        return self.init(now)._replace(origin=start.x, is_kept=is_kept & ~jnp.all(is_kept))
+    def begin(self, state: ScatterState, context: StepContext, start: Centre) -> ScatterState:
+        random = context.random(BEGINNING)
+        is_kept = (random.uniform(context.spec.dim) < _KEPT) & (random.uniform() < _PARTLY) & ~state.fitness.failed
+        return self.init(context)._replace(origin=start.x, is_kept=is_kept & ~jnp.all(is_kept))
 
-    def _draws(self, state: Drawn, now: StepContext) -> Centre:
-        points = jnp.where(state.is_kept[None], now.best_x[None], _random_points(now.random(ASKING), now.lanes, now))
-        return Centre(points, jnp.zeros(now.lanes, now.spec.dtype))
+    def _draws(self, state: ScatterState, context: StepContext) -> Centre:
+        points = jnp.where(
+            state.is_kept[None], context.best_x[None], _random_points(context.random(ASKING), context.lanes, context)
+        )
+        return Centre(points, jnp.zeros(context.lanes, context.spec.dtype))
 
-    def ask(self, state: Drawn, now: StepContext) -> Proposal:
-        points, lengths = self._draws(state, now)
-        return Proposal(points, jnp.minimum(now.lanes, now.room), lengths)
+    def ask(self, state: ScatterState, context: StepContext) -> Proposal:
+        points, lengths = self._draws(state, context)
+        return Proposal(points, jnp.minimum(context.lanes, context.room), lengths)
 
-    def tell(self, state: Drawn, now: StepContext, told: EvaluatedBatch) -> Drawn:
+    def tell(self, state: ScatterState, context: StepContext, told: EvaluatedBatch) -> ScatterState:
         lane = told.best_lane
         best, fitness = Centre(take(told.points, lane), take(told.notes, lane)), told.fitness.at(lane)
         is_better = (told.live > 0) & (fitness.beats(state.fitness) | state.fitness.is_blank)
         return select(is_better, state._replace(best=best, fitness=fitness), state)
 
-    def is_polishing(self, state: Drawn) -> Array:
+    def is_polishing(self, state: ScatterState) -> Array:
         return jnp.any(state.is_kept)
 
-    def centre(self, state: Drawn, now: StepContext) -> Centre:
+    def centre(self, state: ScatterState, context: StepContext) -> Centre:
         return state.best
 
 
@@ -104,39 +112,45 @@ class Hops(Scatter):
 
     title = "random steps of every length"
 
-    def _draws(self, state: Drawn, now: StepContext) -> Centre:
-        numbers, count = now.spent - state.began_at + now.lane_numbers, jnp.maximum(now.end - state.began_at, 1)
-        lengths = jnp.exp(numbers.astype(now.spec.dtype) * (-_RANGE_OF_HOPS / count).astype(now.spec.dtype))
-        shares = now.random(ASKING).uniform(now.lanes, now.spec.dim, dtype=now.spec.dtype)
-        return Centre(_hops(state.origin, lengths, shares, now), lengths)
+    def _draws(self, state: ScatterState, context: StepContext) -> Centre:
+        numbers, count = (
+            context.spent - state.began_at + context.lane_numbers,
+            jnp.maximum(context.end - state.began_at, 1),
+        )
+        lengths = jnp.exp(numbers.astype(context.spec.dtype) * (-_RANGE_OF_HOPS / count).astype(context.spec.dtype))
+        shares = context.random(ASKING).uniform(context.lanes, context.spec.dim, dtype=context.spec.dtype)
+        return Centre(_hops(state.origin, lengths, shares, context), lengths)
 
-    def close_spread(self, state: Drawn, now: StepContext) -> Array:
+    def close_spread(self, state: ScatterState, context: StepContext) -> Array:
         """The length of the best hop if that is tiny beside the box, and otherwise 0."""
         return jnp.where((state.best.spread < _CLOSE) & ~state.fitness.is_blank, state.best.spread, 0)
 
-    def start_is_close(self, state: Drawn, now: StepContext) -> Array:
-        return self.close_spread(state, now) > 0
+    def start_is_close(self, state: ScatterState, context: StepContext) -> Array:
+        return self.close_spread(state, context) > 0
 
 
 @pytree
 class Filled(StageWrapper):
     """The lanes that its stage leaves idle try hops from the best point, of any length."""
 
-    def ask(self, state: Nested, now: StepContext) -> Proposal:
-        asked, random, kind = super().ask(state, now), now.random(FILLING), now.spec.dtype
-        shares, lengths = random.uniform(now.lanes, now.spec.dim, dtype=kind), random.uniform(now.lanes, dtype=kind)
-        hops = _hops(now.best_x, jnp.exp(-_RANGE_OF_FILLING * lengths), shares, now)
-        hops = jnp.where(now.best.failed, now.box.at(shares), hops)
+    def ask(self, state: WrapperState, context: StepContext) -> Proposal:
+        asked, random, kind = super().ask(state, context), context.random(FILLING), context.spec.dtype
+        shares, lengths = (
+            random.uniform(context.lanes, context.spec.dim, dtype=kind),
+            random.uniform(context.lanes, dtype=kind),
+        )
+        hops = _hops(context.best_x, jnp.exp(-_RANGE_OF_FILLING * lengths), shares, context)
+        hops = jnp.where(context.best.failed, context.box.at(shares), hops)
         fills = asked.live > 0 if asked.wants_jacobian is None else (asked.live > 0) & ~asked.wants_jacobian
         return asked._replace(
-            points=jnp.where((now.lane_numbers < asked.live)[:, None], asked.points, hops),
-            live=jnp.where(fills, jnp.minimum(now.lanes, now.room), asked.live),
+            points=jnp.where((context.lane_numbers < asked.live)[:, None], asked.points, hops),
+            live=jnp.where(fills, jnp.minimum(context.lanes, context.room), asked.live),
             notes=(asked.notes, asked.live),
         )
 
-    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
+    def tell(self, state: WrapperState, context: StepContext, told: EvaluatedBatch) -> WrapperState:
         notes, own = told.notes
-        return super().tell(state, now, told._replace(live=jnp.minimum(own, told.live), notes=notes))
+        return super().tell(state, context, told._replace(live=jnp.minimum(own, told.live), notes=notes))
 
     def describe(self, job: Job) -> list[str]:
         return [*super().describe(job), "Spare lanes try random steps from the best point."]

@@ -12,7 +12,7 @@ from jaxde.core.pytree import pytree
 from jaxde.core.result import Status
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import EvaluatedBatch, Stage, StepContext
-from jaxde.stages.wrappers import Nested, StageWrapper
+from jaxde.stages.wrappers import StageWrapper, WrapperState
 from jaxde_kernels.lanes import select
 
 _SAME_MINIMUM = 10  # tolerances: a search that has settled to within one may still be some way off
@@ -27,21 +27,23 @@ class Rule(abc.ABC):
     status: ClassVar[Status]
 
     @abc.abstractmethod
-    def is_met(self, own: Any, now: StepContext) -> Array: ...
+    def is_met(self, own: Any, context: StepContext) -> Array: ...
 
-    def start(self, now: StepContext) -> Any:
+    def start(self, context: StepContext) -> Any:
         return None
 
-    def tell(self, own: Any, now: StepContext, told: EvaluatedBatch, stage: Stage[Any], before: Any, after: Any) -> Any:
-        """Take in a batch, which has changed the stage's state from `before` to `after`."""
+    def tell(
+        self, own: Any, context: StepContext, told: EvaluatedBatch, stage: Stage[Any], before: Any, after: Any
+    ) -> Any:
+        """Update the rule's state after a batch, which has changed the stage's from `before` to `after`."""
         return own
 
 
-def first_met(rules: Sequence[Rule], states: Sequence[Any], now: StepContext, otherwise: Status) -> Array:
+def first_met(rules: Sequence[Rule], states: Sequence[Any], context: StepContext, otherwise: Status) -> Array:
     """The status of the first rule that is met."""
     status = jnp.int32(otherwise)
     for rule, own in reversed(list(zip(rules, states, strict=True))):
-        status = jnp.where(rule.is_met(own, now), jnp.int32(rule.status), status)
+        status = jnp.where(rule.is_met(own, context), jnp.int32(rule.status), status)
     return status
 
 
@@ -51,8 +53,8 @@ class Budget(Rule):
 
     evaluations: Any
 
-    def is_met(self, own: None, now: StepContext) -> Array:
-        return now.spent >= self.evaluations
+    def is_met(self, own: None, context: StepContext) -> Array:
+        return context.spent >= self.evaluations
 
 
 @pytree
@@ -68,8 +70,8 @@ class Target(Rule):
 
     value: Any
 
-    def is_met(self, own: None, now: StepContext) -> Array:
-        return now.best.reaches(self.value)
+    def is_met(self, own: None, context: StepContext) -> Array:
+        return context.best.reaches(self.value)
 
 
 @pytree
@@ -78,8 +80,8 @@ class Patience(Rule):
 
     evaluations: int
 
-    def is_met(self, own: None, now: StepContext) -> Array:
-        return now.spent - now.improved_at >= self.evaluations
+    def is_met(self, own: None, context: StepContext) -> Array:
+        return context.spent - context.improved_at >= self.evaluations
 
     def __str__(self) -> str:
         return f"after {self.evaluations:,} evaluations without a gain"
@@ -102,28 +104,28 @@ class Agreement(Rule):
 
     enough_agreeing: int
     most_fruitless: int
-    """It is also met after so many evaluations without a gain, if that is more than came before."""
+    """The rule is also met after this many evaluations without a gain, if that is more than came before."""
 
-    def start(self, now: StepContext) -> Evidence:
-        return Evidence(now.spent, now.spec.worst(), jnp.int32(0), jnp.int32(0))
+    def start(self, context: StepContext) -> Evidence:
+        return Evidence(context.spent, context.spec.worst(), jnp.int32(0), jnp.int32(0))
 
     def tell(
-        self, own: Evidence, now: StepContext, told: EvaluatedBatch, stage: Stage[Any], before: Any, after: Any
+        self, own: Evidence, context: StepContext, told: EvaluatedBatch, stage: Stage[Any], before: Any, after: Any
     ) -> Evidence:
-        assert now.tolerance is not None
+        assert context.tolerance is not None
         latest, starts = told.fitness.best(told.mask), stage.fresh_starts(after)
         best = select(latest.beats(own.best) & ~stage.is_polishing(before), latest, own.best)
-        agrees = ~now.best.failed & ~now.best.raised(_SAME_MINIMUM * now.tolerance).beats(best)
+        agrees = ~context.best.failed & ~context.best.raised(_SAME_MINIMUM * context.tolerance).beats(best)
         has_ended = starts > stage.fresh_starts(before)
-        agreeing = own.agreeing + jnp.where(has_ended & agrees, now.spent - own.began_at, 0)
-        began_at, best = select(has_ended, (now.spent, now.spec.worst()), (own.began_at, best))
-        return Evidence(began_at, best, jnp.where(now.improved_at > own.began_at, 0, agreeing), starts)
+        agreeing = own.agreeing + jnp.where(has_ended & agrees, context.spent - own.began_at, 0)
+        began_at, best = select(has_ended, (context.spent, context.spec.worst()), (own.began_at, best))
+        return Evidence(began_at, best, jnp.where(context.improved_at > own.began_at, 0, agreeing), starts)
 
-    def is_met(self, own: Evidence, now: StepContext) -> Array:
-        is_fruitless = own.began_at - now.improved_at >= jnp.maximum(self.most_fruitless, now.improved_at)
+    def is_met(self, own: Evidence, context: StepContext) -> Array:
+        is_fruitless = own.began_at - context.improved_at >= jnp.maximum(self.most_fruitless, context.improved_at)
         has_looked_elsewhere = own.fresh_starts > 1  # the first fresh search ends as the second begins
         has_settled = (own.agreeing >= self.enough_agreeing) | is_fruitless & has_looked_elsewhere
-        return has_settled & now.best.reaches(jnp.array(jnp.inf))
+        return has_settled & context.best.reaches(jnp.array(jnp.inf))
 
     def __str__(self) -> str:
         return (
@@ -138,19 +140,23 @@ class Until(StageWrapper):
 
     rules: tuple[Rule, ...]
 
-    def own_at_start(self, own: Any, now: StepContext) -> tuple[Any, ...]:
-        return tuple(rule.start(now) for rule in self.rules)
+    def own_at_start(self, own: Any, context: StepContext) -> tuple[Any, ...]:
+        return tuple(rule.start(context) for rule in self.rules)
 
-    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
-        inner, each = self.stage.tell(state.inner, now, told), zip(self.rules, state.own, strict=True)
-        return Nested(inner, tuple(rule.tell(own, now, told, self.stage, state.inner, inner) for rule, own in each))
+    def tell(self, state: WrapperState, context: StepContext, told: EvaluatedBatch) -> WrapperState:
+        inner, each = self.stage.tell(state.inner, context, told), zip(self.rules, state.own, strict=True)
+        return WrapperState(
+            inner, tuple(rule.tell(own, context, told, self.stage, state.inner, inner) for rule, own in each)
+        )
 
-    def is_finished(self, state: Nested, now: StepContext) -> Array:
-        is_met = first_met(self.rules, state.own, now, Status.RUNNING) != Status.RUNNING.value
-        return super().is_finished(state, now) | is_met
+    def is_finished(self, state: WrapperState, context: StepContext) -> Array:
+        is_met = first_met(self.rules, state.own, context, Status.RUNNING) != Status.RUNNING.value
+        return super().is_finished(state, context) | is_met
 
-    def findings(self, state: Nested, now: StepContext) -> dict[str, Any]:
-        return super().findings(state, now) | {"status": first_met(self.rules, state.own, now, self.rules[-1].status)}
+    def findings(self, state: WrapperState, context: StepContext) -> dict[str, Any]:
+        return super().findings(state, context) | {
+            "status": first_met(self.rules, state.own, context, self.rules[-1].status)
+        }
 
     def describe(self, job: Job) -> list[str]:
         return [*super().describe(job), *(f"It stops {rule}." for rule in self.rules)]

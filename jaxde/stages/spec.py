@@ -33,7 +33,7 @@ class ProblemSpec:
     labels: tuple[bool, ...] | None = dataclasses.field(default=None, kw_only=True)
     """Which of the integers have no order."""
     is_watched: bool = dataclasses.field(default=False, kw_only=True)
-    """Whether its diagnostics may be asked for."""
+    """Whether the run's diagnostics may be asked for."""
 
     @property
     def dim(self) -> int:
@@ -116,7 +116,7 @@ class Job(ProblemSpec):
         return max(_MOST_COORDINATES // self.dim, 8)
 
     def in_batches(self, count: int) -> int:
-        """Round up, so that so many points fill their batches."""
+        """Round up, so that this many points fill their batches."""
         return count + -count % (self.batch or 1)
 
     def within(self, budget: int) -> "Job":

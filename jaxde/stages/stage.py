@@ -43,7 +43,7 @@ class StepContext:
     """The part of the space to search, in its coordinates, as all points are."""
     x0: Array
     seed: Array
-    """The run's."""
+    """The seed of the whole run."""
     batch_seed: Array
     spent: Array
     end: Array
@@ -73,12 +73,19 @@ class StepContext:
         return jnp.arange(self.lanes, dtype=jnp.int32)
 
     def live_of(self, waiting: Array) -> Array:
-        """How many of so many points this batch has room for."""
+        """How many of the `waiting` points this batch has room for."""
         return jnp.minimum(jnp.minimum(waiting, self.lanes), self.room)
 
     def next_of_round(self, told: Array, length: Array | int) -> Array:
         """Each lane's place in a round of points, of which `told` have their values. Idle lanes repeat the last."""
         return jnp.minimum(told + self.lane_numbers, length - 1)
+
+    def after_x0(self, points: Array) -> Array:
+        """A batch in which the points of `x0` that have not been evaluated yet replace the first ones."""
+        if not (given := self.spec.given):
+            return points
+        is_given = (self.spent + self.lane_numbers < given)[:, None]
+        return jnp.where(is_given, take(self.x0, self.next_of_round(self.spent, given)), points)
 
     def seeds_of_part(self, number: Array | int) -> dict[str, Any]:
         """The fields that give one of several stages in a batch random numbers of its own."""
@@ -151,7 +158,7 @@ class Centre(NamedTuple):
 
     x: Array
     spread: Array
-    """How widely it is looking, in half sides, or 0 if that is not known."""
+    """How widely the stage is looking, in half sides, or 0 if that is not known."""
 
     @staticmethod
     def at(x: Array) -> "Centre":
@@ -195,21 +202,21 @@ class Stage(abc.ABC, Generic[State]):
     title: ClassVar[str]
 
     @abc.abstractmethod
-    def init(self, now: StepContext) -> State:
+    def init(self, context: StepContext) -> State:
         """Make its arrays, before it first begins."""
 
     @abc.abstractmethod
-    def begin(self, state: State, now: StepContext, start: Centre) -> State:
+    def begin(self, state: State, context: StepContext, start: Centre) -> State:
         """Set out from `start`, perhaps not for the first time."""
 
     @abc.abstractmethod
-    def ask(self, state: State, now: StepContext) -> Proposal: ...
+    def ask(self, state: State, context: StepContext) -> Proposal: ...
 
     @abc.abstractmethod
-    def tell(self, state: State, now: StepContext, told: EvaluatedBatch) -> State:
-        """Take a batch, which `now` counts already, and conclude the round if that completes it."""
+    def tell(self, state: State, context: StepContext, told: EvaluatedBatch) -> State:
+        """Take a batch, which `context` counts already, and conclude the round if that completes it."""
 
-    def is_finished(self, state: State, now: StepContext) -> Array:
+    def is_finished(self, state: State, context: StepContext) -> Array:
         return jnp.array(False)
 
     def reporting(self, state: State) -> list[tuple["Stage[Any]", Any]]:
@@ -225,19 +232,19 @@ class Stage(abc.ABC, Generic[State]):
         return sum((stage.fresh_starts(own) for stage, own in self.reporting(state)), jnp.int32(0))
 
     def is_polishing(self, state: State) -> Array:
-        """Whether it is looking close to the run's best point, so that its values are no sign of having found that."""
+        """Whether the stage is close to the run's best point, so that its values do not confirm that point."""
         return next((stage.is_polishing(own) for stage, own in self.reporting(state)), jnp.array(False))
 
-    def centre(self, state: State, now: StepContext) -> Centre:
-        return next((stage.centre(own, now) for stage, own in self.reporting(state)), Centre.at(now.best_x))
+    def centre(self, state: State, context: StepContext) -> Centre:
+        return next((stage.centre(own, context) for stage, own in self.reporting(state)), Centre.at(context.best_x))
 
-    def findings(self, state: State, now: StepContext) -> dict[str, Any]:
-        """What it has for the recorders and the rules, by name. "status" says why it has finished."""
-        return {name: it for stage, own in self.reporting(state) for name, it in stage.findings(own, now).items()}
+    def findings(self, state: State, context: StepContext) -> dict[str, Any]:
+        """What the stage reports to the recorders and the rules, by name. "status" says why it has finished."""
+        return {name: it for stage, own in self.reporting(state) for name, it in stage.findings(own, context).items()}
 
-    def diagnostics(self, state: State, now: StepContext) -> dict[str, Array]:
+    def diagnostics(self, state: State, context: StepContext) -> dict[str, Array]:
         """What `Solver.diagnostics` shows of it."""
-        return [{}, *filter(None, (stage.diagnostics(own, now) for stage, own in self.reporting(state)))][-1]
+        return [{}, *filter(None, (stage.diagnostics(own, context) for stage, own in self.reporting(state)))][-1]
 
     # For planning, on the host.
 
@@ -270,20 +277,20 @@ class Recipe(Method):
     def recipe(self, job: Job) -> Stage[Any]: ...
 
     def uses_derivatives(self, job: Job) -> bool:
-        """Whether its own stages would use them. If not, descents are added after it."""
+        """Whether the recipe's own stages use derivatives. If not, descents are added after it."""
         return False
 
 
-def describing_population(x: Array, fitness: Fitness, alive: Array, now: StepContext) -> dict[str, Array]:
+def describing_population(x: Array, fitness: Fitness, alive: Array, context: StepContext) -> dict[str, Array]:
     """The diagnostics of any population. Rows that are not `alive` repeat the best point, and have no value."""
-    size, z = jnp.sum(alive, dtype=jnp.int32), jnp.where(alive[:, None], now.box.centred(x) / 2, 0)
+    size, z = jnp.sum(alive, dtype=jnp.int32), jnp.where(alive[:, None], context.box.centred(x) / 2, 0)
     count = jnp.maximum(size, 1).astype(z.dtype)
     offsets = jnp.where(alive[:, None], z - jnp.sum(z, axis=0, keepdims=True) / count, 0)
     return {
-        "population": jnp.where(alive[:, None], x, now.best_x[None]),
+        "population": jnp.where(alive[:, None], x, context.best_x[None]),
         "values": jnp.where(alive & ~fitness.failed, fitness.f, jnp.inf),
         "size": size,
-        "diversity": jnp.sqrt(jnp.sum(offsets**2) / count / now.spec.dim),
+        "diversity": jnp.sqrt(jnp.sum(offsets**2) / count / context.spec.dim),
     }
 
 

@@ -14,37 +14,37 @@ from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, S
 from jaxde_kernels.lanes import when
 
 
-class Nested(NamedTuple):
+class WrapperState(NamedTuple):
     inner: Any
     own: Any
 
 
 @pytree
-class StageWrapper(Stage[Nested]):
+class StageWrapper(Stage[WrapperState]):
     """Passes everything on to its stage. A subclass overrides what it changes, and may keep state of its own."""
 
     stage: Stage[Any]
 
-    def own_at_start(self, own: Any, now: StepContext) -> Any:
-        """The wrapper's own state when it begins. `own` is what it was before, or None the first time."""
+    def own_at_start(self, own: Any, context: StepContext) -> Any:
+        """Make the wrapper's own state as it begins. `own` is what that was before, or None the first time."""
         return None
 
-    def init(self, now: StepContext) -> Nested:
-        return Nested(self.stage.init(now), self.own_at_start(None, now))
+    def init(self, context: StepContext) -> WrapperState:
+        return WrapperState(self.stage.init(context), self.own_at_start(None, context))
 
-    def begin(self, state: Nested, now: StepContext, start: Centre) -> Nested:
-        return Nested(self.stage.begin(state.inner, now, start), self.own_at_start(state.own, now))
+    def begin(self, state: WrapperState, context: StepContext, start: Centre) -> WrapperState:
+        return WrapperState(self.stage.begin(state.inner, context, start), self.own_at_start(state.own, context))
 
-    def ask(self, state: Nested, now: StepContext) -> Proposal:
-        return self.stage.ask(state.inner, now)
+    def ask(self, state: WrapperState, context: StepContext) -> Proposal:
+        return self.stage.ask(state.inner, context)
 
-    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
-        return state._replace(inner=self.stage.tell(state.inner, now, told))
+    def tell(self, state: WrapperState, context: StepContext, told: EvaluatedBatch) -> WrapperState:
+        return state._replace(inner=self.stage.tell(state.inner, context, told))
 
-    def is_finished(self, state: Nested, now: StepContext) -> Array:
-        return self.stage.is_finished(state.inner, now)
+    def is_finished(self, state: WrapperState, context: StepContext) -> Array:
+        return self.stage.is_finished(state.inner, context)
 
-    def reporting(self, state: Nested) -> list[tuple[Stage[Any], Any]]:
+    def reporting(self, state: WrapperState) -> list[tuple[Stage[Any], Any]]:
         return [(self.stage, state.inner)]
 
     def describe(self, job: Job) -> list[str]:
@@ -66,12 +66,12 @@ class Balanced(StageWrapper):
 
     samples: int
 
-    def own_at_start(self, own: Any, now: StepContext) -> tuple[Balance, Array]:
-        return own or (Balance.empty(now.spec.constraints, now.spec.value_type), jnp.int32(0))
+    def own_at_start(self, own: Any, context: StepContext) -> tuple[Balance, Array]:
+        return own or (Balance.empty(context.spec.constraints, context.spec.value_type), jnp.int32(0))
 
-    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
-        (balance, seen), kind = state.own, now.spec.value_type
+    def tell(self, state: WrapperState, context: StepContext, told: EvaluatedBatch) -> WrapperState:
+        (balance, seen), kind = state.own, context.spec.value_type
         sizes = told.values.parts[:, 1:].astype(kind)
         balance = when(seen < self.samples, partial(balance.added, sizes, told.mask), balance)
         judged = Fitness.of(told.values.f.astype(kind), balance.violation(told.values.excess.astype(kind)))
-        return super().tell(state._replace(own=(balance, seen + told.live)), now, told._replace(fitness=judged))
+        return super().tell(state._replace(own=(balance, seen + told.live)), context, told._replace(fitness=judged))

@@ -38,7 +38,7 @@ def compare(
     Args:
         folders: A folder or zip of result files for each algorithm.
         functions: The numbers or names of the functions to use, or "common" for those that all folders have.
-        runs: Use only the first so many runs of each function.
+        runs: Use only this many runs of each function, from the first.
         dim: Use only the files for this dimension.
         target: The target of the CEC 2025 score: the "mean" or the "median" of the final values.
         runs_in: Whether the runs are the "columns" or the "rows" of a file.

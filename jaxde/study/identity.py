@@ -26,7 +26,7 @@ class Identity(NamedTuple):
     bounds: str
     noisy: bool
     form: Form | None
-    """None in the first folders, which have only the first columns at the first two points."""
+    """The form of the values. None in the oldest folders, which have only the first columns at two points."""
     rows: np.ndarray
     """A row for each point: the value, the inequalities, the equalities, their tolerances, and some residuals."""
     noise: np.ndarray

@@ -41,7 +41,7 @@ def _may_be_counts(row: np.ndarray) -> bool:
 
 
 def _runs_in(tables: dict[File, np.ndarray], layout: TableLayout) -> str:
-    """One program wrote the whole folder, so any file may tell for the others."""
+    """Find whether runs lie in rows or columns. One program wrote the folder, so any file may show it."""
     if layout.runs_in is not None:
         return layout.runs_in
     (path, first), *_ = tables.items()

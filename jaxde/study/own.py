@@ -79,10 +79,10 @@ class OwnProtocol(Protocol):
 
     @property
     def constrained(self) -> None:
-        """Each problem may have constraints or not."""
+        """None, as each of the user's problems may have constraints or not."""
 
     def number(self, function: Any, manifest: dict[str, Any]) -> int:
-        """A name may not suit a file, so each problem takes the first number that is free, and keeps it."""
+        """The number of a problem's file, as its name may not suit one. It takes the first free one for good."""
         named = ((name, RESULT_NAME.fullmatch(about["file"])) for name, about in manifest["functions"].items())
         taken = {name: int(found[1]) for name, found in named if found}
         return taken.get(function) or next(n for n in itertools.count(1) if n not in taken.values())

@@ -67,7 +67,7 @@ class Protocol:
         return cls(**{field.name: manifest["protocol"][field.name] for field in dataclasses.fields(cls)})
 
     def _fixed_dim(self, k: int) -> int | None:
-        """Some classic functions exist in only one dimension."""
+        """The dimension of a classic function that exists in only one, and otherwise None."""
         minimiser = FORMULAS[k - 1].minimiser if self.suite == "classic" and k <= len(FORMULAS) else None
         return len(minimiser) if isinstance(minimiser, tuple) else None
 

@@ -153,7 +153,7 @@ def _former_settings(method: Entrant) -> dict[str, Any]:
 
 
 def _as_begun(folder: Path, method: Entrant) -> Entrant:
-    """A folder goes on as it was begun, since its results must be of one method."""
+    """Restore the settings that a folder was begun with, since its results must be of one method."""
     manifest, algorithm = read_manifest(folder), named(method)
     if manifest is None or manifest["algorithm"].get("class") != type(algorithm).__name__:
         return method

@@ -59,7 +59,7 @@ def read_text(file: File, text: str) -> Numbers:
 
 
 def _delimiter(line: str) -> str | None:
-    """None stands for spaces. Tabs and semicolons come first, as numbers may have decimal commas."""
+    """Find the delimiter, or None for spaces. Tabs and semicolons come first, because of decimal commas."""
     line, words = line.strip(), line.split()
     spaced = len(words) > 1 and not re.search(r',\s|\s,|"', line) and all(word.count(",") <= 1 for word in words)
     return next((mark for mark in "\t;" if mark in line.rstrip(";")), None if spaced else ",")

@@ -13,7 +13,7 @@ from jaxde_kernels.masked import compact, put
 
 
 def map_in_chunks(work: Callable[..., Tree], *stacked: Any, most: int | None) -> Tree:
-    """`vmap(work)(*stacked)`, taking at `most` so many at once."""
+    """`vmap(work)(*stacked)`, taking `most` rows or fewer at once."""
     count = len(jax.tree.leaves(stacked)[0])
     if most is None or count <= most:
         return jax.vmap(work)(*stacked)

@@ -113,7 +113,7 @@ def unless_spared(is_needed: Array, work: Callable[[], Tree], without: Callable[
 
 
 def in_blocks(count: Array, add: Callable[[Array, Tree], Tree], total: Tree, all_at_once: Callable[[], Tree]) -> Tree:
-    """`total = add(i, total)` for so many blocks. In lockstep a loop would wait, so it takes one or all."""
+    """`total = add(i, total)` for this many blocks. In lockstep a loop would wait, so it takes one or all."""
     if _is_in_lockstep.value:
         return either(any_lane(count > 1), all_at_once, lambda: add(jnp.int32(0), total))
     return lax.fori_loop(jnp.int32(0), count, add, total)

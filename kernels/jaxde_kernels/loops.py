@@ -44,7 +44,7 @@ def repeat(count: Array | int, body: Callable[[Array, Any], Any], carry: Any, st
 
 
 def piece(array: Array, start: Array, length: int = 1) -> Array:
-    """Take so many rows from `start`, which is moved back if they would pass the end."""
+    """Take this many rows from `start`, which is moved back if they would pass the end."""
     return lax.dynamic_slice_in_dim(array, _unsigned(start), length)
 
 

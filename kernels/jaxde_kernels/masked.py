@@ -113,7 +113,7 @@ def compact(values: Array, keep: Array, length: int) -> Array:
 
 
 def first_unlisted(length: int, indices: Array, count: int) -> Array:
-    """The first `count` positions that are not among `indices`, given that there are so many."""
+    """The first `count` positions that are not among `indices`, given that there are this many."""
     positions = lax.iota(jnp.int32, length)
     if loops.are_cheap():
         return compact(positions, unlisted(length, indices), count)

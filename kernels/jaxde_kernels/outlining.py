@@ -31,7 +31,7 @@ _ALLOWED = _REDUCTIONS.union(
     xla_metadata_value
     """.split()
 )
-_LIBRARY_REDUCTION = 4096  # XLA hands a reduction of so many floats to a library
+_LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many floats to a library
 _LARGEST_MATRIX = 2**15
 
 

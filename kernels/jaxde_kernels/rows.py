@@ -48,7 +48,7 @@ def rarely(is_needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tr
 
 
 class _Rows(Stream):
-    """One row's part of each draw that a stream would make for all rows."""
+    """A stream that gives one row its part of each draw that would be made for all rows."""
 
     def __init__(self, whole: Stream, rows: int, drawn: dict[int, Array]) -> None:
         self._whole, self._rows, self._drawn = whole, rows, drawn

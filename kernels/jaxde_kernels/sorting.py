@@ -55,7 +55,7 @@ def masked_argsort(values: Array, mask: Array, floor: Array, tier: Array | None 
 
 
 def _sorted(keys: Array, count: Array) -> Array:
-    """Given that the keys differ, and that those after the first `count` are the greatest and in order already."""
+    """Sort distinct keys, of which those after the first `count` are the greatest and in order already."""
     if not loops.are_cheap():
         return lax.sort(keys, is_stable=False)
     if len(keys) <= _BLOCK:

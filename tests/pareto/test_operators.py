@@ -9,15 +9,17 @@ import numpy as np
 import pytest
 
 from jaxde.engine.archive import chosen, merged
-from jaxde.operators.dominance import Rated, scaled, thinned
+from jaxde.operators.dominance import Solutions, scaled, thinned
 from jaxde.operators.hypervolume import greedy_subset
 
 pytestmark = pytest.mark.quick
 
 
-def rated(f, violation=0.0):
+def solutions(f, violation=0.0):
     f = jnp.asarray(f, float)
-    return Rated(jnp.arange(len(f), dtype=float)[:, None], f, jnp.broadcast_to(jnp.asarray(violation, float), len(f)))
+    return Solutions(
+        jnp.arange(len(f), dtype=float)[:, None], f, jnp.broadcast_to(jnp.asarray(violation, float), len(f))
+    )
 
 
 def on_a_sphere(count, objectives, seed=0):
@@ -33,7 +35,7 @@ def test_the_counts_are_those_of_brute_force():
         is_level = violation[i] == violation[j] and (f[i] <= f[j]).all()
         return violation[i] < violation[j] or is_level and ((f[i] < f[j]).any() or i < j)
 
-    assert rated(f, violation).times_beaten().tolist() == [sum(beats(i, j) for i in range(60)) for j in range(60)]
+    assert solutions(f, violation).times_beaten().tolist() == [sum(beats(i, j) for i in range(60)) for j in range(60)]
 
 
 def test_thinning_keeps_the_ends_and_one_of_each_close_pair():
@@ -64,11 +66,11 @@ def test_a_point_that_pays_dearly_for_a_trifle_does_not_spoil_the_choice():
 def test_an_archive_with_room_keeps_exactly_what_is_not_dominated():
     f = np.random.default_rng(1).integers(0, 12, (1200, 3)).astype(float)
     f[:, 2] = np.maximum(f[:, 2], 14 - f[:, 0] - f[:, 1])
-    front = jax.jit(merged)(jax.tree.map(lambda rows: rows.reshape(4, 300, *rows.shape[1:]), rated(f)))
+    front = jax.jit(merged)(jax.tree.map(lambda rows: rows.reshape(4, 300, *rows.shape[1:]), solutions(f)))
     found = np.asarray(front.f)[np.asarray(front.is_filled)]
     assert len(found) > 50 and np.array_equal(found, np.unique(moocore.filter_dominated(f), axis=0))
 
 
 def test_a_large_front_is_thinned_to_its_size():
-    front = jax.jit(chosen, static_argnums=1)(rated(on_a_sphere(528, 2)), 400)
+    front = jax.jit(chosen, static_argnums=1)(solutions(on_a_sphere(528, 2)), 400)
     assert front.is_filled.all() and len(np.unique(front.x)) == 400 and (np.diff(front.f[:, 0]) > 0).all()

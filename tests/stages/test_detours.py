@@ -10,7 +10,7 @@ from scipy.optimize import rosen
 import jaxde
 from jaxde.algorithms.mlshade_rl import MLSHADERL
 from jaxde.operators.population import Population
-from jaxde.stages.detours import Between, with_detours
+from jaxde.stages.detours import DetourContext, with_detours
 from jaxde.stages.evolution import Evolution
 from jaxde.stages.local_search import LocalSearch
 from jaxde.stages.rebuilding import Rebuilding
@@ -23,7 +23,7 @@ from tests.support import host_sphere, spy
 def test_a_restart_rebuilds_stuck_members_of_a_crowded_population_but_the_best(spread, stale, rebuilt):
     upcoming, detour = generation(points=50 + spread * np.random.default_rng(0).random((2 * SIZE + 1, 2))), Rebuilding()
     population = Population(MEMBERS, jnp.full(SIZE, stale, jnp.int32))
-    now = Between(
+    now = DetourContext(
         **vars(moment(upcoming.box, lanes=4000)), population=population, upcoming=upcoming, generation_number=9
     )
 

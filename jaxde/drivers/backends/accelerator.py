@@ -37,7 +37,7 @@ def compiler_options(plan: Plan) -> Options:
 
 
 def grain(objective: Objective, plan: Plan, runs: int) -> int | None:
-    """Only a costly function is worth packing the live lanes for. A wide batch is free while the device has room."""
+    """Choose how many live lanes to evaluate at a time, or None for all lanes: packing pays only if `fun` is costly."""
     rows = runs * plan.lanes
     if runs > 1 and rows > 2 * _FILLS_A_DEVICE:
         usual = plan.job.budget // plan.usual_steps

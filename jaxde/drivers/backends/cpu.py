@@ -47,7 +47,7 @@ def grain(objective: Objective, plan: Plan, runs: int) -> int:
 
 
 def should_fuse(compilations: float, in_earlier_calls: float, is_costly: bool) -> bool:
-    """Stepping from Python takes as long as so many `compilations` of the loop. Both drivers give the same bits."""
+    """Stepping from Python takes as long as this many `compilations` of the loop. Both drivers give the same bits."""
     return compilations + in_earlier_calls > 1
 
 
@@ -66,7 +66,7 @@ def step(cohort: Cohort, state: State, proposal: Proposal, answer: Answer, close
 
 
 def advance(cohort: Cohort, evaluation: Evaluation, steps: Array, states: State, block: int) -> State:
-    """Go on for so many batches, or to the end."""
+    """Go on for this many batches, or to the end."""
     return one_by_one(functools.partial(_advance_alone, cohort, evaluation, steps), states)
 
 

@@ -17,7 +17,7 @@ _SECONDS_BETWEEN_SAVES = 1.0
 
 
 class Saver(Hook):
-    """It copies a cohort to the host only for a save, and only between that cohort's turns."""
+    """Writes the checkpoint. A cohort is copied to the host only for a save, and only between its turns."""
 
     def __init__(self, checkpoint: Checkpoint, timer: Timer | None) -> None:
         self._checkpoint, self._timer, self._lock, self._next_save = checkpoint, timer, threading.Lock(), 0.0

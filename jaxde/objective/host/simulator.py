@@ -14,7 +14,7 @@ from jaxde.objective import tolerance
 from jaxde.objective.host.best_aux import FAILED, aux_at, stacked
 from jaxde.objective.host.lattice import Lattice
 from jaxde.objective.host.workers import Workers, count_of
-from jaxde.objective.values import Reader, is_bare_failure, read_rows, value_and_aux
+from jaxde.objective.values import Reader, is_bare_failure, read_rows, read_value, value_and_aux
 
 
 class Evaluated(NamedTuple):
@@ -33,12 +33,14 @@ class Evaluated(NamedTuple):
 class Simulator:
     workers: Workers
 
-    def __init__(self, fun: OnHost, layout: Layout, chunk_size: int | None, has_aux: bool, read: Reader) -> None:
+    def __init__(
+        self, fun: OnHost, layout: Layout, chunk_size: int | None, has_aux: bool, read: Reader = read_value
+    ) -> None:
         self._fun, self.layout, self._chunk_size, self.has_aux, self._read = fun, layout, chunk_size, has_aux, read
         self.form: Form | None = None
         """The form of the function's values, which is unknown until a call has succeeded."""
         self.lattices: list[Lattice] = []
-        """One for each run, if no point may be evaluated twice."""
+        """The visited points of each run, if no point may be evaluated twice."""
         self.backlog: Evaluated | None = None
         """Points that have their values, but that the search has not been told of."""
         self.best: dict[int, tuple[np.ndarray, Any]] = {}
@@ -46,7 +48,7 @@ class Simulator:
         self.tolerances: tolerance.Watch | None = None
 
     def _places(self, count: int) -> Sequence[Any]:
-        """What each call gets of so many points: an index, or a slice."""
+        """What each call gets of this many points: an index, or a slice."""
         if not self._fun.vectorized:
             return range(count)
         calls = max(min(count_of(self._fun.workers), count), -(-count // (self._chunk_size or count)))
@@ -88,7 +90,7 @@ class Simulator:
             )
 
     def hand_over(self, live: np.ndarray) -> Evaluated | None:
-        """Take as much of the backlog as fits into so many lanes of each run."""
+        """Take as much of the backlog as fits into this many lanes of each run."""
         batch, self.backlog = self.backlog, None
         if batch is None or (fits := batch.lane < live[batch.run]).all():
             return batch

@@ -46,7 +46,7 @@ _WORKERS_JOB = _CalledInWorker(getattr, _CalledInWorker(multiprocessing.current_
 
 
 def count_of(workers: Any) -> int:
-    """A pool has no public word for its size, so one of an unknown kind is taken to have a worker for each core."""
+    """Count the workers. A pool of an unknown kind is taken to have one for each core."""
     sizes = (workers, getattr(workers, "_max_workers", None), getattr(workers, "_processes", None))
     return next((size for size in sizes if isinstance(size, int)), core_count())
 

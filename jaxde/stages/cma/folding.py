@@ -11,7 +11,7 @@ _EASE = 0.05
 
 
 class Folding(NamedTuple):
-    """It measures in half sides, from 0 rather than from the centre, which keeps every digit of a small coordinate."""
+    """Folds samples into the box. It measures in half sides from 0, so a small coordinate keeps its digits."""
 
     unit: Array
     low: Array

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxde.core.pytree import pytree, static
 from jaxde.stages.descent import roughness
+from jaxde.stages.descent.line_search import LENGTHS, LineSearch, Place, Walk, lengths_for
 from jaxde.stages.descent.probes import changes_at_probes, probe_places, probe_points, slopes
-from jaxde.stages.descent.walker import LENGTHS, Place, Walk, Walker, lengths_for
 from jaxde.stages.giving_up import Pace
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import ASKING, Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
@@ -20,7 +20,7 @@ _MOST_MISSES = 3
 _CLOSE, _SHARPER = 0.2, 1e-3
 
 
-class Descending(NamedTuple):
+class DescentState(NamedTuple):
     walk: Walk
     sides: Array
     """How many probes each variable gets: one, or two once that has stopped helping."""
@@ -38,11 +38,11 @@ class Descending(NamedTuple):
     error: Array
     """The error that the probes allow for. It is lowered for as long as that helps."""
     has_moved: Array
-    """Since it was last lowered."""
+    """Whether the descent has moved since `error` was last lowered."""
 
 
 @pytree
-class Descent(Stage[Descending]):
+class Descent(Stage[DescentState]):
     title = "a descent by finite differences"
 
     lengths: int = static()
@@ -50,68 +50,74 @@ class Descent(Stage[Descending]):
     reach: float = static()
     """The length of the first step, in half sides."""
     hopeless: float = static(default=math.inf)
-    """It gives up if it trails the best point by this many times what it has gained lately."""
+    """The descent gives up if it trails the best point by this many times what it has gained lately."""
     creeping: float = 0.0
     """The descent `creeps` once its latest steps add up to less than this, in half sides."""
     creeps_after: int = 0
     boldness: float = 1.0
     """How many times too long its first steps are in untried directions, as in `BFGS`."""
 
-    def _walker(self, state: Descending, now: StepContext) -> Walker:
-        return Walker(now, self.reach if state.reach is None else state.reach, self.boldness)
+    def _line_search(self, state: DescentState, context: StepContext) -> LineSearch:
+        return LineSearch(context, self.reach if state.reach is None else state.reach, self.boldness)
 
-    def init(self, now: StepContext) -> Descending:
-        return self._at(Centre.at(now.best_x), now)
+    def init(self, context: StepContext) -> DescentState:
+        return self._at(Centre.at(context.best_x), context)
 
-    def _at(self, start: Centre, now: StepContext) -> Descending:
-        spec, zero, no = now.spec, jnp.int32(0), jnp.array(False)
+    def _at(self, start: Centre, context: StepContext) -> DescentState:
+        spec, zero, no = context.spec, jnp.int32(0), jnp.array(False)
         probed = jnp.zeros((max(2 * len(spec.reals), roughness.POINTS), spec.parts), spec.value_type)
-        walk = Walker(now, self.reach).at(start.x)
+        walk = LineSearch(context, self.reach).at(start.x)
         reach = jnp.asarray(start.spread_or(self.reach), spec.dtype) if spec.given else None
-        pace, error = Pace.at_start(now), jnp.zeros((), spec.dtype)
-        return Descending(walk, jnp.int32(1), no, probed, zero, no, zero, start.x, pace, reach, error, error, no)
+        pace, error = Pace.at_start(context), jnp.zeros((), spec.dtype)
+        return DescentState(walk, jnp.int32(1), no, probed, zero, no, zero, start.x, pace, reach, error, error, no)
 
-    def begin(self, state: Descending, now: StepContext, start: Centre) -> Descending:
-        """One that was cut short at this very point goes on with all that it has learnt."""
+    def begin(self, state: DescentState, context: StepContext, start: Centre) -> DescentState:
+        """Start a descent. One that was cut short at this very point goes on with all that it has learnt."""
         here = state.walk.here
         goes_on = ~state.is_finished & ~here.fitness.failed & jnp.all(here.x == start.x)
-        fresh = self._at(start, now)._replace(probed=state.probed, steps=state.steps)
+        fresh = self._at(start, context)._replace(probed=state.probed, steps=state.steps)
         return select(goes_on, state, fresh._replace(roughness=state.roughness, error=state.roughness))
 
-    def _places(self, state: Descending, now: StepContext) -> Array:
+    def _places(self, state: DescentState, context: StepContext) -> Array:
         scale = 1 if state.reach is None else state.reach / self.reach
-        return probe_places(state.walk.here.x, state.sides == 1, now, scale, state.error)
+        return probe_places(state.walk.here.x, state.sides == 1, context, scale, state.error)
 
-    def _round(self, state: Descending, now: StepContext) -> tuple[Array, Array]:
+    def _round(self, state: DescentState, context: StepContext) -> tuple[Array, Array]:
         """Whether the round that is due measures the roughness, and its length."""
         is_gauge = (state.roughness == 0) & ~state.walk.here.fitness.failed
-        return is_gauge, jnp.where(is_gauge, roughness.POINTS, state.sides * len(now.spec.reals))
+        return is_gauge, jnp.where(is_gauge, roughness.POINTS, state.sides * len(context.spec.reals))
 
-    def ask(self, state: Descending, now: StepContext) -> Proposal:
-        x, (is_gauge, length) = state.walk.here.x, self._round(state, now)
-        nudged = probe_points(x, self._places(state, now), now.next_of_round(state.told, 2 * len(now.spec.reals)), now)
-        nudged = jnp.where(is_gauge, roughness.gauge_points(x, state.told + now.lane_numbers, now), nudged)
+    def ask(self, state: DescentState, context: StepContext) -> Proposal:
+        x, (is_gauge, length) = state.walk.here.x, self._round(state, context)
+        nudged = probe_points(
+            x, self._places(state, context), context.next_of_round(state.told, 2 * len(context.spec.reals)), context
+        )
+        nudged = jnp.where(is_gauge, roughness.gauge_points(x, state.told + context.lane_numbers, context), nudged)
         # Where nothing is to be learnt nearby, the probes may as well look everywhere.
-        anywhere = now.box.at(now.random(ASKING).uniform(*nudged.shape).astype(nudged.dtype))
+        anywhere = context.box.at(context.random(ASKING).uniform(*nudged.shape).astype(nudged.dtype))
         nudged = jnp.where(state.walk.here.fitness.failed, anywhere, nudged)
         points = jnp.where(
-            state.is_probing, nudged, self._walker(state, now).along(state.walk, lengths_for(now.lanes, now))
+            state.is_probing,
+            nudged,
+            self._line_search(state, context).along(state.walk, lengths_for(context.lanes, context)),
         )
         tries = jnp.where(state.walk.here.fitness.failed, 1, min(self.lengths, len(LENGTHS)))
         wanted = jnp.where(state.is_probing, length - state.told, tries)
-        return Proposal(points, now.live_of(wanted))
+        return Proposal(points, context.live_of(wanted))
 
-    def tell(self, state: Descending, now: StepContext, told: EvaluatedBatch) -> Descending:
-        parts, tolerances = (each.astype(now.spec.value_type) for each in (told.values.parts, told.values.eq_tol))
+    def tell(self, state: DescentState, context: StepContext, told: EvaluatedBatch) -> DescentState:
+        parts, tolerances = (each.astype(context.spec.value_type) for each in (told.values.parts, told.values.eq_tol))
         places = Place(told.points, parts, tolerances, told.fitness)
-        walk, moves = self._walker(state, now).tried(state.walk, places, lengths_for(now.lanes, now), told.mask)
+        walk, moves = self._line_search(state, context).tried(
+            state.walk, places, lengths_for(context.lanes, context), told.mask
+        )
         tried = state._replace(
             walk=walk, is_probing=moves | walk.here.fitness.failed, has_moved=state.has_moved | moves
         )
-        tried = self._checked(tried, now)
-        if self.hopeless < math.inf and not now.spec.constraints:
+        tried = self._checked(tried, context)
+        if self.hopeless < math.inf and not context.spec.constraints:
             pace = state.pace.after(state.walk.here.fitness, walk.here.fitness, walk.move, moves)
-            is_finished = tried.is_finished | pace.is_hopeless(walk.here.fitness, self.hopeless, now)
+            is_finished = tried.is_finished | pace.is_hopeless(walk.here.fitness, self.hopeless, context)
             tried = tried._replace(pace=pace, is_finished=is_finished)
         probed = told.collected(
             state.probed, state.told, changes_at_probes(parts, state.walk.here.parts), state.is_probing
@@ -119,26 +125,26 @@ class Descent(Stage[Descending]):
         probing = state._replace(told=state.told + told.live)
         state = select(state.is_probing | (told.live == 0), probing, tried)._replace(probed=probed)
 
-        def concluded() -> Descending:
-            here, changes = state.walk.here, state.probed[: 2 * len(now.spec.reals)]
-            jacobian = slopes(here.x, self._places(state, now), changes, state.sides == 1, now)
-            walk = self._walker(state, now).aimed(state.walk, jacobian)
+        def concluded() -> DescentState:
+            here, changes = state.walk.here, state.probed[: 2 * len(context.spec.reals)]
+            jacobian = slopes(here.x, self._places(state, context), changes, state.sides == 1, context)
+            walk = self._line_search(state, context).aimed(state.walk, jacobian)
             done = state._replace(walk=walk, is_probing=jnp.array(False), told=jnp.int32(0), steps=state.steps + 1)
-            error = roughness.measured(state.probed, here.parts, now)
+            error = roughness.measured(state.probed, here.parts, context)
             return select(
-                is_gauge, state._replace(told=done.told, roughness=error, error=error), self._checked(done, now)
+                is_gauge, state._replace(told=done.told, roughness=error, error=error), self._checked(done, context)
             )
 
-        is_gauge, length = self._round(state, now)
+        is_gauge, length = self._round(state, context)
         return when(state.told == length, concluded, state)
 
-    def _checked(self, state: Descending, now: StepContext) -> Descending:
+    def _checked(self, state: DescentState, context: StepContext) -> DescentState:
         """When it gets no further, it takes two-sided slopes, and then shorter ones for as long as they help."""
         walk = state.walk
         is_stuck = (walk.misses >= _MOST_MISSES + (self.lengths == 1)) | (
-            ~state.is_probing & self._walker(state, now).is_flat(walk)
+            ~state.is_probing & self._line_search(state, context).is_flat(walk)
         )
-        eps = jnp.finfo(now.spec.dtype).eps
+        eps = jnp.finfo(context.spec.dtype).eps
         gives_up = (state.sides == 2) & ((state.error <= eps) | ~state.has_moved) | walk.here.fitness.failed
         error = jnp.where(state.sides == 2, jnp.maximum(_SHARPER * state.error, eps), state.error)
         sharper = state._replace(
@@ -150,23 +156,24 @@ class Descent(Stage[Descending]):
         )
         return select(is_stuck & ~gives_up, sharper, state._replace(is_finished=is_stuck))
 
-    def is_finished(self, state: Descending, now: StepContext) -> Array:
+    def is_finished(self, state: DescentState, context: StepContext) -> Array:
         return state.is_finished
 
-    def creeps(self, state: Descending, now: StepContext) -> Array:
-        return (state.pace.travel < self.creeping) & (now.spent > self.creeps_after)
+    def creeps(self, state: DescentState, context: StepContext) -> Array:
+        return (state.pace.travel < self.creeping) & (context.spent > self.creeps_after)
 
-    def has_come_back(self, state: Descending, now: StepContext) -> Array:
-        """Whether it ended far nearer to the best point that was known than it began."""
+    def has_come_back(self, state: DescentState, context: StepContext) -> Array:
+        """Whether the descent ended far nearer to the earlier best point than it began."""
         before, after = length_of(
-            now.box.centred(jnp.stack([state.origin, state.walk.here.x])) - now.box.centred(state.pace.rival[None])
+            context.box.centred(jnp.stack([state.origin, state.walk.here.x]))
+            - context.box.centred(state.pace.rival[None])
         )
         return after < _CLOSE * before
 
-    def generations(self, state: Descending) -> Array:
+    def generations(self, state: DescentState) -> Array:
         return state.steps
 
-    def centre(self, state: Descending, now: StepContext) -> Centre:
+    def centre(self, state: DescentState, context: StepContext) -> Centre:
         return Centre.at(state.walk.here.x)
 
     def needs(self, job: Job) -> Needs:

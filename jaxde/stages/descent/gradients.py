@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxde.core.box import Box
 from jaxde.core.pytree import pytree, static
-from jaxde.stages.descent.walker import Place, Walk, Walker, lengths_for
+from jaxde.stages.descent.line_search import LineSearch, Place, Walk, lengths_for
 from jaxde.stages.giving_up import Pace
 from jaxde.stages.spec import Job
 from jaxde.stages.stage import Centre, EvaluatedBatch, Needs, Proposal, Stage, StepContext
@@ -22,7 +22,7 @@ def usual_length(dim: int) -> int:
     return 100 + 20 * dim
 
 
-class Following(NamedTuple):
+class GradientDescentState(NamedTuple):
     walk: Walk
     is_finished: Array
     pace: Pace
@@ -47,59 +47,69 @@ def _without_singular(jacobian: Array, x: Array, box: Box) -> Array:
 
 
 @pytree
-class GradientDescent(Stage[Following]):
+class GradientDescent(Stage[GradientDescentState]):
     title = "a descent on derivatives"
 
     cost: int = static()
     """The evaluations that a point with its derivatives counts as."""
     reach: float = static(default=0.1)
     lengths: int = static(default=1)
-    """How many it tries at once."""
+    """How many step lengths it tries at once."""
 
-    def init(self, now: StepContext) -> Following:
+    def init(self, context: StepContext) -> GradientDescentState:
         no = jnp.array(False)
-        return Following(Walker(now, self.reach).at(now.best_x), no, Pace.at_start(now), no, no, now.best_x)
+        return GradientDescentState(
+            LineSearch(context, self.reach).at(context.best_x), no, Pace.at_start(context), no, no, context.best_x
+        )
 
-    def begin(self, state: Following, now: StepContext, start: Centre) -> Following:
-        walk = Walker(now, self.reach).at(start.x)
-        return self.init(now)._replace(walk=walk, keeps_off_bounds=state.keeps_off_bounds)
+    def begin(self, state: GradientDescentState, context: StepContext, start: Centre) -> GradientDescentState:
+        walk = LineSearch(context, self.reach).at(start.x)
+        return self.init(context)._replace(walk=walk, keeps_off_bounds=state.keeps_off_bounds)
 
-    def ask(self, state: Following, now: StepContext) -> Proposal:
-        points = Walker(now, self.reach).along(state.walk, lengths_for(now.lanes, now))
+    def ask(self, state: GradientDescentState, context: StepContext) -> Proposal:
+        points = LineSearch(context, self.reach).along(state.walk, lengths_for(context.lanes, context))
         points = jnp.where(state.is_correcting, state.corrected[None], points)
-        points = jnp.where(state.keeps_off_bounds, now.box.a_hair_inside().clip(points), points)
-        return Proposal(points, now.live_of(jnp.int32(self.lengths)), wants_jacobian=now.room >= self.cost)
+        points = jnp.where(state.keeps_off_bounds, context.box.a_hair_inside().clip(points), points)
+        return Proposal(points, context.live_of(jnp.int32(self.lengths)), wants_jacobian=context.room >= self.cost)
 
-    def tell(self, state: Following, now: StepContext, told: EvaluatedBatch) -> Following:
+    def tell(self, state: GradientDescentState, context: StepContext, told: EvaluatedBatch) -> GradientDescentState:
         assert told.jacobian is not None
-        walker, kind, one = Walker(now, self.reach), now.spec.value_type, jnp.ones(1, now.spec.dtype)
+        line_search, kind, one = (
+            LineSearch(context, self.reach),
+            context.spec.value_type,
+            jnp.ones(1, context.spec.dtype),
+        )
         parts, tolerances = told.values.parts.astype(kind), told.values.eq_tol.astype(kind)
         places = jax.tree.map(lambda rows: rows[: self.lengths], Place(told.points, parts, tolerances, told.fitness))
-        walk, moves = walker.tried(state.walk, places, lengths_for(self.lengths, now), told.mask[: self.lengths])
+        walk, moves = line_search.tried(
+            state.walk, places, lengths_for(self.lengths, context), told.mask[: self.lengths]
+        )
         lane = lax.argmax(jnp.all(places.x == walk.here.x[None], axis=1), 0, jnp.int32) if self.lengths > 1 else 0
         tried, jacobian = jax.tree.map(lambda rows: rows[lane], (places, told.jacobian))
-        jacobian = jacobian.astype(kind) * now.box.half_width
+        jacobian = jacobian.astype(kind) * context.box.half_width
         is_spoilt = ~state.keeps_off_bounds & ~tried.fitness.failed & ~jnp.all(jnp.isfinite(jacobian))
-        is_spoilt &= jnp.any(_is_on_bound(tried.x, now.box))
-        jacobian = jnp.where(state.keeps_off_bounds, _without_singular(jacobian, tried.x, now.box), jacobian)
-        if now.spec.constraints:
+        is_spoilt &= jnp.any(_is_on_bound(tried.x, context.box))
+        jacobian = jnp.where(state.keeps_off_bounds, _without_singular(jacobian, tried.x, context.box), jacobian)
+        if context.spec.constraints:
             corrects = ~moves & ~state.is_correcting & ~tried.fitness.failed & (tried.fitness.violation > 0)
-            aimed = walker.aimed(walk._replace(here=tried), jacobian.at[0].set(jnp.where(moves, jacobian[0], 0)))
-            after = state._replace(is_correcting=corrects, corrected=walker.along(aimed, one)[0])
+            aimed = line_search.aimed(walk._replace(here=tried), jacobian.at[0].set(jnp.where(moves, jacobian[0], 0)))
+            after = state._replace(is_correcting=corrects, corrected=line_search.along(aimed, one)[0])
             aimed = aimed._replace(length=jnp.minimum(_MOST_GROWTH * state.walk.length, 1))
             walk = select(moves, aimed, select(corrects, state.walk, walk))
         else:
             pace = state.pace.after(state.walk.here.fitness, walk.here.fitness, walk.move, moves)
-            after = state._replace(pace=pace, is_finished=pace.is_hopeless(walk.here.fitness, _HOPELESS, now))
-            walk = select(moves, walker.aimed(walk, jacobian), walk)
-        is_finished = after.is_finished | (walk.misses >= max(_MOST_MISSES // self.lengths, 3)) | walker.is_flat(walk)
+            after = state._replace(pace=pace, is_finished=pace.is_hopeless(walk.here.fitness, _HOPELESS, context))
+            walk = select(moves, line_search.aimed(walk, jacobian), walk)
+        is_finished = (
+            after.is_finished | (walk.misses >= max(_MOST_MISSES // self.lengths, 3)) | line_search.is_flat(walk)
+        )
         after = after._replace(walk=walk, is_finished=is_finished)
         return select(told.live > 0, select(is_spoilt, state._replace(keeps_off_bounds=is_spoilt), after), state)
 
-    def is_finished(self, state: Following, now: StepContext) -> Array:
+    def is_finished(self, state: GradientDescentState, context: StepContext) -> Array:
         return state.is_finished
 
-    def centre(self, state: Following, now: StepContext) -> Centre:
+    def centre(self, state: GradientDescentState, context: StepContext) -> Centre:
         return Centre.at(state.walk.here.x)
 
     def needs(self, job: Job) -> Needs:

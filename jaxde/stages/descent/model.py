@@ -40,7 +40,7 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def aim(self, memory: Any, site: Site, reach: Array | float) -> Aim:
-        """`reach` is the length of the first step."""
+        """Choose the next direction. `reach` is the length of the first step."""
 
     @abc.abstractmethod
     def rise(self, memory: Any, parts: Array, start: Array, tolerances: Array) -> Array:

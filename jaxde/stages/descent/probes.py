@@ -11,14 +11,14 @@ _LEAST_IF_ROUGH = 0.1
 
 
 def probe_places(
-    x: Array, is_one_sided: Array | bool, now: StepContext, scale: Array | float = 1, error: Array | None = None
+    x: Array, is_one_sided: Array | bool, context: StepContext, scale: Array | float = 1, error: Array | None = None
 ) -> Array:
     """Where each probe takes its real variable: all of them one way, and then all the other.
 
     `scale` is under 1 if the search is known to need shorter steps than suit the box. `error` is the values' relative
     one, if that may be more than rounding.
     """
-    x, box, eps = x[None], now.box, float(jnp.finfo(now.spec.dtype).eps)
+    x, box, eps = x[None], context.box, float(jnp.finfo(context.spec.dtype).eps)
     unit = jnp.where(box.half_width > 0, box.half_width, 1)
     # Rounding grows with the size of a coordinate. One that is near 0 goes by the others.
     size = jnp.minimum(jnp.abs(x) / unit, 1)
@@ -32,13 +32,13 @@ def probe_places(
     nudge = jnp.minimum(jnp.maximum(nudge, 4 * eps * jnp.abs(x)), box.half_width / 2)
     nudge = jnp.where(box.holds(x + nudge), nudge, -nudge)
     other = jnp.where(box.holds(x - nudge), x - nudge, x + 2 * nudge)
-    return box.clip(jnp.concatenate([x + nudge, other]))[:, now.spec.reals].ravel()
+    return box.clip(jnp.concatenate([x + nudge, other]))[:, context.spec.reals].ravel()
 
 
-def probe_points(x: Array, places: Array, numbers: Array, now: StepContext) -> Array:
+def probe_points(x: Array, places: Array, numbers: Array, context: StepContext) -> Array:
     """The probes with these numbers, as whole points."""
-    variables = take(jnp.asarray(np.tile(now.spec.reals, 2)), numbers)
-    is_moved = variables[:, None] == jnp.arange(now.spec.dim, dtype=jnp.int32)[None]
+    variables = take(jnp.asarray(np.tile(context.spec.reals, 2)), numbers)
+    is_moved = variables[:, None] == jnp.arange(context.spec.dim, dtype=jnp.int32)[None]
     return jnp.where(is_moved, take(places, numbers)[:, None], x[None])
 
 
@@ -47,9 +47,11 @@ def changes_at_probes(parts: Array, at_point: Array) -> Array:
     return jnp.nan_to_num(parts - at_point[None], nan=0, posinf=0, neginf=0)
 
 
-def slopes(x: Array, places: Array, changes: Array, is_one_sided: Array | bool, now: StepContext) -> Array:
+def slopes(x: Array, places: Array, changes: Array, is_one_sided: Array | bool, context: StepContext) -> Array:
     """The slopes of the line through one probe, or of the parabola through two: a row for each part, per half side."""
-    reals = now.spec.reals
-    runs = ((places.reshape(2, -1) - x[reals][None]) / now.box.half_width[:, reals])[:, :, None].astype(changes.dtype)
+    reals = context.spec.reals
+    runs = ((places.reshape(2, -1) - x[reals][None]) / context.box.half_width[:, reals])[:, :, None].astype(
+        changes.dtype
+    )
     (near, far), (run, other) = changes.reshape(2, len(reals), -1) / runs, runs
-    return now.spec.with_reals(jnp.where(is_one_sided, near, near + (near - far) * (run / (other - run))).T, 0)
+    return context.spec.with_reals(jnp.where(is_one_sided, near, near + (near - far) * (run / (other - run))).T, 0)

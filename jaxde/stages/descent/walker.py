@@ -24,8 +24,8 @@ LENGTHS = (1, 0.3, 2.5, 0.07, 7, 0.6, 1.6, 0.012)
 _MOST_DENSE_ROWS = 600
 
 
-def lengths_for(lanes: int, now: StepContext) -> Array:
-    return jnp.asarray(np.resize(LENGTHS, lanes), now.spec.dtype)
+def lengths_for(lanes: int, context: StepContext) -> Array:
+    return jnp.asarray(np.resize(LENGTHS, lanes), context.spec.dtype)
 
 
 def model_for(spec: ProblemSpec, boldness: Array | float) -> Model:
@@ -57,23 +57,23 @@ class Walk(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Walker:
-    now: StepContext
+class LineSearch:
+    context: StepContext
     reach: Array | float
     """The length of the first step, in half sides."""
     boldness: Array | float = 1
 
     @property
     def _model(self) -> Model:
-        return model_for(self.now.spec, self.boldness)
+        return model_for(self.context.spec, self.boldness)
 
     @property
     def _unit(self) -> Array:
         """Half a side, or 1 where there is none."""
-        return jnp.where(self.now.box.half_width[0] > 0, self.now.box.half_width[0], 1)
+        return jnp.where(self.context.box.half_width[0] > 0, self.context.box.half_width[0], 1)
 
     def at(self, x: Array) -> Walk:
-        spec, zeros = self.now.spec, jnp.zeros_like(x)
+        spec, zeros = self.context.spec, jnp.zeros_like(x)
         parts, tolerances = (jnp.zeros(n, spec.value_type) for n in (spec.parts, spec.form.equalities))
         line = zeros, zeros, jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
         return Walk(Place(x, parts, tolerances, spec.worst()), self._model.init(spec), *line, jnp.int32(0))
@@ -81,12 +81,12 @@ class Walker:
     def along(self, walk: Walk, lengths: Array) -> Array:
         """Points at these multiples of the length that is due."""
         steps = (walk.length * lengths)[:, None] * walk.direction[None]
-        return self.now.box.clip(walk.here.x[None] + steps * self.now.box.half_width)
+        return self.context.box.clip(walk.here.x[None] + steps * self.context.box.half_width)
 
     def aimed(self, walk: Walk, jacobian: Array) -> Walk:
-        """`jacobian` has a row for each part, per half side."""
-        box, x = self.now.box, walk.here.x
-        is_free = ~jnp.array(self.now.spec.is_integer) & ~jnp.any(jnp.isnan(jacobian), axis=0)
+        """Choose the next line to search, from a `jacobian` with a row for each part, per half side."""
+        box, x = self.context.box, walk.here.x
+        is_free = ~jnp.array(self.context.spec.is_integer) & ~jnp.any(jnp.isnan(jacobian), axis=0)
         below, above = (jnp.where(is_free, (0.5 * end - 0.5 * x) / self._unit * 2, 0) for end in (box.lower, box.upper))
         grain = jnp.finfo(x.dtype).eps * jnp.abs(x) / self._unit
         jacobian = jnp.where(jnp.isfinite(jacobian) & is_free[None], jacobian, 0)

@@ -25,7 +25,7 @@ _MOST_STALLS, _MOST_GAINS = 3, 8
 
 
 class Found(NamedTuple):
-    """The candidates that have passed: the best so many, best first. A vacant row has the value inf."""
+    """The candidates that have passed, best first. A vacant row has the value inf."""
 
     x: Array
     f: Array
@@ -62,13 +62,13 @@ def feasible_values(fitness: Fitness) -> Array:
     return jnp.where(fitness.reaches(jnp.array(jnp.inf)), fitness.f, jnp.inf)
 
 
-def _eps(now: StepContext) -> float:
-    return max(float(jnp.finfo(kind).eps) for kind in (now.spec.dtype, now.spec.value_type))
+def _eps(context: StepContext) -> float:
+    return max(float(jnp.finfo(kind).eps) for kind in (context.spec.dtype, context.spec.value_type))
 
 
-def resolution(now: StepContext) -> float:
+def resolution(context: StepContext) -> float:
     """The distance, in half sides, under which two minima count as one."""
-    return float(max(_eps(now) ** 0.35, 1e-3))
+    return float(max(_eps(context) ** 0.35, 1e-3))
 
 
 class Candidate(NamedTuple):
@@ -83,17 +83,20 @@ class Candidate(NamedTuple):
     gains: Array
 
     @staticmethod
-    def at(point: Point, typical_rise: Array, now: StepContext) -> "Candidate":
+    def at(point: Point, typical_rise: Array, context: StepContext) -> "Candidate":
         size = jnp.where(point.fitness.failed, 0, jnp.abs(point.fitness.f)) + typical_rise
-        return Candidate(point, _ROUNDING_ERRORS * _eps(now) * size, jnp.zeros_like(size), *[jnp.int32(0)] * 3)
+        return Candidate(point, _ROUNDING_ERRORS * _eps(context) * size, jnp.zeros_like(size), *[jnp.int32(0)] * 3)
 
-    def sides(self, now: StepContext) -> Array:
+    def sides(self, context: StepContext) -> Array:
         """Two points on opposite sides of it, as far as the box allows."""
-        x, direction = self.point.x[None], 2 * now.random(TELLING).uniform(1, now.spec.dim, dtype=now.spec.dtype) - 1
-        length = resolution(now) * _WIDENING ** self.widenings.astype(x.dtype)
-        step = length * direction / jnp.max(jnp.abs(direction)) * now.box.half_width
+        x, direction = (
+            self.point.x[None],
+            2 * context.random(TELLING).uniform(1, context.spec.dim, dtype=context.spec.dtype) - 1,
+        )
+        length = resolution(context) * _WIDENING ** self.widenings.astype(x.dtype)
+        step = length * direction / jnp.max(jnp.abs(direction)) * context.box.half_width
         steps = jnp.concatenate([step, -step])
-        return now.box.clip(jnp.where(now.box.holds(x + steps), x + steps, x - steps))
+        return context.box.clip(jnp.where(context.box.holds(x + steps), x + steps, x - steps))
 
     def after_sides(self, lower_side: Point) -> tuple["Candidate", Array]:
         """The candidate, and whether it is level with that side, so that the next sides must be further out."""
@@ -116,20 +119,24 @@ class Candidate(NamedTuple):
     def is_given_up(self) -> Array:
         return (self.widenings > _MOST_WIDENINGS) | (self.gains > _MOST_GAINS)
 
-    def _rivals(self, found: Found, now: StepContext) -> Array:
+    def _rivals(self, found: Found, context: StepContext) -> Array:
         """The rows of the nearest minimum, and of the one with the nearest value."""
-        gaps = found.distances(self.point.x, now.box), jnp.abs(found.f - self.point.fitness.f)
+        gaps = found.distances(self.point.x, context.box), jnp.abs(found.f - self.point.fitness.f)
         return jnp.stack([lax.argmin(each, 0, jnp.int32) for each in gaps])
 
-    def waypoints(self, found: Found, now: StepContext) -> Array:
+    def waypoints(self, found: Found, context: StepContext) -> Array:
         """Points on the straight ways to its two rivals."""
-        rivals, x, shares = self._rivals(found, now), self.point.x[None, None], jnp.array([_ON_THE_WAY], now.spec.dtype)
+        rivals, x, shares = (
+            self._rivals(found, context),
+            self.point.x[None, None],
+            jnp.array([_ON_THE_WAY], context.spec.dtype),
+        )
         shares = jnp.where(take(found.f, rivals)[:, None] < self.point.fitness.f, shares, 1 - shares)[:, :, None]
-        return now.box.clip(((1 - shares) * x + shares * take(found.x, rivals)[:, None]).reshape(WAYPOINTS, -1))
+        return context.box.clip(((1 - shares) * x + shares * take(found.x, rivals)[:, None]).reshape(WAYPOINTS, -1))
 
-    def place_among(self, found: Found, waypoints: Fitness, now: StepContext) -> Array:
+    def place_among(self, found: Found, waypoints: Fitness, context: StepContext) -> Array:
         """The row that it competes for: a rival's if no hill parts them, and otherwise the last."""
-        rivals = self._rivals(found, now)
+        rivals = self._rivals(found, context)
         ends = jnp.maximum(take(found.f, rivals), self.point.fitness.f)
         shares_basin = jnp.max(feasible_values(waypoints).reshape(2, -1), axis=1) <= ends + self.noise
         return jnp.min(jnp.where(shares_basin, rivals, len(found.f) - 1))

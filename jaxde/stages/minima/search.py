@@ -29,7 +29,7 @@ _CATCHING = 0.01  # in half sides
 _MOST_SURVEY_LANES = 256  # each is compared with every sample
 
 
-class Seeking(NamedTuple):
+class MinimaSearchState(NamedTuple):
     found: Found
     survey: Survey
     candidate: Candidate
@@ -46,84 +46,92 @@ class Seeking(NamedTuple):
     """When the list last gained a minimum, or the survey ended."""
 
 
-def _is_caught(point: Point, found: Found, now: StepContext) -> Array:
+def _is_caught(point: Point, found: Found, context: StepContext) -> Array:
     """Whether a descent is so near to a listed minimum, and above it, that it will most likely end there."""
-    return jnp.any((found.distances(point.x, now.box) < _CATCHING) & (found.f <= point.value))
+    return jnp.any((found.distances(point.x, context.box) < _CATCHING) & (found.f <= point.value))
 
 
-def _next_start(survey: Survey, found: Found, number: Array, now: StepContext) -> tuple[Survey, Array]:
+def _next_start(survey: Survey, found: Found, number: Array, context: StepContext) -> tuple[Survey, Array]:
     """The first descent is from the best point. After that, the kinds of start take turns."""
     turns = jnp.where(found.f[-1] < jnp.inf, jnp.array(_TURNS_WHEN_FULL, jnp.int32), jnp.array(_TURNS, jnp.int32))
-    kind, anywhere_x = take(turns, number % len(_TURNS)), anywhere(now, Centre.at(now.best_x)).x
+    kind, anywhere_x = take(turns, number % len(_TURNS)), anywhere(context, Centre.at(context.best_x)).x
     rest, sample = survey.start(by_value=kind == _GOOD, otherwise=anywhere_x)
-    is_first, varies = (number == 0) & ~now.best.failed, (kind == _VARIED) & (found.f[0] < jnp.inf)
-    return select(is_first | varies, (survey, jnp.where(is_first, now.best_x, _varied(found, now))), (rest, sample))
+    is_first, varies = (number == 0) & ~context.best.failed, (kind == _VARIED) & (found.f[0] < jnp.inf)
+    return select(
+        is_first | varies, (survey, jnp.where(is_first, context.best_x, _varied(found, context))), (rest, sample)
+    )
 
 
-def _varied(found: Found, now: StepContext) -> Array:
+def _varied(found: Found, context: StepContext) -> Array:
     """A listed minimum with one or two of its variables drawn afresh, as minima often have the others in common."""
-    random, dim = now.random(CLOSING), now.spec.dim
+    random, dim = context.random(CLOSING), context.spec.dim
     listed = jnp.maximum(jnp.sum(found.f < jnp.inf, dtype=jnp.int32), 1)
     x = take(found.x, uniform_index(random.uniform(), listed))
     is_drawn = (lax.iota(jnp.int32, dim) == uniform_index(random.uniform(), dim)) | (random.uniform(dim) < 0.5 / dim)
-    return jnp.where(is_drawn, now.box.at(random.uniform(1, dim, dtype=now.spec.dtype))[0], x)
+    return jnp.where(is_drawn, context.box.at(random.uniform(1, dim, dtype=context.spec.dtype))[0], x)
 
 
 @pytree
-class MinimaSearch(Stage[Seeking]):
+class MinimaSearch(Stage[MinimaSearchState]):
     descent: Stage[Any]
     longest_descent: int
     """The most points that one descent may try."""
     patience: int
-    """It is finished after so many evaluations in which it has listed nothing new."""
+    """The search is finished after this many evaluations in which it has listed nothing new."""
     samples: int
     room: int = static()
     """The most samples that the arrays can hold."""
 
-    def _for_descent(self, found: Found, now: StepContext) -> StepContext:
+    def _for_descent(self, found: Found, context: StepContext) -> StepContext:
         """A descent gives up when it cannot catch up with the best point. Here it need only beat the last minimum."""
-        last = Fitness(found.f[-1], None if now.best.violation is None else jnp.zeros_like(found.f[-1]))
-        return dataclasses.replace(now, best=last, best_x=now.box.lower)
+        last = Fitness(found.f[-1], None if context.best.violation is None else jnp.zeros_like(found.f[-1]))
+        return dataclasses.replace(context, best=last, best_x=context.box.lower)
 
-    def init(self, now: StepContext) -> Seeking:
-        found = now.recorded["minima"]
-        found = found._replace(x=now.space.coordinates(found.x))
-        survey, nothing, zero = Survey.planned(self.room, now), Point(now.best_x, now.spec.worst()), jnp.int32(0)
-        candidate = Candidate.at(nothing, survey.typical_rise, now)
-        probes = jnp.zeros((WAYPOINTS, now.spec.dim), now.spec.dtype), now.spec.worst(WAYPOINTS)
+    def init(self, context: StepContext) -> MinimaSearchState:
+        found = context.recorded["minima"]
+        found = found._replace(x=context.space.coordinates(found.x))
+        survey, nothing, zero = (
+            Survey.planned(self.room, context),
+            Point(context.best_x, context.spec.worst()),
+            jnp.int32(0),
+        )
+        candidate = Candidate.at(nothing, survey.typical_rise, context)
+        probes = jnp.zeros((WAYPOINTS, context.spec.dim), context.spec.dtype), context.spec.worst(WAYPOINTS)
         task = jnp.int32(_SURVEYING)
-        return Seeking(found, survey, candidate, self.descent.init(now), *probes, task, zero, nothing, zero, zero)
+        return MinimaSearchState(
+            found, survey, candidate, self.descent.init(context), *probes, task, zero, nothing, zero, zero
+        )
 
-    def begin(self, state: Seeking, now: StepContext, start: Centre) -> Seeking:
+    def begin(self, state: MinimaSearchState, context: StepContext, start: Centre) -> MinimaSearchState:
         return state
 
-    def _is_descending(self, state: Seeking) -> Array:
+    def _is_descending(self, state: MinimaSearchState) -> Array:
         return (state.task == _DESCENDING) | (state.task == _RETURNING)
 
-    def _length(self, state: Seeking) -> Array:
+    def _length(self, state: MinimaSearchState) -> Array:
         """The most points of the task that is under way."""
         probes = jnp.where(state.task == _SIDES, jnp.int32(SIDES), WAYPOINTS)
         return jnp.where(
             self._is_descending(state), self.longest_descent, jnp.where(state.task == _SURVEYING, self.samples, probes)
         )
 
-    def ask(self, state: Seeking, now: StepContext) -> Proposal:
-        probes = take(state.probes, now.next_of_round(state.told, WAYPOINTS))
-        points = jnp.where(state.task == _SURVEYING, state.survey.next_points(now), probes)
-        own = Proposal(points, now.live_of(jnp.minimum(self._length(state) - state.told, _MOST_SURVEY_LANES)))
-        descend = partial(self.descent.ask, state.descent, self._for_descent(state.found, now))
-        return proposed_if(self._is_descending(state), descend, own, now)
+    def ask(self, state: MinimaSearchState, context: StepContext) -> Proposal:
+        probes = take(state.probes, context.next_of_round(state.told, WAYPOINTS))
+        points = jnp.where(state.task == _SURVEYING, state.survey.next_points(context), probes)
+        own = Proposal(points, context.live_of(jnp.minimum(self._length(state) - state.told, _MOST_SURVEY_LANES)))
+        descend = partial(self.descent.ask, state.descent, self._for_descent(state.found, context))
+        return proposed_if(self._is_descending(state), descend, own, context)
 
-    def tell(self, state: Seeking, now: StepContext, told: EvaluatedBatch) -> Seeking:
-        view, is_live = self._for_descent(state.found, now), told.live > 0
+    def tell(self, state: MinimaSearchState, context: StepContext, told: EvaluatedBatch) -> MinimaSearchState:
+        view, is_live = self._for_descent(state.found, context), told.live > 0
         is_descending, lane = self._is_descending(state), told.best_lane
-        descend = partial(self.descent.tell, now=view, told=told_if(is_descending, told, told.notes))
+        descend = partial(self.descent.tell, context=view, told=told_if(is_descending, told, told.notes))
         x, fitness = jax.tree.map(lambda rows: rows[:_MOST_SURVEY_LANES], (told.points, told.fitness))
         lowest = Point(take(told.points, lane), told.fitness.at(lane))
         state = state._replace(
             survey=changed_if(
                 is_live & (state.task == _SURVEYING),
-                lambda it: it.with_values(x, fitness, told.live, now),
+                lambda it: it.with_values(x, fitness, told.live, context),
                 state.survey,
             ),
             descent=changed_if(is_live & is_descending, descend, state.descent),
@@ -133,42 +141,46 @@ class MinimaSearch(Stage[Seeking]):
                 is_live & ((state.told == 0) | lowest.fitness.beats(state.lowest.fitness)), lowest, state.lowest
             ),
         )
-        is_caught = _is_caught(state.lowest, state.found, now)
+        is_caught = _is_caught(state.lowest, state.found, context)
         has_ended = is_descending & (self.descent.is_finished(state.descent, view) | is_caught)
         is_over = is_live & (has_ended | (state.told >= self._length(state)))
-        return changed_if(is_over, partial(self._moved_on, now), state)
+        return changed_if(is_over, partial(self._moved_on, context), state)
 
-    def _moved_on(self, now: StepContext, state: Seeking) -> Seeking:
+    def _moved_on(self, context: StepContext, state: MinimaSearchState) -> MinimaSearchState:
         """Conclude the task, and begin the next."""
         survey = when(state.task == _SURVEYING, state.survey.concluded, state.survey)
-        candidate, task = self._judged(state._replace(survey=survey), now)
-        found, task = self._listed(state, candidate, task, now)
+        candidate, task = self._judged(state._replace(survey=survey), context)
+        found, task = self._listed(state, candidate, task, context)
 
-        is_new = jnp.any(found.f < state.found.f - candidate.noise - (0 if now.tolerance is None else now.tolerance))
-        chooses, survey = task == _CHOOSING, survey.beside(*candidate.point, now)
-        rest, start = _next_start(survey, found, state.starts, now)
+        is_new = jnp.any(
+            found.f < state.found.f - candidate.noise - (0 if context.tolerance is None else context.tolerance)
+        )
+        chooses, survey = task == _CHOOSING, survey.beside(*candidate.point, context)
+        rest, start = _next_start(survey, found, state.starts, context)
         start = jnp.where(chooses, start, state.lowest.x)
         probes = jnp.where(
-            task == _SIDES, jnp.tile(candidate.sides(now), (WAYPOINTS // SIDES, 1)), candidate.waypoints(found, now)
+            task == _SIDES,
+            jnp.tile(candidate.sides(context), (WAYPOINTS // SIDES, 1)),
+            candidate.waypoints(found, context),
         )
         return state._replace(
             found=found,
             survey=select(chooses, rest, survey),
             candidate=candidate,
-            descent=self.descent.begin(state.descent, self._for_descent(found, now), Centre.at(start)),
+            descent=self.descent.begin(state.descent, self._for_descent(found, context), Centre.at(start)),
             probes=probes,
             task=jnp.where(chooses, _DESCENDING, task),
             told=jnp.int32(0),
             starts=state.starts + chooses,
-            listed_at=jnp.where(is_new | (state.task == _SURVEYING), now.spent, state.listed_at),
+            listed_at=jnp.where(is_new | (state.task == _SURVEYING), context.spent, state.listed_at),
         )
 
-    def _judged(self, state: Seeking, now: StepContext) -> tuple[Candidate, Array]:
+    def _judged(self, state: MinimaSearchState, context: StepContext) -> tuple[Candidate, Array]:
         """The candidate after the task, and its next test."""
         beside, is_level = state.candidate.after_sides(state.lowest)
         returned, is_confirmed = state.candidate.after_descent(state.lowest)
         outcomes = {
-            _DESCENDING: (Candidate.at(state.lowest, state.survey.typical_rise, now), jnp.int32(_SIDES)),
+            _DESCENDING: (Candidate.at(state.lowest, state.survey.typical_rise, context), jnp.int32(_SIDES)),
             _SIDES: (beside, jnp.where(is_level, jnp.int32(_SIDES), _RETURNING)),
             _RETURNING: (returned, jnp.where(is_confirmed, jnp.int32(_WAYPOINTS), _SIDES)),
         }
@@ -177,24 +189,28 @@ class MinimaSearch(Stage[Seeking]):
             outcome = select(state.task == task, own, outcome)
         return outcome
 
-    def _listed(self, state: Seeking, candidate: Candidate, task: Array, now: StepContext) -> tuple[Found, Array]:
+    def _listed(
+        self, state: MinimaSearchState, candidate: Candidate, task: Array, context: StepContext
+    ) -> tuple[Found, Array]:
         """List the candidate if its tests are over, and drop it if more of them would be of no use."""
         found, (x, _), value = state.found, candidate.point, candidate.point.value
-        distances = found.distances(x, now.box)
-        is_twin, is_alone = jnp.min(distances) < resolution(now), (task == _WAYPOINTS) & (found.f[0] == jnp.inf)
-        place = jnp.where(is_alone, 0, candidate.place_among(found, state.probed, now))
+        distances = found.distances(x, context.box)
+        is_twin, is_alone = jnp.min(distances) < resolution(context), (task == _WAYPOINTS) & (found.f[0] == jnp.inf)
+        place = jnp.where(is_alone, 0, candidate.place_among(found, state.probed, context))
         place = jnp.where(is_twin, lax.argmin(distances, 0, jnp.int32), place)
         is_settled = is_twin | is_alone | (state.task == _WAYPOINTS)
-        is_over = is_settled | candidate.is_given_up | (value >= found.f[-1]) | _is_caught(candidate.point, found, now)
+        is_over = (
+            is_settled | candidate.is_given_up | (value >= found.f[-1]) | _is_caught(candidate.point, found, context)
+        )
         return select(is_settled, found.with_minimum(x, value, place), found), jnp.where(is_over, _CHOOSING, task)
 
-    def is_finished(self, state: Seeking, now: StepContext) -> Array:
-        return (state.task != _SURVEYING) & (now.spent - state.listed_at >= self.patience)
+    def is_finished(self, state: MinimaSearchState, context: StepContext) -> Array:
+        return (state.task != _SURVEYING) & (context.spent - state.listed_at >= self.patience)
 
-    def generations(self, state: Seeking) -> Array:
+    def generations(self, state: MinimaSearchState) -> Array:
         return self.descent.generations(state.descent)
 
-    def findings(self, state: Seeking, now: StepContext) -> dict[str, Any]:
+    def findings(self, state: MinimaSearchState, context: StepContext) -> dict[str, Any]:
         return {"minima": state.found}
 
     def describe(self, job: Job) -> list[str]:

@@ -28,8 +28,8 @@ def _strides(dim: int) -> np.ndarray:
     return (2**32 * ratio ** -np.arange(1, dim + 1)).astype(np.uint32)
 
 
-def _squared_distances(some: Array, others: Array, now: StepContext) -> Array:
-    gaps = now.box.centred(some)[:, None] - now.box.centred(others)[None]
+def _squared_distances(some: Array, others: Array, context: StepContext) -> Array:
+    gaps = context.box.centred(some)[:, None] - context.box.centred(others)[None]
     return jnp.sum(gaps.astype(jnp.float32) ** 2, axis=2)
 
 
@@ -51,8 +51,8 @@ class Survey(NamedTuple):
     """The typical height of a sample over the best of them. This and the typical gap are set by `concluded`."""
 
     @staticmethod
-    def planned(room: int, now: StepContext) -> "Survey":
-        spec, seed = now.spec, fold(now.seed, now.spent)
+    def planned(room: int, context: StepContext) -> "Survey":
+        spec, seed = context.spec, fold(context.seed, context.spent)
         if spec.dim <= _MOST_LATTICE_DIM:
             # Left to see how the offset is hashed, LLVM takes minutes over the loop that adds the strides to it.
             offset = computed_once(lambda seed: Stream(seed).bits(1, spec.dim), seed)
@@ -62,19 +62,23 @@ class Survey(NamedTuple):
             shares = Stream(seed).uniform(room, spec.dim, dtype=spec.dtype)
         typical = jnp.float32(0), jnp.zeros((), spec.value_type)
         return Survey(
-            now.box.clip(now.box.at(shares)), spec.worst(room), jnp.zeros(room, jnp.float32), jnp.int32(0), *typical
+            context.box.clip(context.box.at(shares)),
+            spec.worst(room),
+            jnp.zeros(room, jnp.float32),
+            jnp.int32(0),
+            *typical,
         )
 
-    def next_points(self, now: StepContext) -> Array:
-        return take(self.x, now.next_of_round(self.size, len(self.x)))
+    def next_points(self, context: StepContext) -> Array:
+        return take(self.x, context.next_of_round(self.size, len(self.x)))
 
-    def with_values(self, x: Array, fitness: Fitness, live: Array, now: StepContext) -> "Survey":
+    def with_values(self, x: Array, fitness: Fitness, live: Array, context: StepContext) -> "Survey":
         """Take the values of the first `live` of the next points."""
         lanes = jnp.arange(len(x), dtype=jnp.int32)
         rows, is_live = self.size + lanes, lanes < live
         everyone = jax.tree.map(lambda old, new: put(old, rows, new, is_live), self.fitness, fitness)
         new, old = fitness.map(lambda column: column[:, None]), everyone.map(lambda column: column[None])
-        squares = _squared_distances(x, self.x, now)
+        squares = _squared_distances(x, self.x, context)
         own = jnp.where(fitness.failed, 0, jnp.min(jnp.where(old.beats(new), squares, jnp.inf), axis=1))
         gaps = jnp.minimum(self.gaps, jnp.min(jnp.where(is_live[:, None] & new.beats(old), squares, jnp.inf), axis=0))
         return self._replace(fitness=everyone, gaps=put(gaps, rows, own, is_live), size=self.size + live)
@@ -84,9 +88,9 @@ class Survey(NamedTuple):
         rises = jnp.where(self.fitness.failed, 0, values - jnp.minimum(jnp.min(values), jnp.finfo(values.dtype).max))
         return self._replace(typical_gap=_geometric_mean(self.gaps), typical_rise=_geometric_mean(rises))
 
-    def beside(self, x: Array, fitness: Fitness, now: StepContext) -> "Survey":
+    def beside(self, x: Array, fitness: Fitness, context: StepContext) -> "Survey":
         """Count the samples near the end of a descent as no longer isolated."""
-        squares = _squared_distances(x[None], self.x, now)[0]
+        squares = _squared_distances(x[None], self.x, context)[0]
         return self._replace(gaps=jnp.where(fitness.beats(self.fitness), jnp.minimum(self.gaps, squares), self.gaps))
 
     def start(self, by_value: Array, otherwise: Array) -> tuple["Survey", Array]:

@@ -22,7 +22,7 @@ _CENTRE, _INCUMBENT, _LUCKIEST = range(ENTRANTS)
 class RaceResult(NamedTuple):
     winner: Array
     is_progress: Array
-    """Whether it clearly beat the last audit's winner."""
+    """Whether the winner clearly beat that of the last audit."""
     at_worst: Fitness
 
 
@@ -48,7 +48,7 @@ class Audit(NamedTuple):
     heats: Array
     """How often each of them is evaluated."""
     length: Array
-    """All of its evaluations."""
+    """The evaluations of the whole audit."""
     told: Array
     raced: Fitness
     outcome: RaceResult
@@ -56,8 +56,8 @@ class Audit(NamedTuple):
     constraints: ConstraintReadings | None
 
     @staticmethod
-    def of(now: StepContext, entrants: Array, heats: Array, length: Array, most_heats: int) -> "Audit":
-        spec = now.spec
+    def of(context: StepContext, entrants: Array, heats: Array, length: Array, most_heats: int) -> "Audit":
+        spec = context.spec
         unraced = RaceResult(jnp.int32(_LUCKIEST), jnp.array(True), spec.worst())
         nothing = Estimate.of(spec.worst(1), jnp.zeros(1, bool))
         raced, constraints = (
@@ -78,22 +78,22 @@ class Audit(NamedTuple):
     def winner(self) -> Array:
         return take(self.entrants, self.outcome.winner)
 
-    def ask(self, now: StepContext) -> Proposal:
-        turns = self.told + now.lane_numbers
+    def ask(self, context: StepContext) -> Proposal:
+        turns = self.told + context.lane_numbers
         places = jnp.where(self.is_racing, turns % ENTRANTS, self.outcome.winner)
         left = jnp.where(self.is_racing, ENTRANTS * self.heats, self.length) - self.told
         # Negative, so that the search has met none of them.
-        episodes = -1 - (now.spent + now.lane_numbers - jnp.where(self.is_racing, places, 0))
-        return Proposal(take(self.entrants, places), now.live_of(left), episodes=episodes)
+        episodes = -1 - (context.spent + context.lane_numbers - jnp.where(self.is_racing, places, 0))
+        return Proposal(take(self.entrants, places), context.live_of(left), episodes=episodes)
 
-    def tell(self, now: StepContext, told: EvaluatedBatch) -> "Audit":
+    def tell(self, context: StepContext, told: EvaluatedBatch) -> "Audit":
         estimate = self.estimate.joined(Estimate.of(told.fitness, told.mask & ~self.is_racing))
         raced = told.collected(self.raced, self.told, told.fitness, self.is_racing)
-        constraints = self.constraints and self._read(self.constraints, now, told)
+        constraints = self.constraints and self._read(self.constraints, context, told)
         return self._replace(told=self.told + told.live, raced=raced, estimate=estimate, constraints=constraints)
 
-    def _read(self, constraints: ConstraintReadings, now: StepContext, told: EvaluatedBatch) -> ConstraintReadings:
-        sound, places = told.mask & ~told.fitness.failed, (self.told + now.lane_numbers) % ENTRANTS
+    def _read(self, constraints: ConstraintReadings, context: StepContext, told: EvaluatedBatch) -> ConstraintReadings:
+        sound, places = told.mask & ~told.fitness.failed, (self.told + context.lane_numbers) % ENTRANTS
         owned = (sound & self.is_racing)[None] & (places[None] == jnp.arange(ENTRANTS, dtype=jnp.int32)[:, None])
         raced = jax.vmap(Readings.added, (0, None, 0))(constraints.raced, told.values, owned)
         return ConstraintReadings(raced, constraints.winner.added(told.values, sound & ~self.is_racing))

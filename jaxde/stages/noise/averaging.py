@@ -14,11 +14,11 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree
 from jaxde.stages.cma.gaussian import Gaussian
-from jaxde.stages.cma.strategy import CMAStage, Sampling
+from jaxde.stages.cma.strategy import CMAStage, CMAState
 from jaxde.stages.giving_up import Progress
 from jaxde.stages.noise.statistics import Estimate
 from jaxde.stages.stage import Centre, EvaluatedBatch, Proposal, StepContext
-from jaxde.stages.wrappers import Nested, StageWrapper
+from jaxde.stages.wrappers import StageWrapper, WrapperState
 from jaxde_kernels.bits import fold
 from jaxde_kernels.lanes import select, when
 from jaxde_kernels.linear import length_of, or_one
@@ -33,12 +33,12 @@ _LEARNING_RATE = 0.3
 class NoisyCMAStage(CMAStage):
     """CMA-ES that never gives up, as generations meet different episodes and their values do not show progress."""
 
-    def begin(self, state: Sampling, now: StepContext, start: Centre) -> Sampling:
+    def begin(self, state: CMAState, context: StepContext, start: Centre) -> CMAState:
         spread = jnp.clip(start.spread, _LEAST_SPREAD, self.spread)
-        gaussian, rates, progress = self._set_out(now, start.x, jnp.int32(self.population), spread)
+        gaussian, rates, progress = self._set_out(context, start.x, jnp.int32(self.population), spread)
         return state._replace(gaussian=gaussian, rates=rates, progress=progress, told=jnp.int32(0))
 
-    def _progress(self, state: Sampling, gaussian: Gaussian, marks: Fitness, now: StepContext) -> Progress:
+    def _progress(self, state: CMAState, gaussian: Gaussian, marks: Fitness, context: StepContext) -> Progress:
         return state.progress._replace(best=marks.at(jnp.int32(0)))
 
 
@@ -75,7 +75,7 @@ class Episodes(NamedTuple):
         return jnp.where(agreed > 0, jnp.minimum((1 - agreed) / (agreed * (size - 1)), 2), 0)
 
 
-class Repeating(NamedTuple):
+class AveragingState(NamedTuple):
     episodes: Episodes
     wanted: Array
     blur: Array
@@ -86,35 +86,37 @@ class Averaging(StageWrapper):
     stage: NoisyCMAStage
     most_episodes: int
 
-    def own_at_start(self, own: Any, now: StepContext) -> Repeating:
-        return Repeating(
-            Episodes.none(now.spec.worst(self.stage.room)), jnp.float32(_FEWEST_EPISODES), jnp.float32(_WANTED_BLUR)
+    def own_at_start(self, own: Any, context: StepContext) -> AveragingState:
+        return AveragingState(
+            Episodes.none(context.spec.worst(self.stage.room)), jnp.float32(_FEWEST_EPISODES), jnp.float32(_WANTED_BLUR)
         )
 
-    def ask(self, state: Nested, now: StepContext) -> Proposal:
+    def ask(self, state: WrapperState, context: StepContext) -> Proposal:
         sampling = state.inner
-        same_each_episode = fold(fold(~now.seed, sampling.generations), sampling.told)
-        asked = self.stage.ask(sampling, dataclasses.replace(now, batch_seed=same_each_episode))
-        return asked._replace(episodes=jnp.full(now.lanes, now.spent - sampling.told))
+        same_each_episode = fold(fold(~context.seed, sampling.generations), sampling.told)
+        asked = self.stage.ask(sampling, dataclasses.replace(context, batch_seed=same_each_episode))
+        return asked._replace(episodes=jnp.full(context.lanes, context.spent - sampling.told))
 
-    def tell(self, state: Nested, now: StepContext, told: EvaluatedBatch) -> Nested:
-        sampling, own = self.stage.observe(state.inner, now, told), state.own
+    def tell(self, state: WrapperState, context: StepContext, told: EvaluatedBatch) -> WrapperState:
+        sampling, own = self.stage.observe(state.inner, context, told), state.own
 
-        def after_episode() -> Nested:
+        def after_episode() -> WrapperState:
             alive = jnp.arange(len(sampling.draws), dtype=jnp.int32) < sampling.rates.size
             more = own._replace(episodes=own.episodes.with_one_more(sampling.fitness, alive))
-            again = Nested(sampling._replace(told=jnp.int32(0)), more)
-            return when(more.episodes.size >= jnp.rint(own.wanted), lambda: self._concluded(sampling, more, now), again)
+            again = WrapperState(sampling._replace(told=jnp.int32(0)), more)
+            return when(
+                more.episodes.size >= jnp.rint(own.wanted), lambda: self._concluded(sampling, more, context), again
+            )
 
-        return when(sampling.told == sampling.rates.size, after_episode, Nested(sampling, own))
+        return when(sampling.told == sampling.rates.size, after_episode, WrapperState(sampling, own))
 
-    def _concluded(self, sampling: Sampling, own: Repeating, now: StepContext) -> Nested:
+    def _concluded(self, sampling: CMAState, own: AveragingState, context: StepContext) -> WrapperState:
         fitness = select(own.episodes.has_succeeded, own.episodes.sums, sampling.fitness)
-        sampling = self.stage.close(sampling._replace(fitness=fitness), now)
+        sampling = self.stage.close(sampling._replace(fitness=fitness), context)
         wanted = own.wanted * jnp.exp(own.episodes.blur - _WANTED_BLUR) ** _LEARNING_RATE
         blur, step = own.blur + _LEARNING_RATE * (own.episodes.blur - own.blur), sampling.gaussian.step
         # Ranked by noise, the distribution would collapse wherever it is. Wider, it sees the landscape again.
         wider = step * jnp.exp(_LEARNING_RATE * (blur - _BEARABLE_BLUR)).astype(step.dtype)
         gaussian = sampling.gaussian._replace(step=jnp.maximum(step, jnp.minimum(wider, self.stage.spread)))
         wanted = jnp.clip(wanted, _FEWEST_EPISODES, jnp.maximum(self.most_episodes, _FEWEST_EPISODES))
-        return Nested(sampling._replace(gaussian=gaussian), Repeating(Episodes.none(fitness), wanted, blur))
+        return WrapperState(sampling._replace(gaussian=gaussian), AveragingState(Episodes.none(fitness), wanted, blur))

@@ -47,18 +47,18 @@ class Margins(NamedTuple):
         return Margins(Readings.none(spec), zeros, zeros, zeros + _FIRST_LUCK, jnp.array(False), balance)
 
     def balanced(self, told: EvaluatedBatch) -> "Margins":
-        """The search's first samples weigh the constraints, so that their units drop out."""
+        """Weigh the constraints by the search's first samples, so that their units drop out."""
         sizes = jnp.concatenate([told.values.ineq, told.values.eq], axis=1).astype(self.held.dtype)
         return self._replace(
             balance=self.balance.added(sizes, told.mask & (jnp.max(self.balance.samples) < _BALANCING))
         )
 
-    def unshared(self, asked: Proposal, now: StepContext) -> Proposal:
+    def unshared(self, asked: Proposal, context: StepContext) -> Proposal:
         """Give each point a key of its own while a margin binds.
 
         A shared key would put a whole generation inside the constraint or outside it, and throw the search to and fro.
         """
-        return select(self.is_binding, asked._replace(episodes=now.spent + now.lane_numbers), asked)
+        return select(self.is_binding, asked._replace(episodes=context.spent + context.lane_numbers), asked)
 
     def tightened(self, told: EvaluatedBatch) -> EvaluatedBatch:
         """A batch as the search is to see it."""
@@ -74,7 +74,7 @@ class Margins(NamedTuple):
         return self.balance.violation(excess[None])[0]
 
     def measured(self, winner: Readings, centre: Readings, samples: int) -> "Margins":
-        """Add the noise that one more audit has read, and set the margins for a last audit of so many samples."""
+        """Add the noise that one more audit has read, and set the margins for a last audit of this many samples."""
         # Noise may depend on the place. So the search's centre counts if it is noisier than the winner, and earlier
         # audits count only while they agree with this one.
         new, old = centre.where(centre.is_noisier_than(winner), winner).centred(), self.noise

@@ -23,7 +23,7 @@ class AuditSchedule(NamedTuple):
     heats: int
     """How often each entrant is evaluated in the race of such an audit."""
     samples: int
-    """How often its winner is evaluated after that."""
+    """How often an audit's winner is evaluated after the race."""
     audits: int
     last: int
     """The evaluations of the last audit."""
@@ -59,5 +59,5 @@ class AuditSchedule(NamedTuple):
 
     @staticmethod
     def last_samples_after(spent: Array) -> Array:
-        """The fewest samples that the last audit's winner had, in a run that ended after so many evaluations."""
+        """The fewest samples that the last audit's winner had, in a run that ended after this many evaluations."""
         return 2 * jnp.maximum(spent // _LAST_SHARE, _SHORTEST_LAST) // 3

@@ -58,7 +58,7 @@ class Estimate(NamedTuple):
 
 
 def clearly_beats(own: Fitness, other: Fitness, mask: Array) -> Array:
-    """Given samples in pairs that met the same noise."""
+    """Whether one entrant clearly beats another, from samples in pairs that met the same noise."""
     ours, theirs = Estimate.of(own, mask).fitness, Estimate.of(other, mask).fitness
     lead = Estimate.of(Fitness(own.f - other.f), mask & ~own.failed & ~other.failed)
     is_level = ~ours.failed & ~theirs.failed & (ours.violation is None or ours.violation == theirs.violation)

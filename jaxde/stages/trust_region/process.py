@@ -22,7 +22,7 @@ _LEAST_JITTER, _LEARNING_RATE, _MOST_WEIGHT = 6e-7, 0.45, 1e4
 
 
 def _terms(left: Array, right: Array, axes: Array) -> list[Array]:
-    """All but the noise, between two sets of points. The spline is pinned to a value and slope of 0 at the centre."""
+    """The kernel's terms but the noise, between two sets of points. The spline is flat and 0 at the centre."""
     tiny = jnp.finfo(left.dtype).tiny
     dots, (a, b) = product(left, right.T), (jnp.sqrt(jnp.sum(z**2, axis=1) + tiny) for z in (left, right))
     a, b, separable = a[:, None], b[None], product(product(left, axes.T) ** 2, product(right, axes.T).T ** 2)
@@ -36,7 +36,7 @@ class Process(NamedTuple):
     """A unit row for each variable, along which it changes."""
     weights: Array
     inverse: Array
-    """Of the points' covariance. It is 0 for those that are not used."""
+    """The inverse of the points' covariance, with zeros for points that are not used."""
     spreads: Array
     """Each point's deviation before any data, or inf if it is not used."""
 
@@ -63,13 +63,13 @@ class Process(NamedTuple):
         return jnp.asarray(sum(self.weights[i] * term[0] for i, term in enumerate(terms)))
 
     def deviation(self, z: Array) -> Array:
-        """Of a value at one point, for data on the scale of the weights."""
+        """The deviation of the value at one point, for data on the scale of the weights."""
         own = sum(self.weights[i] * term[0, 0] for i, term in enumerate(_terms(z[None], z[None], self.axes)))
         shared = self.covariances(z)
         return jnp.sqrt(jnp.maximum(own - product(shared, product(self.inverse, shared)), 0) + self.weights[_NOISE])
 
     def hessian(self, loads: Array) -> Array:
-        """Of the quadratic terms, for values that the inverse turns into these loads."""
+        """The Hessian of the quadratic terms, for values that the inverse turns into these loads."""
         along = product(loads, product(self.points, self.axes.T) ** 2)
         mixed, separable = (
             product(self.points.T * loads[None], self.points),
@@ -83,7 +83,7 @@ class Process(NamedTuple):
         return weight * (eye - weight * product(self.points.T, product(self.inverse, self.points)))
 
     def likelier_weights(self, values: Array) -> Array:
-        """One of MacKay's fixed-point steps, for columns of values that share one unknown scale."""
+        """Take one of MacKay's fixed-point steps, for columns of values that share one unknown scale."""
         loads, eye = product(self.inverse, values), jnp.eye(len(values), dtype=values.dtype)
         seen = product(loads, loads.T) * (self.size / or_one(jnp.sum(loads * values)))
         terms = [*_terms(self.points, self.points, self.axes), eye + 1]
@@ -98,6 +98,6 @@ def rescaled(weights: Array, growth: Array) -> Array:
 
 
 def roughness(weights: Array) -> Array:
-    """From 0 to 1: whether the terms that have no slope matter within the region."""
+    """How much the terms that have no slope matter within the region, from 0 to 1."""
     rough = weights[_ROUGH] + weights[_NOISE]
     return rough / (rough + 0.01 * jnp.sum(weights[:_SPLINE]))

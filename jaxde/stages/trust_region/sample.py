@@ -38,7 +38,7 @@ class Frame(NamedTuple):
 
     @property
     def reach(self) -> Array:
-        """How far it extends along each variable, in half sides."""
+        """How far the ellipsoid extends along each variable, in half sides."""
         return length_of(self.shape)
 
     @property
@@ -59,19 +59,19 @@ class Sample(NamedTuple):
     is_filled: Array
     is_sound: Array
     is_own: Array
-    """Whether it is sound and from this start of the search, so that it may be the centre."""
+    """Whether the point is sound and from this start of the search, so that it may be the centre."""
 
     def joined(self, others: "Sample") -> "Sample":
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), self, others)
 
     def nearest(self, count: int, centre: Array, frame: Frame) -> "Sample":
-        """So many around the point whose number is `centre`."""
+        """Keep the `count` points that lie nearest to the one whose number is `centre`."""
         distances = finite(length_of(frame._replace(centre=take(self.x, centre)).offsets(self.x)))
         order = jnp.argsort(jnp.where(self.is_filled, distances, jnp.inf).at[centre].set(-1), dtype=jnp.int32)
         return jax.tree.map(lambda rows: take(rows, order[:count]), self)
 
     def model(self, form: Form, frame: Frame, weights: Array, tolerances: Array, multipliers: Array) -> Model:
-        """Each output is measured in a unit of its own, but residuals share one."""
+        """Fit the model. Each output is measured in a unit of its own, but residuals share one."""
         z, kind = frame.offsets(self.x), self.x.dtype
         is_used = self.is_sound & (length_of(z) < _FARTHEST)
         process = Process.at(z, is_used, frame.axes, weights)
@@ -86,7 +86,7 @@ class Sample(NamedTuple):
         return Model(form, process, units, values, product(process.inverse, values), *rest)
 
     def wall_against_failures(self, frame: Frame) -> Walls:
-        """It faces from the sound points nearby to the failed ones, and stands halfway to the nearest of those."""
+        """A wall that faces from the sound points nearby to the failed ones, halfway to the nearest of those."""
         z = finite(frame.offsets(self.x))
         lengths = length_of(z)
         is_near = self.is_filled & (lengths > 0) & (lengths < _NEAR)

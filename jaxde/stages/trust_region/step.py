@@ -19,12 +19,12 @@ _TURNS, _LATE_SHARE, _FAR = 4, 0.25, 100
 
 
 class Model(NamedTuple):
-    """Its outputs are the residuals, or else the value and the constraints."""
+    """A model of several outputs: the residuals, or else the value and the constraints."""
 
     form: Form
     process: Process
     units: Array
-    """Of each output. All else is measured in them."""
+    """The unit of each output. All other fields are measured in them."""
     values: Array
     """The outputs' changes from the centre to each known point."""
     loads: Array
@@ -32,7 +32,7 @@ class Model(NamedTuple):
     """The outputs at the centre."""
     tolerances: Array
     multipliers: Array
-    """Those of the constraints at the last step."""
+    """The constraints' multipliers at the last step."""
 
     @property
     def scales(self) -> Array:
@@ -41,7 +41,7 @@ class Model(NamedTuple):
         return jnp.sqrt(squares / jnp.maximum(self.process.size - 1, 1))
 
     def changes(self, z: Array) -> tuple[Array, Array]:
-        """Of the outputs from the centre to `z`, and their slopes there."""
+        """The changes of the outputs from the centre to `z`, and their slopes there."""
         slopes, shared = jax.jacfwd(lambda z: (self.process.covariances(z),) * 2, has_aux=True)(z)
         return product(shared, self.loads), product(self.loads.T, slopes)
 
@@ -59,7 +59,7 @@ class Model(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """The Lagrangian's at the centre, without its signs."""
+    """The eigenvalues of the Lagrangian's Hessian at the centre, without their signs, and its eigenvectors."""
 
     sizes: Array
     turn: Array
@@ -69,7 +69,7 @@ class Curvature(NamedTuple):
 
 
 class Walls(NamedTuple):
-    """Each of the unit rows, times a step, must lie between its limits."""
+    """Linear limits on a step: each of the unit rows, times the step, must lie between `low` and `high`."""
 
     rows: Array
     low: Array
@@ -82,7 +82,7 @@ class Walls(NamedTuple):
 class _Iterate(NamedTuple):
     z: Array
     multipliers: Array
-    """Of the constraints."""
+    """The constraints' multipliers."""
     push: Array
     """What the walls and the constraints add to the slope."""
 

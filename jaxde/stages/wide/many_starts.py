@@ -45,51 +45,51 @@ class ManyStarts(Stage[Copy]):
     other_starts: Start = static()
     """Where the first copy begins again, and where the others begin."""
 
-    def _each(self, work: Callable[..., Any], now: StepContext, *stacked: Any) -> Any:
+    def _each(self, work: Callable[..., Any], context: StepContext, *stacked: Any) -> Any:
         """`work(number, context, *rows)` for every copy."""
         numbers = jnp.arange(self.count, dtype=jnp.int32)
-        seeds = jax.vmap(now.seeds_of_part)(numbers)
+        seeds = jax.vmap(context.seeds_of_part)(numbers)
 
         def of_copy(number: Array, seeds: dict[str, Any], *rows: Any) -> Any:
-            return work(number, dataclasses.replace(now, lanes=self.lanes_each, **seeds), *rows)
+            return work(number, dataclasses.replace(context, lanes=self.lanes_each, **seeds), *rows)
 
         with loops.looping(None):
             return jax.vmap(of_copy)(numbers, seeds, *stacked)
 
-    def _fresh(self, inner: Any, now: StepContext, starts: Array) -> Copy:
-        return Copy(inner, now.spec.worst(), jnp.zeros((), now.spec.value_type), jnp.int32(0), starts)
+    def _fresh(self, inner: Any, context: StepContext, starts: Array) -> Copy:
+        return Copy(inner, context.spec.worst(), jnp.zeros((), context.spec.value_type), jnp.int32(0), starts)
 
-    def init(self, now: StepContext) -> Copy:
-        return self._each(lambda _, now: self._fresh(self.stage.init(now), now, jnp.int32(0)), now)
+    def init(self, context: StepContext) -> Copy:
+        return self._each(lambda _, context: self._fresh(self.stage.init(context), context, jnp.int32(0)), context)
 
-    def _begun(self, first_start: Centre, number: Array, now: StepContext, copy: Copy) -> Copy:
-        start = select(number == 0, first_start, self.other_starts(now, first_start))
-        return self._fresh(self.stage.begin(copy.inner, now, start), now, copy.starts + 1)
+    def _begun(self, first_start: Centre, number: Array, context: StepContext, copy: Copy) -> Copy:
+        start = select(number == 0, first_start, self.other_starts(context, first_start))
+        return self._fresh(self.stage.begin(copy.inner, context, start), context, copy.starts + 1)
 
-    def begin(self, state: Copy, now: StepContext, start: Centre) -> Copy:
-        return self._each(partial(self._begun, start), now, state)
+    def begin(self, state: Copy, context: StepContext, start: Centre) -> Copy:
+        return self._each(partial(self._begun, start), context, state)
 
-    def ask(self, state: Copy, now: StepContext) -> Proposal:
-        asked = self._each(lambda _, now, copy: self.stage.ask(copy.inner, now), now, state)
-        points, wants = asked.points.reshape(-1, now.spec.dim), jax.tree.map(jnp.any, asked.wants_jacobian)
-        spare = jnp.zeros((now.lanes - len(points), now.spec.dim), points.dtype)
-        return Proposal(jnp.concatenate([points, spare]), now.live_of(jnp.int32(len(points))), asked.notes, wants)
+    def ask(self, state: Copy, context: StepContext) -> Proposal:
+        asked = self._each(lambda _, context, copy: self.stage.ask(copy.inner, context), context, state)
+        points, wants = asked.points.reshape(-1, context.spec.dim), jax.tree.map(jnp.any, asked.wants_jacobian)
+        spare = jnp.zeros((context.lanes - len(points), context.spec.dim), points.dtype)
+        return Proposal(jnp.concatenate([points, spare]), context.live_of(jnp.int32(len(points))), asked.notes, wants)
 
-    def tell(self, state: Copy, now: StepContext, told: EvaluatedBatch) -> Copy:
-        def tell_one(number: Array, now: StepContext, copy: Copy, notes: Any) -> Copy:
+    def tell(self, state: Copy, context: StepContext, told: EvaluatedBatch) -> Copy:
+        def tell_one(number: Array, context: StepContext, copy: Copy, notes: Any) -> Copy:
             first = number * self.lanes_each
             is_whole = told.live >= first + self.lanes_each
-            own = told.part(first + now.lane_numbers, jnp.where(is_whole, self.lanes_each, jnp.int32(0)), notes)
+            own = told.part(first + context.lane_numbers, jnp.where(is_whole, self.lanes_each, jnp.int32(0)), notes)
             latest = own.fitness.best(own.mask)
             best = select(latest.beats(copy.best), latest, copy.best)
             gain = MEMORY * copy.gain + jnp.where(copy.best.failed, 0, finite(jnp.abs(copy.best.f - best.f)))
-            after = Copy(self.stage.tell(copy.inner, now, own), best, gain, copy.age + 1, copy.starts)
-            is_hopeless = trails(best, gain, self.hopeless, now) & (after.age >= _GRACE)
-            is_over = is_whole & (self.stage.is_finished(after.inner, now) | is_hopeless)
-            start = self.first_start(now, Centre.at(now.best_x))
-            return when(is_over, partial(self._begun, start, number, now, after), select(is_whole, after, copy))
+            after = Copy(self.stage.tell(copy.inner, context, own), best, gain, copy.age + 1, copy.starts)
+            is_hopeless = trails(best, gain, self.hopeless, context) & (after.age >= _GRACE)
+            is_over = is_whole & (self.stage.is_finished(after.inner, context) | is_hopeless)
+            start = self.first_start(context, Centre.at(context.best_x))
+            return when(is_over, partial(self._begun, start, number, context, after), select(is_whole, after, copy))
 
-        return self._each(tell_one, now, state, told.notes)
+        return self._each(tell_one, context, state, told.notes)
 
     def generations(self, state: Copy) -> Array:
         return self.stage.generations(jax.tree.map(lambda leaf: leaf[0], state.inner))
@@ -97,7 +97,7 @@ class ManyStarts(Stage[Copy]):
     def fresh_starts(self, state: Copy) -> Array:
         return state.starts[0]
 
-    def diagnostics(self, state: Copy, now: StepContext) -> dict[str, Array]:
+    def diagnostics(self, state: Copy, context: StepContext) -> dict[str, Array]:
         return {"starts": jnp.sum(state.starts, dtype=jnp.int32)}
 
     def describe(self, job: Job) -> list[str]:

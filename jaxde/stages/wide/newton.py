@@ -29,7 +29,7 @@ def lanes_for(spec: ProblemSpec) -> int:
     return math.comb(len(spec.reals) + 2, 2) + len(_MULTIPLES) + len(_SHARES)
 
 
-class Modelling(NamedTuple):
+class NewtonState(NamedTuple):
     """The state of Newton's method. Its places are of the real variables, as `Folding` measures them."""
 
     start: Array
@@ -47,36 +47,39 @@ class Modelling(NamedTuple):
 
 
 @pytree
-class Newton(Stage[Modelling]):
+class Newton(Stage[NewtonState]):
     title = "Newton's method on a stencil"
 
     width: float
     """The stencil's width, over the length of the last step."""
 
-    def init(self, now: StepContext) -> Modelling:
-        return self._at(Centre.at(now.best_x), now)
+    def init(self, context: StepContext) -> NewtonState:
+        return self._at(Centre.at(context.best_x), context)
 
-    def begin(self, state: Modelling, now: StepContext, start: Centre) -> Modelling:
-        return self._at(start, now)
+    def begin(self, state: NewtonState, context: StepContext, start: Centre) -> NewtonState:
+        return self._at(start, context)
 
-    def _at(self, start: Centre, now: StepContext) -> Modelling:
-        kind, worst = now.spec.dtype, now.spec.worst().f
-        middle, trust = Folding.of(now.box).unfolded(start.x[None])[0, now.spec.reals], start.spread_or(_FIRST_TRUST)
+    def _at(self, start: Centre, context: StepContext) -> NewtonState:
+        kind, worst = context.spec.dtype, context.spec.worst().f
+        middle, trust = (
+            Folding.of(context.box).unfolded(start.x[None])[0, context.spec.reals],
+            start.spread_or(_FIRST_TRUST),
+        )
         axes = 2 * trust * jnp.finfo(kind).eps ** 0.25 * jnp.eye(len(middle), dtype=kind)
         tries = jnp.broadcast_to(middle, (len(_MULTIPLES) + len(_SHARES), len(middle)))
-        return Modelling(start.x, middle, axes, tries, middle, worst, trust, worst, jnp.int32(0))
+        return NewtonState(start.x, middle, axes, tries, middle, worst, trust, worst, jnp.int32(0))
 
-    def _places(self, state: Modelling) -> Array:
+    def _places(self, state: NewtonState) -> Array:
         arms, (first, second) = state.axes.T, np.triu_indices(len(state.middle), 1)
         stencil = jnp.concatenate([0 * arms[:1], arms, -arms, arms[first] + arms[second]])
         return jnp.concatenate([state.middle[None] + stencil, state.tries])
 
-    def ask(self, state: Modelling, now: StepContext) -> Proposal:
-        points = Folding.of(now.box).folded(now.spec.with_reals(self._places(state), 0))
-        points = jnp.where(np.array([now.spec.is_integer]), state.start[None], points)
-        return Proposal(points, now.live_of(jnp.int32(now.lanes)))
+    def ask(self, state: NewtonState, context: StepContext) -> Proposal:
+        points = Folding.of(context.box).folded(context.spec.with_reals(self._places(state), 0))
+        points = jnp.where(np.array([context.spec.is_integer]), state.start[None], points)
+        return Proposal(points, context.live_of(jnp.int32(context.lanes)))
 
-    def tell(self, state: Modelling, now: StepContext, told: EvaluatedBatch) -> Modelling:
+    def tell(self, state: NewtonState, context: StepContext, told: EvaluatedBatch) -> NewtonState:
         values, lane, dim = told.fitness.f, told.best_lane, len(state.middle)
         gains = values[lane] < state.best_value
         best, best_value = select(gains, (self._places(state)[lane], values[lane]), (state.best, state.best_value))
@@ -92,7 +95,7 @@ class Newton(Stage[Modelling]):
         promise = jnp.where(is_trusted, model.gain(step), state.promise / 4)
         lengths = model.reaches * (self.width * jnp.sqrt(2 * promise / model.unit / dim)).astype(step.dtype)
         axes = model.axes * jnp.clip(lengths, 100 * jnp.finfo(step.dtype).eps * jnp.abs(best).max(), _WIDEST)[None]
-        after = Modelling(
+        after = NewtonState(
             start=state.start,
             middle=jnp.where(is_trusted, state.middle + step, best),
             axes=jnp.where(model.is_sound, axes, state.axes / 4),
@@ -103,10 +106,10 @@ class Newton(Stage[Modelling]):
             promise=promise,
             misses=jnp.where(gains, 0, state.misses + 1),
         )
-        return select(told.live == now.lanes, after, state)
+        return select(told.live == context.lanes, after, state)
 
-    def is_finished(self, state: Modelling, now: StepContext) -> Array:
-        is_flat = state.promise < jnp.finfo(now.spec.value_type).eps * jnp.abs(state.best_value)
+    def is_finished(self, state: NewtonState, context: StepContext) -> Array:
+        is_flat = state.promise < jnp.finfo(context.spec.value_type).eps * jnp.abs(state.best_value)
         return is_flat | (state.misses >= _MOST_MISSES)
 
     def needs(self, job: Job) -> Needs:

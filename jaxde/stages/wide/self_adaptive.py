@@ -21,14 +21,14 @@ from jaxde_kernels.masked import take
 _PATIENCE = 12
 
 
-class Adapting(NamedTuple):
+class SelfAdaptiveState(NamedTuple):
     gaussian: Gaussian
     progress: Progress
     generations: Array
 
 
 @pytree
-class SelfAdaptiveStrategy(Stage[Adapting]):
+class SelfAdaptiveStrategy(Stage[SelfAdaptiveState]):
     title = "an evolution strategy that adapts within a generation"
 
     spread: float
@@ -40,32 +40,34 @@ class SelfAdaptiveStrategy(Stage[Adapting]):
     step_variety: float
     """The deviation of the logarithm of the samples' step sizes."""
 
-    def init(self, now: StepContext) -> Adapting:
-        return Adapting(
-            Gaussian.round(now.best_x, self.spread, is_diagonal=False), Progress.at_start(now), jnp.int32(0)
+    def init(self, context: StepContext) -> SelfAdaptiveState:
+        return SelfAdaptiveState(
+            Gaussian.round(context.best_x, self.spread, is_diagonal=False), Progress.at_start(context), jnp.int32(0)
         )
 
-    def begin(self, state: Adapting, now: StepContext, start: Centre) -> Adapting:
-        mean = Folding.of(now.box).unfolded(start.x[None])[0]
+    def begin(self, state: SelfAdaptiveState, context: StepContext, start: Centre) -> SelfAdaptiveState:
+        mean = Folding.of(context.box).unfolded(start.x[None])[0]
         gaussian = Gaussian.round(mean, start.spread_or(self.spread), is_diagonal=False)
-        return self.init(now)._replace(gaussian=gaussian, generations=state.generations)
+        return self.init(context)._replace(gaussian=gaussian, generations=state.generations)
 
-    def ask(self, state: Adapting, now: StepContext) -> Proposal:
-        random, kind = now.random(ASKING), now.spec.dtype
-        half = random.normal(-(-now.lanes // 2), now.spec.dim).astype(kind)
-        draws = jnp.concatenate([half, -half])[: now.lanes]
-        logs = (self.step_variety * random.normal(now.lanes)).astype(kind)
-        points = Folding.of(now.box).folded(state.gaussian.at(draws * jnp.exp(logs)[:, None]))
-        return Proposal(points, now.live_of(jnp.int32(now.lanes)), (draws, logs))
+    def ask(self, state: SelfAdaptiveState, context: StepContext) -> Proposal:
+        random, kind = context.random(ASKING), context.spec.dtype
+        half = random.normal(-(-context.lanes // 2), context.spec.dim).astype(kind)
+        draws = jnp.concatenate([half, -half])[: context.lanes]
+        logs = (self.step_variety * random.normal(context.lanes)).astype(kind)
+        points = Folding.of(context.box).folded(state.gaussian.at(draws * jnp.exp(logs)[:, None]))
+        return Proposal(points, context.live_of(jnp.int32(context.lanes)), (draws, logs))
 
-    def tell(self, state: Adapting, now: StepContext, told: EvaluatedBatch) -> Adapting:
+    def tell(self, state: SelfAdaptiveState, context: StepContext, told: EvaluatedBatch) -> SelfAdaptiveState:
         order = told.fitness.order(told.mask, told.fitness.best(told.mask))
-        draws, logs = (take(each, order[: now.lanes // 2]) for each in told.notes)
-        gaussian = self._learnt(state.gaussian, draws, logs, now.lanes).fitted_to(Folding.of(now.box), now.spec)
-        best, median = told.fitness.at(order[0]), told.fitness.at(order[now.lanes // 2])
-        progress = state.progress.after(best, median, _PATIENCE).or_settled(best, median, True, now)
+        draws, logs = (take(each, order[: context.lanes // 2]) for each in told.notes)
+        gaussian = self._learnt(state.gaussian, draws, logs, context.lanes).fitted_to(
+            Folding.of(context.box), context.spec
+        )
+        best, median = told.fitness.at(order[0]), told.fitness.at(order[context.lanes // 2])
+        progress = state.progress.after(best, median, _PATIENCE).or_settled(best, median, True, context)
         progress = progress._replace(is_finished=progress.is_finished | best.is_blank)
-        return select(told.live == now.lanes, Adapting(gaussian, progress, state.generations + 1), state)
+        return select(told.live == context.lanes, SelfAdaptiveState(gaussian, progress, state.generations + 1), state)
 
     def _learnt(self, gaussian: Gaussian, draws: Array, logs: Array, samples: int) -> Gaussian:
         """Update the distribution from the better half of the samples, which come best first."""
@@ -85,8 +87,8 @@ class SelfAdaptiveStrategy(Stage[Adapting]):
             age=gaussian.age + 1,
         )
 
-    def is_finished(self, state: Adapting, now: StepContext) -> Array:
+    def is_finished(self, state: SelfAdaptiveState, context: StepContext) -> Array:
         return state.progress.is_finished
 
-    def generations(self, state: Adapting) -> Array:
+    def generations(self, state: SelfAdaptiveState) -> Array:
         return state.generations

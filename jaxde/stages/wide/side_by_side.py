@@ -23,36 +23,38 @@ class SideBySide(Stage[tuple[Any, ...]]):
     lanes: tuple[int, ...] = static()
     """How many lanes each stage has."""
 
-    def _each(self, now: StepContext) -> list[tuple[Stage[Any], StepContext]]:
-        return [(stage, now.for_part(number, self.lanes[number])) for number, stage in enumerate(self.stages)]
+    def _each(self, context: StepContext) -> list[tuple[Stage[Any], StepContext]]:
+        return [(stage, context.for_part(number, self.lanes[number])) for number, stage in enumerate(self.stages)]
 
-    def init(self, now: StepContext) -> tuple[Any, ...]:
-        return tuple(stage.init(view) for stage, view in self._each(now))
+    def init(self, context: StepContext) -> tuple[Any, ...]:
+        return tuple(stage.init(view) for stage, view in self._each(context))
 
-    def begin(self, state: tuple[Any, ...], now: StepContext, start: Centre) -> tuple[Any, ...]:
-        return tuple(stage.begin(own, view, start) for (stage, view), own in zip(self._each(now), state, strict=True))
+    def begin(self, state: tuple[Any, ...], context: StepContext, start: Centre) -> tuple[Any, ...]:
+        return tuple(
+            stage.begin(own, view, start) for (stage, view), own in zip(self._each(context), state, strict=True)
+        )
 
-    def ask(self, state: tuple[Any, ...], now: StepContext) -> Proposal:
-        asked = [stage.ask(own, view) for (stage, view), own in zip(self._each(now), state, strict=True)]
+    def ask(self, state: tuple[Any, ...], context: StepContext) -> Proposal:
+        asked = [stage.ask(own, view) for (stage, view), own in zip(self._each(context), state, strict=True)]
         for number in range(len(asked)):
-            asked = [with_fields_of(asked[number], each, now) for each in asked]
+            asked = [with_fields_of(asked[number], each, context) for each in asked]
         # The live lanes of all are packed together, so each lane skips the idle ones of the stages before its own.
-        rows, ends = now.lane_numbers, [jnp.int32(0)]
+        rows, ends = context.lane_numbers, [jnp.int32(0)]
         for each, lanes in zip(asked, self.lanes, strict=True):
             ends.append(ends[-1] + each.live)
-            rows += jnp.where(now.lane_numbers >= ends[-1], lanes - each.live, 0)
+            rows += jnp.where(context.lane_numbers >= ends[-1], lanes - each.live, 0)
         points, episodes = jax.tree.map(
             lambda *parts: take(jnp.concatenate(parts), jnp.minimum(rows, sum(self.lanes) - 1)),
             *((each.points, each.episodes) for each in asked),
         )
         wants = jax.tree.map(lambda *flags: jnp.any(jnp.stack(flags)), *(each.wants_jacobian for each in asked))
         notes = tuple(each.notes for each in asked), jnp.stack(ends)
-        return Proposal(points, jnp.minimum(ends[-1], now.room), notes, wants, episodes)
+        return Proposal(points, jnp.minimum(ends[-1], context.room), notes, wants, episodes)
 
-    def tell(self, state: tuple[Any, ...], now: StepContext, told: EvaluatedBatch) -> tuple[Any, ...]:
+    def tell(self, state: tuple[Any, ...], context: StepContext, told: EvaluatedBatch) -> tuple[Any, ...]:
         notes, ends = told.notes
         states = []
-        for number, (stage, view) in enumerate(self._each(now)):
+        for number, (stage, view) in enumerate(self._each(context)):
             live = jnp.maximum(jnp.minimum(ends[number + 1], told.live) - ends[number], 0)
             states.append(
                 stage.tell(state[number], view, told.part(ends[number] + view.lane_numbers, live, notes[number]))
