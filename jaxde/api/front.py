@@ -169,7 +169,7 @@ def _computed(work: Callable[..., Front], inputs: tuple[Any, ...], **fixed: Any)
     with unguarded():
         if not isinstance(jax.tree.leaves(inputs)[0], np.ndarray):
             return with_auto_axes(functools.partial(work, **fixed), *inputs)
-        with on_cpu(), jax.enable_x64(True):
+        with on_cpu(), jax.enable_x64(True), jax.core.eval_context():
             return jax.tree.map(np.asarray, work(*inputs, **fixed))
 
 
