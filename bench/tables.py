@@ -1,4 +1,4 @@
-"""Writing measured tables into the docs."""
+"""Writing measured tables into their pages."""
 
 import json
 import platform
@@ -10,9 +10,7 @@ from typing import Any
 
 DOCS = Path(__file__).parents[1] / "docs"
 DATA = Path(__file__).parent / "data"
-# The long tables, with a row for each function or method, lie beside their scripts. Paths are from `DOCS`.
-SPEED_TABLES, PAPER_TABLES = "../bench/speed/README.md", "../bench/papers/README.md"
-MEASUREMENTS = "measurements.md"
+MEASUREMENTS = "measurements"
 RESULTS = Path(__file__).parent / "results"
 
 Target = tuple[str, float, str, float]
@@ -46,18 +44,23 @@ def times_faster(ours: float, theirs: float) -> str:
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    processor = model[1] if model else platform.processor()
-    processor += (
-        " without AVX-512" if model and "avx2" in info.read_text() and "avx512f" not in info.read_text() else ""
-    )
+    text = info.read_text() if info.exists() else ""
+    found = dict(re.findall(r"^(model name|cpu family|flags)\s*: (.*)", text, re.M))
+    processor = found.get("model name", platform.processor())
+    if "AMD" in processor:  # a virtual machine's model name leaves out the generation
+        zen = {"25": "Zen 4" if "avx512f" in found["flags"] else "Zen 3", "26": "Zen 5"}
+        processor += f" ({zen.get(found['cpu family'], 'family ' + found['cpu family'])})"
     return f"{processor}, Python {platform.python_version()}, JAX {version('jax')}"
 
 
 def publish(page: str, name: str, text: str) -> None:
-    """Print `text`, and put it between the page's `<!-- name -->` and `<!-- /name -->`."""
+    """Print `text`, and put it between `<!-- name -->` and `<!-- /name -->`.
+
+    The page is `MEASUREMENTS`, in the manual, or else the README of the folder in `bench` that has this name.
+    """
     print(text, end="\n\n", flush=True)
-    path, opening, closing = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
+    path = DOCS / "measurements.md" if page == MEASUREMENTS else Path(__file__).parent / page / "README.md"
+    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
     before, rest = path.read_text().split(opening)
     path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}")
 

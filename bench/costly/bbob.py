@@ -10,7 +10,7 @@ import numpy as np
 import jaxde
 from bench.costly.peers import BATCH, PEERS, Trial, to_digits
 from bench.studies import remembered
-from bench.tables import DATA, markdown, publish, verdicts
+from bench.tables import DATA, MEASUREMENTS, markdown, publish, verdicts
 
 DIMS, INSTANCES, CALLS, DIGITS, SOLVED = (2, 5, 10, 15), (1, 2, 3), 25, (None, 5), 1e-8
 CASES = list(itertools.product(DIMS, range(1, 25), INSTANCES))
@@ -55,7 +55,7 @@ def main() -> None:
             (f"{label}, {digits or 'all'} digits", it.mean(), "≥", 0.55) for digits, it in zip(DIGITS, won, strict=True)
         ]
     header = ["Beside", "Exact values", "Five digits", *(f"D = {dim}" for dim in DIMS)]
-    publish("costly.md", "bbob", markdown(header, rows))
+    publish(MEASUREMENTS, "costly", markdown(header, rows))
     print(verdicts(targets))
 
 

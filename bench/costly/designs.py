@@ -67,7 +67,7 @@ def main() -> None:
         won = np.mean((a[:, :, None] < b[:, None]) + (a[:, :, None] == b[:, None]) / 2)
         feasible, solved = (f"{np.mean(a <= most):.0%} against {np.mean(b <= most):.0%}" for most in (1e300, SOLVED))
         rows.append((label, feasible, solved, f"{won:.0%}"))
-    publish("costly.md", "designs", markdown(["", "Runs that end feasible", "Within 0.01%", "Pairs won"], rows))
+    publish("costly", "designs", markdown(["", "Runs that end feasible", "Within 0.01%", "Pairs won"], rows))
     for name, a, b in zip(REAL, np.median(own[0], axis=1), np.median(theirs[0], axis=1), strict=True):
         print(f"{name}: {a:.2g} against {b:.2g}")
 

@@ -70,9 +70,9 @@ def main() -> None:
         f"jaxde, with {10 * CALLS:,} calls": medians(functools.partial(ours, None), 10 * CALLS),
     }
     rows, seconds = [(name, *(f"{it:.2g}" for it in each)) for name, each in (own | theirs).items()], own_seconds()
-    publish("costly.md", "ripple", markdown(["", *PROBLEMS], rows))
+    publish("costly", "ripple", markdown(["", *PROBLEMS], rows))
     publish(
-        "costly.md",
+        "costly",
         "time",
         f"With 15 variables the search itself takes {1000 * seconds:.1f} ms for each call, on {machine()}.",
     )

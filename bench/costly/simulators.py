@@ -115,7 +115,7 @@ def excesses(entrants: dict[str, Any]) -> dict[str, list[list[float]]]:
 def main() -> None:
     found = excesses(OURS) | remembered("costly-simulators", lambda: excesses(THEIRS), DATA)
     rows = [(name, *(f"{np.median(runs):.3g}" for runs in each)) for name, each in found.items()]
-    publish("costly.md", "simulators", markdown(["", *FITS], rows))
+    publish("costly", "simulators", markdown(["", *FITS], rows))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bench.gpu.schedule import COMPILING, RUNS, SIZES
-from bench.tables import DATA, Target, markdown, publish, verdicts
+from bench.tables import DATA, MEASUREMENTS, Target, markdown, publish, verdicts
 
 FILE, FORMAT = "gpu.json", 1
 _NONE_YET = "**No GPU has been timed yet**, so there is no table."
@@ -70,7 +70,7 @@ def keep(folder: Path) -> None:
     for outcome in results["checks"].values():
         outcome.pop("log", None)  # which names that machine's paths
     (DATA / FILE).write_text(json.dumps(results, indent=1) + "\n")
-    publish("speed.md", "gpu", for_the_manual())
+    publish(MEASUREMENTS, "gpu", for_the_manual())
 
 
 if __name__ == "__main__":

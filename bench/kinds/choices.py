@@ -66,4 +66,4 @@ PROBLEMS = {
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     rows = [(name, f"{np.sum(problem(0))} of {RUNS}") for name, problem in PROBLEMS.items()]
-    publish("kinds.md", "choices", markdown(["Problem", "Runs with the best integers"], rows))
+    publish("kinds", "choices", markdown(["Problem", "Runs with the best integers"], rows))

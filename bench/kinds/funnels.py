@@ -69,4 +69,4 @@ def table() -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    publish("kinds.md", "funnels", table())
+    publish("kinds", "funnels", table())

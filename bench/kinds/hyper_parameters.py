@@ -164,4 +164,4 @@ def table() -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    publish("kinds.md", "hyper", table())
+    publish("kinds", "hyper", table())

@@ -13,9 +13,9 @@ from scipy import optimize, stats
 
 import jaxde
 from bench.kinds.nist import Dataset, datasets
-from bench.tables import machine, markdown, publish, verdicts
+from bench.tables import MEASUREMENTS, machine, markdown, publish, verdicts
 
-PAGE, CLOSE = "uncertainty.md", 0.01
+CLOSE = 0.01
 TIMES, TRUTH, DATA_SETS = np.geomspace(0.2, 5, 12), np.array([2.0, 1.5, 3.0]), 500
 LOWER, UPPER = np.array([0.1, 0.05, 0.1]), np.array([20.0, 50.0, 20.0])
 
@@ -100,7 +100,7 @@ def nist(folder: str) -> None:
         f"Of the {len(beyond)} ends of NIST's {len(each)} fits, {counts[0]} lie within 1% of the width of SciPy's "
         f"profiles, and {counts[2]} fall short."
     ) + f" The other {counts[1]} lie farther out, at allowed points ({farther})." * bool(farther)
-    publish(PAGE, "nist", text)
+    publish("kinds", "profiles", text)
     print(verdicts([("Fits whose ends are all right", sum(it.is_right for it in each.values()), "≥", len(each))]))
 
 
@@ -165,11 +165,10 @@ def many() -> None:
     rows = [(name, *(f"{share:.1%}" for share in each)) for name, each in shares.items()]
     times = (
         f"All those intervals take {ours['seconds']:.0f} s in one `vmap`, with {ours['compiling']:.0f} s of compiling. "
-        f"lmfit takes {seconds:.0f} s in a loop. Measured on {machine()}."
+        f"lmfit takes {seconds:.0f} s in a loop."
     )
-    publish(
-        PAGE, "many", markdown(["The truth is covered by", "Height", "Midpoint", "Steepness"], rows) + "\n\n" + times
-    )
+    table = markdown(["The truth is covered by", "Height", "Midpoint", "Steepness"], rows)
+    publish(MEASUREMENTS, "intervals", f"{table}\n\n{times}")
     targets = [
         ("The least share", ours["intervals"].min(), "≥", 0.92),
         ("The greatest", ours["intervals"].max(), "≤", 0.98),
@@ -209,7 +208,8 @@ def stat5() -> None:
             )
         )
     times = f"With compiling, jaxde takes {ours:.0f} s and MINOS {time.perf_counter() - began:.0f} s, on {machine()}."
-    publish(PAGE, "stat5", markdown(["", "Fit", "`intervals`", "Its note", "iminuit's MINOS"], rows) + "\n\n" + times)
+    table = markdown(["", "Fit", "`intervals`", "Its note", "iminuit's MINOS"], rows)
+    publish("kinds", "stat5", f"{table}\n\n{times}")
 
 
 if __name__ == "__main__":

@@ -116,4 +116,4 @@ def table() -> str:
 
 
 if __name__ == "__main__":
-    publish("kinds.md", "many", table())
+    publish("kinds", "many", table())

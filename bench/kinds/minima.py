@@ -94,7 +94,7 @@ def with_restarts(runs: int) -> list[int]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     header = ["Function", "Minima sought", "Runs that list them all", "Minima listed twice"]
-    publish("minima.md", "classic", markdown(header, map(_row, PROBLEMS)))
+    publish("kinds", "classic", markdown(header, map(_row, PROBLEMS)))
     counts = ours(5), remembered("minima-restarts", partial(with_restarts, 5), DATA)
     rows = [(name, f"{np.mean(each):.1f}") for name, each in zip(("jaxde", "L-BFGS-B"), counts, strict=True)]
-    publish("minima.md", "kernel", markdown(["", "Distinct minima, on average"], rows))
+    publish("kinds", "kernel", markdown(["", "Distinct minima, on average"], rows))

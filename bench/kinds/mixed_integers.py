@@ -90,4 +90,4 @@ def table(dims: tuple[int, ...] = DIMS) -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(table(tuple(map(int, sys.argv[1:])))) if sys.argv[1:] else publish("kinds.md", "mixint", table())
+    print(table(tuple(map(int, sys.argv[1:])))) if sys.argv[1:] else publish("kinds", "mixint", table())

@@ -75,9 +75,7 @@ def main(folder: str) -> None:
     rows.append((f"The other {len(found) - len(rows)}", "Every run", "Every run"))
     rows.append(("All", f"{whole.mean() / RUNS:.1%}", f"{early.mean() / RUNS:.1%}"))
     rows.append(("Median evaluations", "10,000·D", f"{np.median(spent):,.0f}·D"))
-    publish(
-        "kinds.md", "nist", markdown(["Runs that reach the certified sum", "The whole budget", "`rtol=1e-8`"], rows)
-    )
+    publish("kinds", "nist", markdown(["Runs that reach the certified sum", "The whole budget", "`rtol=1e-8`"], rows))
     lost = 100 * (whole.mean() - early.mean()) / RUNS
     print(
         verdicts([("Median evaluations for each variable", np.median(spent), "≤", 1000), ("Points lost", lost, "≤", 2)])

@@ -63,4 +63,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     parts = {part.__name__: part for part in (valley, tolerance, tiny)}
     for name in sys.argv[1:] or parts:
-        publish("kinds.md", name, parts[name]())
+        publish("kinds", name, parts[name]())

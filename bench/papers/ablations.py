@@ -16,4 +16,4 @@ if __name__ == "__main__":
         ours = errors_on_suite(method, RUNS[name], kept_as=f"ablation-{type(method).__name__}")
         means = ", ".join(f"F{k}: {ours[k].mean():.4g}" for k in shown)
         rows.append([f"`{name}` {change}", RUNS[name], *verdict(ours, printed(name)), means])
-    publish("papers.md", "ablations", markdown(["Change", "Runs", *VERDICT, "Mean errors"], rows))
+    publish("papers", "ablations", markdown(["Change", "Runs", *VERDICT, "Mean errors"], rows))

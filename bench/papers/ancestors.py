@@ -10,7 +10,7 @@ import jaxde
 from bench.papers.significance import holm_rejects, listed, p_differs_from_print, rounded
 from bench.papers.winners import NAMES
 from bench.studies import curves, final_values, remembered
-from bench.tables import DATA, PAPER_TABLES, markdown, publish
+from bench.tables import DATA, markdown, publish
 from jaxde.core.method import Method
 from jaxde.problems.catalogue import SUITES
 
@@ -54,8 +54,8 @@ def main() -> None:
             f"`{name}`": [errors.mean() for errors in ours.values()],
             f"{name} paper": [p[0] for p in theirs.values()],
         }
-    publish("papers.md", "ancestors", markdown(["", "Runs", *VERDICT], verdicts))
-    publish(PAPER_TABLES, "ancestors", markdown(["F", *columns], zip(ours, *columns.values(), strict=True)))
+    publish("papers", "ancestors-verdict", markdown(["", "Runs", *VERDICT], verdicts))
+    publish("papers", "ancestors", markdown(["F", *columns], zip(ours, *columns.values(), strict=True)))
 
 
 if __name__ == "__main__":

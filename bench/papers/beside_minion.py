@@ -9,7 +9,7 @@ import jaxde
 from bench.papers.significance import holm_rejects, listed, p_worse, rounded
 from bench.speed.peers import MINION_METHODS, minion_options, minion_run
 from bench.studies import final_values, remembered
-from bench.tables import PAPER_TABLES, markdown, publish
+from bench.tables import markdown, publish
 
 FUNCTIONS, DIM, RUNS = (1, 4, 5, 7, 10, 12, 15, 22), 10, 25
 
@@ -45,8 +45,8 @@ def main() -> None:
         means = [" / ".join(f"{np.mean(rounded(errors)):.3g}" for errors in pair) for pair in pairs.values()]
         rows.append([f"`{name}`", listed("F", worse), *means])
         print(rows[-1], flush=True)
-    publish("papers.md", "minion", markdown(["", "Significantly worse on"], [row[:2] for row in rows]))
-    publish(PAPER_TABLES, "minion", markdown(["", *(f"F{k}" for k in FUNCTIONS)], [[row[0], *row[2:]] for row in rows]))
+    publish("papers", "minion-verdict", markdown(["", "Significantly worse on"], [row[:2] for row in rows]))
+    publish("papers", "minion", markdown(["", *(f"F{k}" for k in FUNCTIONS)], [[row[0], *row[2:]] for row in rows]))
 
 
 if __name__ == "__main__":

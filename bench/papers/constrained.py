@@ -8,7 +8,7 @@ import numpy as np
 import jaxde
 from bench.papers.significance import holm_rejects, listed, p_worse, rounded
 from bench.studies import remembered
-from bench.tables import DATA, PAPER_TABLES, markdown, publish
+from bench.tables import DATA, markdown, publish
 from jaxde.study.scores import lexical_ranks
 
 
@@ -45,8 +45,8 @@ def main() -> None:
         rows.append([k, *means, *shares, np.mean(ours[k]["violation"]), max(papers["rdex-csop violation"][k], 0)])
     header = ["C", "Mean f", "program", "paper", "Feasible", "program", "Mean violation", "paper"]
     verdict = f"`rdex-csop` is significantly worse than its authors' program on: {listed('C', worse)}."
-    publish("papers.md", "csop", verdict)
-    publish(PAPER_TABLES, "csop", markdown(header, rows))
+    publish("papers", "csop-verdict", verdict)
+    publish("papers", "csop", markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from scipy.stats import rankdata, spearmanr
 import jaxde
 from bench.papers.significance import holm_rejects, listed, p_differs_from_print, rounded
 from bench.studies import final_values, remembered
-from bench.tables import DATA, PAPER_TABLES, markdown, publish
+from bench.tables import DATA, markdown, publish
 from jaxde.algorithms.memory_de import VARIANTS
 
 RUNS, MEMBERS, GENERATIONS = 30, 30, 500
@@ -74,20 +74,18 @@ def main() -> None:
     ]
     header = ["", "Agree", "Ours is lower", "Ours is higher", "Mean rank", "in Table 14"]
     correlation = spearmanr(list(ranks.values()), [paper["table 14"][name] for name in ranks]).statistic
-    publish(PAPER_TABLES, "memory", markdown(header, rows))
-    publish("papers.md", "memory", f"Our order of the methods and the paper's have a correlation of {correlation:.2f}.")
+    publish("papers", "memory", markdown(header, rows))
+    publish("papers", "memory-verdict", f"Our order and the paper's have a correlation of {correlation:.2f}.")
 
     readings = remembered("memory-readings", other_readings)
-    publish("papers.md", "readings", "\n".join(f"- With {name}: {mean:.3g}." for name, mean in readings.items()))
+    publish("papers", "readings", "\n".join(f"- With {name}: {mean:.3g}." for name, mean in readings.items()))
 
     shown = {1: "Sphere", 3: "Schwefel 1.2", 9: "Rastrigin", 10: "Ackley", 11: "Griewank"}
     rows = [
         [f"`{name}`", *(np.mean(rounded(ours[name][f"{k}{mark}"])) for k in shown for mark in ("", "s"))]
         for name in tables
     ]
-    publish(
-        PAPER_TABLES, "shifted", markdown(["", *(cell for name in shown.values() for cell in (name, "shifted"))], rows)
-    )
+    publish("papers", "shifted", markdown(["", *(cell for name in shown.values() for cell in (name, "shifted"))], rows))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 
 from bench.papers.significance import holm_rejects, listed, p_worse
 from bench.studies import curves
-from bench.tables import DATA, PAPER_TABLES, markdown, publish
+from bench.tables import DATA, markdown, publish
 
 
 def main() -> None:
@@ -23,8 +23,8 @@ def main() -> None:
         if name in papers:
             columns[f"{name} paper"] = [papers[name][str(k)][0] for k in ours]
     table = markdown(["F", *columns], zip(ours, *columns.values(), strict=True))
-    publish("papers.md", "reference", "\n".join(verdicts))
-    publish(PAPER_TABLES, "reference", table)
+    publish("papers", "reference-verdict", "\n".join(verdicts))
+    publish("papers", "reference", table)
 
 
 if __name__ == "__main__":

@@ -11,4 +11,4 @@ if __name__ == "__main__":
         curves(name)
     comparison = jaxde.study.compare([RESULTS / name for name in NAMES])
     comparison.write(RESULTS / "report")
-    publish("studies.md", "ranking", comparison.tables["ranking"].markdown())
+    publish("papers", "ranking", comparison.tables["ranking"].markdown())

@@ -48,7 +48,7 @@ def main() -> None:
             pair = hypervolumes(fronts | {"rescaled": remembered(f"pareto-{name}-rescaled", lambda: ours(name, 1e6))})  # noqa: B023
             changes.append(abs(pair["rescaled"] / pair["jaxde"] - 1))
     header = ["Problem", "Objectives", "Constraints", "jaxde", *METHODS, "Over the best"]
-    publish("../bench/pareto/README.md", "fronts", markdown(header, rows))
+    publish("pareto", "fronts", markdown(header, rows))
     each, worst = np.array(list(ratios.values())), min(ratios, key=ratios.__getitem__)
     mean, level = np.exp(np.mean(np.log(each))), each >= 0.995
     text = (

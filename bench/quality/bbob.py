@@ -15,7 +15,7 @@ from scipy.optimize import differential_evolution, minimize
 
 import jaxde
 from bench.studies import remembered
-from bench.tables import DATA, RESULTS, keep, markdown, publish
+from bench.tables import DATA, MEASUREMENTS, RESULTS, keep, markdown, publish
 
 DIMS, BUDGETS, TARGETS = (5, 20), (100, 1000, 10_000), np.logspace(2, -8, 51)
 
@@ -116,4 +116,4 @@ if __name__ == "__main__":
         print(markdown(header, rows))
     else:
         keep("bbob", found)
-        publish("quality.md", "bbob", markdown(header, rows))
+        publish(MEASUREMENTS, "bbob", markdown(header, rows))

@@ -37,4 +37,4 @@ def extension() -> list[list[str]]:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    publish("quality.md", "extension", markdown(["", *(f"D = {dim}" for dim in DIMS)], extension()))
+    publish("quality", "extension", markdown(["", *(f"D = {dim}" for dim in DIMS)], extension()))

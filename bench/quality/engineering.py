@@ -64,7 +64,7 @@ def main() -> None:
     shares["**All**"] = np.mean(list(shares.values()), axis=0)
     rows = [(name, *(f"{share:.0%}" for share in each)) for name, each in shares.items()]
     header = ["Problem", f"jaxde, {RUNS} runs", "With `refine=True` and 1,000·D", f"SciPy, {SCIPY_RUNS} runs"]
-    publish("quality.md", "engineering", markdown(header, rows))
+    publish("quality", "engineering", markdown(header, rows))
 
 
 if __name__ == "__main__":

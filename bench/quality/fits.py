@@ -119,7 +119,7 @@ def main() -> None:
         shares[name] = np.mean(np.array(sums) <= certified * (1 + 1e-6), axis=1)
     shares["**All**"] = np.mean(list(shares.values()), axis=0)
     rows = [(name, *(f"{share:.0%}" for share in each)) for name, each in shares.items()]
-    publish("quality.md", "fits", markdown(["Model", "`refine=True`", "Values alone", "SciPy"], rows))
+    publish("quality", "fits", markdown(["Model", "`refine=True`", "Values alone", "SciPy"], rows))
 
 
 if __name__ == "__main__":

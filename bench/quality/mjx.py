@@ -53,7 +53,7 @@ def main() -> None:
         (f"`{name}`", f"{budget}", *(median_miss(name, refine, budget) for refine in (False, True)))
         for name, budget in (("auto", 60), ("rde", 400))
     ]
-    publish("quality.md", "mjx", markdown(["", "Evaluations", "Values alone", "`refine=True`"], rows))
+    publish("quality", "mjx", markdown(["", "Evaluations", "Values alone", "`refine=True`"], rows))
 
 
 if __name__ == "__main__":

@@ -38,4 +38,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     header = ["", "Noise", "Shared by a key", *(f"{what}, {n:,}" for n in BUDGETS for what in ("Covered", "Excess"))]
     rows = itertools.starmap(row, itertools.product(("auto", "rde"), NOISES, (False, True)))
-    publish("noise.md", "sphere", markdown(header, rows))
+    publish("quality", "sphere", markdown(header, rows))

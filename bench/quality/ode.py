@@ -44,7 +44,7 @@ def main() -> None:
         "SciPy": np.array([with_scipy(objective, observed, seed) for seed in range(SEEDS)]),
     }
     rows = [(name, f"{np.isfinite(each).sum()} of {SEEDS}", f"{np.median(each):,.0f}") for name, each in counts.items()]
-    publish("quality.md", "ode", markdown(["", "Seeds that succeed", "Median evaluations"], rows))
+    publish("quality", "ode", markdown(["", "Seeds that succeed", "Median evaluations"], rows))
 
 
 if __name__ == "__main__":

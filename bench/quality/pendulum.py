@@ -17,4 +17,4 @@ if __name__ == "__main__":
         "Doing nothing": mean_cost(jax.tree.map(np.zeros_like, UPPER)),
     }
     rows = [(name, *(f"{cost:,.0f}" for cost in np.percentile(each, [0, 50, 100]))) for name, each in costs.items()]
-    publish("noise.md", "pendulum", markdown(["", "Least", "Median", "Most"], rows))
+    publish("quality", "pendulum", markdown(["", "Least", "Median", "Most"], rows))

@@ -23,7 +23,7 @@ def main() -> None:
         f"{reached.sum()} of {RUNS} runs reach {BEST} within {BUDGET:,} evaluations, after a median of "
         f"{np.median(counts[reached]):,.0f}.{others} An evaluation takes {1000 * each:.1f} ms on {machine()}."
     )
-    publish("quality.md", "stat5", text)
+    publish("quality", "stat5", text)
     print(verdicts([("The share of the runs that reach it", reached.mean(), "≥", 0.5)]))
 
 

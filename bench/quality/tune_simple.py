@@ -20,4 +20,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     shares = [share_of_targets(jaxde.ALGORITHMS["rdex-simple"](**change), 10, 100_000) for change in CHANGES]
     labels = [", ".join(f"`{name}={value}`" for name, value in change.items()) or "The defaults" for change in CHANGES]
-    publish("algorithms.md", "simple", markdown(labels, [[f"{share:.0%}" for share in shares]]))
+    publish("quality", "simple", markdown(labels, [[f"{share:.0%}" for share in shares]]))

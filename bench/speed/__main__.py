@@ -1,4 +1,4 @@
-"""The tables of docs/speed.md. Needs Linux, two cores and an idle machine; name parts to run only those.
+"""The tables of speed. Needs Linux, two cores and an idle machine; name parts to run only those.
 
 Each part returns its text for the docs, and prints how it stands against the project's targets.
 """
@@ -17,7 +17,7 @@ from scipy.stats import gmean
 from bench.speed import hosted, native_peers, peers, probes, waits
 from bench.speed.probes import BUDGET, on_cec
 from bench.speed.process import measure, process
-from bench.tables import SPEED_TABLES, Target, keep, machine, markdown, publish, times_faster, verdicts
+from bench.tables import MEASUREMENTS, Target, keep, machine, markdown, publish, times_faster, verdicts
 from jaxde import ALGORITHMS
 
 
@@ -103,7 +103,7 @@ def suite() -> str:
     ]
     check(targets)
     header = ["F", "The function alone, ns", "`rdex`, ns", "minionpy, ns", "Ratio", "Compiling, s"]
-    publish(SPEED_TABLES, "suite", with_machine(markdown(header, rows)))
+    publish("speed", "suite", with_machine(markdown(header, rows)))
     mean, least, _ = (figure for _, figure, _, _ in targets)
     ratio = f"{mean:.1f}× faster than minionpy in the geometric mean, and at least {least:.1f}×"
     return f"Over all 29 functions, `rdex` is {ratio}."
@@ -269,7 +269,7 @@ def scaling() -> str:
         ("Ten times the budget: the peak memory", long["MB"] / short["MB"], "≤", 1.02),
     ]
     check(targets)
-    return markdown(["With", "Is multiplied by"], [(what, f"{factor:.2f}") for what, factor, _, _ in targets])
+    return markdown(["Change", "Ratio to before"], [(what, f"{factor:.2f}") for what, factor, _, _ in targets])
 
 
 def constraints() -> str:
@@ -294,7 +294,7 @@ def methods() -> None:
         beside = (f"{it['minion']:,.0f}", f"{it['minion'] / it['ns']:.1f}") if "minion" in it else ("", "")
         rows.append((f"`{name}`", f"{it['ns']:,.0f}", f"{it['compile']:.1f}", *beside))
     header = ["", "ns per evaluation", "Compiling, s", "minionpy, ns", "Ratio"]
-    publish(SPEED_TABLES, "methods", with_machine(markdown(header, rows)))
+    publish("speed", "methods", with_machine(markdown(header, rows)))
 
 
 if __name__ == "__main__":
@@ -302,5 +302,10 @@ if __name__ == "__main__":
     others = default, comparing, clock, packing, release, release_on_host
     parts = {it.__name__: it for it in (*beside_others, *by_itself, *others)}
     for name in sys.argv[1:] or parts:
-        if text := parts[name]():
-            publish("speed.md", name, with_machine(text))
+        if not (text := parts[name]()):
+            continue
+        if name in ("latency", "libraries", "suite"):
+            publish(MEASUREMENTS, name, text)
+            publish(MEASUREMENTS, "machine", f"Times were taken on {machine()}.")
+        else:
+            publish("speed", name, with_machine(text))

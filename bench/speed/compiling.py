@@ -23,7 +23,7 @@ import numpy as np
 
 import jaxde
 from bench.speed.process import measure
-from bench.tables import DATA, SPEED_TABLES, machine, markdown, publish, verdicts
+from bench.tables import DATA, machine, markdown, publish, verdicts
 
 PLAIN = "plain"
 KEYWORDS = (
@@ -124,7 +124,7 @@ def main(text: str = "") -> None:
     rows = [("A plain call, s", *(f"{time:.1f}" for time in stored[PLAIN]))]
     rows += [(f"`{call.replace('+', '` and `')}`", *(f"{it:.1f}" for it in row)) for call, row in ratios.items()]
     table = markdown(["", *(f"D = {dim}, {dtype}" for dim, dtype in columns)], rows)
-    publish(SPEED_TABLES, "compiling", f"{table}\n\nMeasured on {machine()}.")
+    publish("speed", "compiling", f"{table}\n\nMeasured on {machine()}.")
     slowest = max(ratios, key=lambda call: max(ratios[call]))
     print(verdicts([(f"The slowest, {slowest}, over a plain call", max(ratios[slowest]), "≤", _MOST_TIMES_PLAIN)]))
 

@@ -162,7 +162,7 @@ def main(names: list[str]) -> int:
     if names:
         print(table(censuses), end="\n\n")
     else:
-        publish("speed.md", "h100", f"{table(censuses)}\n\nCompiled on {machine()}.")
+        publish("speed", "h100", f"{table(censuses)}\n\nCompiled on {machine()}.")
     print(verdicts(targets_for_counts(censuses) + timings))
     return any(_most_waits(censuses[name]) for name in censuses if "outside" in censuses[name])
 

@@ -58,4 +58,4 @@ def table(dims: tuple[int, ...] = DIMS) -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(table(tuple(map(int, sys.argv[1:])))) if sys.argv[1:] else publish("wide.md", "bbob", table())
+    print(table(tuple(map(int, sys.argv[1:])))) if sys.argv[1:] else publish("wide", "bbob", table())

@@ -67,4 +67,4 @@ if __name__ == "__main__":
         (label, f"{share_won(own, remembered(f'cec-wide-{name}', partial(with_evosax, name), DATA)):.1%}")
         for label, name in (("evosax's CMA-ES", "CMA_ES"), ("evosax's differential evolution", "DifferentialEvolution"))
     ]
-    publish("wide.md", "cec", markdown(["Against", "Pairs of runs won"], rows))
+    publish("wide", "cec", markdown(["Against", "Pairs of runs won"], rows))

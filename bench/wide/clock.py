@@ -32,4 +32,4 @@ if __name__ == "__main__":
         ("MJX", *cells(throwing(), [-3.0] * 3, 3, 1)),
     ]
     header = ["", "`max_time`", "Chosen", *(f"`batch_size={width}`" for width in WIDTHS[1:])]
-    publish("wide.md", "clock", f"{markdown(header, rows)}\n\nMeasured on {machine()}.")
+    publish("wide", "clock", f"{markdown(header, rows)}\n\nMeasured on {machine()}.")

@@ -28,4 +28,4 @@ if __name__ == "__main__":
     costs = {width: measure(own_cost, width=width) for width in WIDTHS}
     rows = [(f"{n:,}", f"{it['ms']:.1f}", f"{1e3 * it['ms'] / n:.1f}", f"{it['MB']:.0f}") for n, it in costs.items()]
     table = markdown([f"Points of {DIM} variables", "ms", "µs for each point", "The process's peak, MB"], rows)
-    publish("wide.md", "cost", f"{table}\n\nMeasured on {machine()}.")
+    publish("wide", "cost", f"{table}\n\nMeasured on {machine()}.")

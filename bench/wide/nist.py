@@ -46,4 +46,4 @@ def table(folder: str) -> str:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    publish("wide.md", "nist", table(sys.argv[1]))
+    publish("wide", "nist", table(sys.argv[1]))

@@ -41,7 +41,7 @@ def test_a_crash_or_a_hang_is_a_fault_of_that_check(tmp_path):
 
 
 def test_the_manual_has_the_table_of_the_stored_results():
-    assert f"<!-- gpu -->\n{report.for_the_manual()}\n<!-- /gpu -->" in (ROOT / "docs" / "speed.md").read_text()
+    assert f"<!-- gpu -->\n{report.for_the_manual()}\n<!-- /gpu -->" in (ROOT / "docs" / "measurements.md").read_text()
 
 
 DUMP = """\
