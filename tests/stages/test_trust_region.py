@@ -72,7 +72,7 @@ def test_a_start_that_needs_tiny_steps_gets_them():
     def well(x):
         return -np.exp(-np.sum((1e4 * (x - BEST)) ** 2))
 
-    assert search(well, x0=BEST + 3e-5).fun < -0.99
+    assert np.median(search(well, x0=BEST + 3e-5, runs=5).fun) < -1 + 1e-9
 
 
 @pytest.mark.slow
@@ -80,7 +80,7 @@ def test_a_fit_to_printed_output_has_the_parameters_that_made_it():
     times = np.linspace(0, 3, 20)
 
     def model(p):
-        return printed(p[0] * np.exp(p[1] * times) + p[2] * np.cos(times) + p[3] * times)
+        return printed(p[0] * np.exp(p[1] * times) + p[2] * np.cos(times) + p[3] * np.sin(3 * times))
 
     result = search(lambda p: jaxde.Residuals(model(p) - model(BEST)), max_evals=60, runs=5)
     assert np.median(np.abs(result.x - BEST).max(axis=1)) < 0.01

@@ -64,6 +64,9 @@ class Sample(NamedTuple):
     def joined(self, others: "Sample") -> "Sample":
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), self, others)
 
+    def only(self, is_kept: Array) -> "Sample":
+        return Sample(self.x, self.outputs, *(flags & is_kept for flags in self[2:]))
+
     def nearest(self, count: int, centre: Array, frame: Frame) -> "Sample":
         """Keep the `count` points that lie nearest to the one whose number is `centre`."""
         distances = finite(length_of(frame._replace(centre=take(self.x, centre)).offsets(self.x)))

@@ -24,6 +24,7 @@ _STEADY, _PATIENCE = 3, 7  # in evaluations for each variable: before the size f
 _EDGE, _GROWTH, _ROOM_AROUND_STEP, _LEAST_AFTER_GAIN = 0.86, 1.55, 3.2, 0.5
 _SHRINKING, _SLOWER_IF_ROUGH, _CLOSING_IN = 0.62, 0.33, 0.6
 _RESHAPING, _MOST_CONTRAST, _SLIGHT_BESIDE_GREATEST, _SLIGHT_BESIDE_SLOPE = 0.19, 2.5, 1e-3, 0.01
+_KEPT_WHILE_CLOSING = 2  # radii
 _HOPS, _MORE_HOPS_IF_ROUGH = 0.025, 0.3
 
 
@@ -148,11 +149,16 @@ class TrustRegion(Stage[TrustRegionState]):
             self._growth(state, context, gains, length, learnt.steps), widest / jnp.min(length_of(shape.T))
         )
         shape *= jnp.minimum(growth, 2 * widest / length_of(shape.T))[None]
+        weights = rescaled(learnt.weights, growth)
+        if context.spec.given:  # points outside the start's basin would make that look rough
+            is_closing = self._is_unbeaten(state, context)
+            sample = sample.only(~is_closing | (length_of(frame.offsets(sample.x)) < _KEPT_WHILE_CLOSING))
+            weights = jnp.where(is_closing, jnp.asarray(FIRST_WEIGHTS, weights.dtype), weights)
         return state._replace(
             sample=sample.nearest(self.room, best, frame),
             shape=shape,
             inverse=jnp.linalg.inv(shape),
-            weights=rescaled(learnt.weights, growth),
+            weights=weights,
             told=state.told + told.live,
             idle=jnp.where(is_idle, state.idle + told.live, 0),
             batches=state.batches + 1,
@@ -173,12 +179,14 @@ class TrustRegion(Stage[TrustRegionState]):
         times = jnp.minimum(steps / context.spec.dim, 1) * _SLOWER_IF_ROUGH ** roughness(state.weights)
         growth = jnp.where(gains & (steps > 0), after_gain, _SHRINKING**times)
         if context.spec.given:  # a start that cannot be beaten may need far shorter steps
-            is_unbeaten = (context.improved_at <= context.spec.given) & jnp.all(state.sample.x[0] == context.best_x)
-            is_unbeaten &= context.spent > context.spec.given
-            return jnp.where(
-                is_unbeaten, _CLOSING_IN ** jnp.sqrt(steps), jnp.where(context.spent > context.spec.given, growth, 1)
-            )
+            growth = jnp.where(context.spent > context.spec.given, growth, 1)
+            return jnp.where(self._is_unbeaten(state, context), _CLOSING_IN ** jnp.sqrt(steps), growth)
         return jnp.where(state.told <= _STEADY * context.spec.dim, 1, growth)
+
+    def _is_unbeaten(self, state: TrustRegionState, context: StepContext) -> Array:
+        """Whether the centre is a point of `x0` that the search has tried in vain to improve on."""
+        is_given = (context.improved_at <= context.spec.given) & jnp.all(state.sample.x[0] == context.best_x)
+        return is_given & (context.spent > context.spec.given)
 
     def is_finished(self, state: TrustRegionState, context: StepContext) -> Array:
         dim, sample, frame = context.spec.dim, state.sample, state.frame(context)
