@@ -20,9 +20,9 @@ def dtlz2(x: jax.Array) -> jax.Array:
     return radius * jnp.stack([jnp.cos(up) * jnp.cos(around), jnp.cos(up) * jnp.sin(around), jnp.sin(up)])
 
 
-def ours(name: str, budget: int) -> dict[str, float]:
+def ours(name: str, budget: int, repeats: int = 5) -> dict[str, float]:
     fun, lower = {"zdt1": zdt1, "dtlz2": dtlz2}[name], [0.0] * problem_named(name).n_var
-    return cold_and_warm(lambda: jaxde.pareto(fun, lower, 1, max_evals=budget), budget, repeats=5)
+    return cold_and_warm(lambda: jaxde.pareto(fun, lower, 1, max_evals=budget), budget, repeats)
 
 
 def theirs(name: str) -> dict[str, float]:
@@ -38,7 +38,9 @@ def main() -> None:
         times = f"{usual['ns'] / 1000:.1f}", f"{peer['ns'] / 1000:.0f}", times_faster(usual["ns"], peer["ns"])
         rows.append((name.upper(), *times, f"{usual['compile']:.1f}", f"{longer:.1f}× and {larger:.2f}×"))
         targets += [(f"{name}: NSGA-II's time over ours", peer["ns"] / usual["ns"], "≥", 5)]
-        targets += [(f"{name}: ten times the budget, time", longer, "≤", 11), ("The same, memory", larger, "≤", 1.1)]
+        targets += [(f"{name}: ten times the budget, time", longer, "≤", 11), ("The same, memory", larger, "≤", 1.02)]
+        longest = measure(ours, name=name, budget=100 * BUDGET, repeats=1)  # like `long`, it is compiled as one loop
+        targets += [("Ten times that again, memory", longest["MB"] / long["MB"], "≤", 1.02)]
     header = [
         "",
         "µs for each evaluation",

@@ -10,17 +10,17 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytree import pytree, static
 from jaxde.engine.record import Extent, Recorder, Step
-from jaxde.operators.dominance import PIECE, Solutions, in_pieces, scaled, thinned
+from jaxde.operators.dominance import Solutions, in_pieces, scaled, thinned
 from jaxde.operators.hypervolume import greedy_subset
 from jaxde_kernels.lanes import when
 from jaxde_kernels.masked import compact, put
 
-_LEAST_KEPT, _ROUNDS = 384, 4
+_LEAST_KEPT, _ROOM, _ROUNDS = 320, 192, 3  # thinning makes room for more than a piece of a batch
 
 
 def _rows_for(size: int) -> int:
     """Several times as many as are usually reported, so that there is a choice."""
-    return max(size, _LEAST_KEPT) + PIECE
+    return max(size, _LEAST_KEPT) + _ROOM
 
 
 def _added(archive: Solutions, new: Solutions) -> Solutions:
@@ -28,7 +28,7 @@ def _added(archive: Solutions, new: Solutions) -> Solutions:
     rows, is_filled = len(archive.x), archive.is_filled
     is_crowded = jnp.sum(is_filled, dtype=jnp.int32) > rows - len(new.x)
     is_kept = when(
-        is_crowded, lambda: thinned(scaled(archive.f, is_filled), is_filled, rows - PIECE, _ROUNDS)[0], is_filled
+        is_crowded, lambda: thinned(scaled(archive.f, is_filled), is_filled, rows - _ROOM, _ROUNDS)[0], is_filled
     )
     enters = (new.times_beaten() == 0) & ~jnp.any(archive.covers(new), axis=0) & new.is_filled
     places = compact(jnp.arange(rows, dtype=jnp.int32), ~is_kept, len(new.x))

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxde.core.checks import LARGEST_COUNT
 from jaxde.core.fitness import Fitness
 from jaxde_kernels.lanes import Tree, varying_like
-from jaxde_kernels.masked import take
+from jaxde_kernels.masked import put_first, take
+from jaxde_kernels.sorting import masked_argsort
 
-PIECE = 128
-"""The most new points that are compared with a set at once, as the tables grow with the square of their number."""
-
-_TIE_BREAK = 1e-6
+_PIECE = 128  # the most new points to compare with a set at once, as the tables grow with the square of their number
+_TIE_BREAK, _WIDEST = 1e-6, 1e30
 _SHRINKING = 1 / 16  # so that neither a difference overflows nor its reciprocal underflows
 
 
@@ -72,7 +72,7 @@ class Solutions(NamedTuple):
 
 def in_pieces(add: Callable[[Tree, Solutions], Tree], total: Tree, batch: Solutions) -> Tree:
     """`total = add(total, piece)` for each piece of a batch."""
-    if (pieces := -(-len(batch.x) // PIECE)) == 1:
+    if (pieces := -(-len(batch.x) // _PIECE)) == 1:
         return add(total, batch)
     padded = batch.beside(Solutions.vacant(-len(batch.x) % pieces, batch.x[0], batch.f.shape[1], batch.f))
     stacked = jax.tree.map(lambda rows: rows.reshape(pieces, -1, *rows.shape[1:]), padded)
@@ -97,8 +97,8 @@ def are_ends(z: Array, among: Array) -> Array:
 
 
 def gaps(z: Array) -> Array:
-    """A table of the squared distance that the column's point must move to dominate the row's (Li et al. 2014)."""
-    table = sum(jnp.square(jnp.maximum(column[None] - column[:, None], 0)) for column in z.astype(jnp.float32).T)
+    """A table of the squared distance that the row's point must move to dominate the column's (Li et al. 2014)."""
+    table = sum(jnp.square(jnp.maximum(column[:, None] - column[None], 0)) for column in z.astype(jnp.float32).T)
     return jnp.where(jnp.eye(len(z), dtype=bool), jnp.inf, table)
 
 
@@ -107,25 +107,20 @@ def thinned(z: Array, among: Array, keep: Array | int, rounds: int) -> tuple[Arr
 
     Those go that are most nearly dominated, a part of them in each round. Of two that crowd each other, one stays.
     """
-    table, numbers, is_end = gaps(z), jnp.arange(len(z), dtype=jnp.int32), are_ends(z, among)
+    numbers, is_end, low_bits = jnp.arange(len(z), dtype=jnp.int32), are_ends(z, among), 2 ** len(z).bit_length() - 1
+    # With the neighbour's number in the last bits of each gap, one quick minimum of integers finds both.
+    table = lax.bitcast_convert_type(jnp.minimum(gaps(z), _WIDEST), jnp.int32) & ~low_bits | numbers[:, None]
 
-    def ranks(scores: Array) -> Array:
-        is_before = (scores[None] < scores[:, None]) | (scores[None] == scores[:, None]) & (
-            numbers[None] > numbers[:, None]
-        )
-        return jnp.sum(is_before, axis=1, dtype=jnp.int32)
-
-    def round_(left: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def thin(carry: tuple[Array, Array], rounds_left: Array) -> tuple[tuple[Array, Array], None]:
         is_kept = carry[0]
-        nearest = jnp.min(jnp.where(is_kept[None], table, jnp.inf), axis=1)
-        scores = jnp.where(is_kept, jnp.where(is_end, 1e30, jnp.minimum(nearest, 1e29)), jnp.inf)
-        first = ranks(scores)
-        waits = jnp.any((table == nearest[:, None]) & (first[None] < first[:, None]), axis=1)
+        least = jnp.min(jnp.where(is_kept[:, None], table, LARGEST_COUNT), axis=0)
+        gap = jnp.where(is_end, _WIDEST, lax.bitcast_convert_type(least & ~low_bits, jnp.float32))
+        neighbour = jnp.minimum(least & low_bits, len(z) - 1)
+        waits = is_end | (take(gap, neighbour) < gap) | (take(gap, neighbour) == gap) & (neighbour < numbers)
         excess = jnp.maximum(jnp.sum(is_kept, dtype=jnp.int32) - keep, 0)
-        order = jnp.where(is_kept, first + len(z) * (waits | is_end), 2 * len(z))
-        return is_kept & (ranks(order) >= lax.div(excess + left - 1, left)), scores
+        order = masked_argsort(gap, is_kept, jnp.float32(0), tier=waits)
+        going = lax.div(excess + rounds_left - 1, rounds_left)
+        return (put_first(is_kept, order, jnp.zeros_like(is_kept), going), gap), None
 
     start = varying_like(lambda: among[0], (among, jnp.zeros(len(z), jnp.float32)))
-    return lax.scan(lambda carry, left: (round_(left, carry), None), start, jnp.arange(rounds, 0, -1, dtype=jnp.int32))[
-        0
-    ]
+    return lax.scan(thin, start, jnp.arange(rounds, 0, -1, dtype=jnp.int32))[0]

@@ -47,7 +47,7 @@ def greedy_subset(f: Array, among: Array, size: int) -> Array:
         gains = jnp.sum(jnp.maximum(volumes - covered[None], 0), axis=1)
         scores = jnp.where(is_end, jnp.inf, jnp.where(gains > 0, gains, -1 / (1e-20 + nearest)))
         row = lax.argmax(jnp.where(is_left, scores, -jnp.inf), 0, jnp.int32)
-        return is_left.at[row].set(False), jnp.maximum(covered, volumes[row]), jnp.minimum(nearest, table[:, row])
+        return is_left.at[row].set(False), jnp.maximum(covered, volumes[row]), jnp.minimum(nearest, table[row])
 
     start = varying_like(lambda: among[0], (among, jnp.zeros_like(volumes[0]), jnp.full_like(table[0], 1e6)))
     return among & ~lax.fori_loop(jnp.int32(0), jnp.int32(size), add, start)[0]

@@ -21,11 +21,12 @@ from jaxde_kernels.masked import compact, take
 from jaxde_kernels.sorting import masked_argsort
 
 _FEWEST, _MOST, _LAST_SHARE = 16, 64, 0.4  # members
-_FIRST_LEADERS, _LAST_LEADERS = 0.6, 0.09  # the share of the members that a trial may follow
-_WHOLE, _COPYING, _PULLED, _FROM_LEADER = 0.27, 0.38, 0.35, 0.25  # shares of the trials
-_LOW_RATE, _COPYING_RATE, _LEAST_SCALE = 0.15, 0.4, 0.1
-_JUMPS, _JUMP_LENGTH = 0.7, 0.25  # for each trial, and in half sides
-_LAST_POLISHING, _SHORT_SCALE, _SHORTEST = 0.6, 0.3, 0.03  # a share of the trials, and the range of their scales
+_FIRST_LEADERS, _LAST_LEADERS = 0.35, 0.09  # the share of the members that a trial may follow
+_WHOLE, _COPYING, _PULLED, _FROM_LEADER = 0.27, 0.38, 0.2, 0.5  # shares of the trials
+_LOW_RATE, _COPYING_RATE, _LEAST_SCALE = 0.05, 0.4, 0.1
+_JUMPS, _JUMP_LENGTH = 0.7, 0.17  # for each trial, and in half sides
+_LAST_POLISHING, _SHORT_SCALE, _SHORTEST = 0.4, 0.3, 0.03  # a share of the trials, and the range of their scales
+_GENERATIONS, _MOST_TRIALS = 200, 32  # a smaller budget has fewer trials in a generation, to get this many
 _ROUNDS = 3
 
 
@@ -36,6 +37,8 @@ class ParetoEvolution(Stage[Solutions]):
     title = "differential evolution toward a Pareto front"
 
     first_size: int
+    trials: int
+    """How many it makes before it selects."""
 
     def init(self, context: StepContext) -> Solutions:
         return Solutions.vacant(_MOST, context.best_x, max(context.spec.form.objectives, 1), context.best.f)
@@ -50,7 +53,7 @@ class ParetoEvolution(Stage[Solutions]):
         anywhere = context.box.at(random.uniform(context.lanes, context.spec.dim, dtype=context.spec.dtype))
         is_first = (place < self.first_size) | ~state.is_filled[2]
         points = jnp.where(is_first, anywhere, _trials(context, random, state, anywhere))
-        return Proposal(context.after_x0(points), context.live_of(jnp.int32(context.lanes)))
+        return Proposal(context.after_x0(points), context.live_of(jnp.asarray(self.trials)))
 
     def tell(self, state: Solutions, context: StepContext, told: EvaluatedBatch) -> Solutions:
         size = (self.first_size * (1 - (1 - _LAST_SHARE) * _progress(context))).astype(jnp.int32)
@@ -58,7 +61,10 @@ class ParetoEvolution(Stage[Solutions]):
         return select(told.live > 0, in_pieces(functools.partial(_survivors, context, size), state, batch), state)
 
     def needs(self, job: Job) -> Needs:
-        return Needs(lanes=job.batch or int(np.clip(job.capacity // 100, 4, 32)))
+        return Needs(lanes=self.trials)
+
+    def rounds(self, job: Job) -> tuple[int, ...]:
+        return (self.trials,)
 
 
 def _progress(context: StepContext) -> Array:
@@ -129,5 +135,6 @@ def _survivors(context: StepContext, size: Array, members: Solutions, trials: So
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Pareto(Recipe):
     def recipe(self, job: Job) -> Stage[Any]:
-        stage = ParetoEvolution(int(np.clip(np.sqrt(job.budget) / 2, _FEWEST, _MOST)))
+        trials = job.batch or int(np.clip(job.budget // _GENERATIONS, 4, _MOST_TRIALS))
+        stage = ParetoEvolution(int(np.clip(np.sqrt(job.budget) / 2, _FEWEST, _MOST)), trials)
         return Balanced(stage, stage.first_size) if job.constraints else stage

@@ -72,5 +72,5 @@ def test_an_archive_with_room_keeps_exactly_what_is_not_dominated():
 
 
 def test_a_large_front_is_thinned_to_its_size():
-    front = jax.jit(chosen, static_argnums=1)(solutions(on_a_sphere(528, 2)), 400)
+    front = jax.jit(chosen, static_argnums=1)(solutions(on_a_sphere(592, 2)), 400)
     assert front.is_filled.all() and len(np.unique(front.x)) == 400 and (np.diff(front.f[:, 0]) > 0).all()
