@@ -12,7 +12,7 @@ from tests.test_docs import PAGES, snippets
 
 pytestmark = pytest.mark.manual
 
-_PATIENCE = 400  # seconds
+_PATIENCE = 900  # seconds: the stiff example takes some minutes on one core
 
 
 @pytest.fixture(scope="module")

@@ -156,7 +156,7 @@ def beside_the_release(name: str) -> tuple[dict[str, Any], list[Target]]:
 def main(names: list[str]) -> int:
     os.environ["JAX_PLATFORMS"] = "cpu"
     censuses, timings = {}, []
-    for name in names or (*METHODS, "pareto", "evosax DE", "evosax CMA-ES"):
+    for name in names or (*METHODS, "evosax DE", "evosax CMA-ES"):
         censuses[name], targets = beside_the_release(name) if not names and name in METHODS else (census(name), [])
         timings += targets
     if names:

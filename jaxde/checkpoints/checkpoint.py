@@ -133,10 +133,8 @@ class Checkpoint:
             objection = f"is damaged, or is not a jaxde checkpoint ({type(error).__name__}: {error})"
         if objection is not None:
             raise self._refusal(objection)
-        saved, code = (
-            self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like),
-            header.get("code") or {},
-        )
+        saved = self._resumed(header, ended, under_way, under("runs.states.tree", arrays), like)
+        code = header.get("code") or {}
         restore(records := saved.all_records, points)
         if not self.function.has_the_same_values(records, self.code.lowers_as(code)):
             raise self._refusal("is from another problem: it differs in its fun")

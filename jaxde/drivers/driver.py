@@ -50,13 +50,11 @@ class Driver(abc.ABC):
     """Whether an error in `fun` takes all of a slice's work with it."""
 
     def __init__(self, cohort: Cohort, plan: Plan, where: Placement, usage: Usage) -> None:
-        self.cohort, self.plan, self.threads, self.backend, self.usage = (
-            cohort,
-            plan,
-            where.threads,
-            where.backend,
-            usage,
-        )
+        self.cohort = cohort
+        self.plan = plan
+        self.threads = where.threads
+        self.backend = where.backend
+        self.usage = usage
         self.cohort = self.on_device(cohort)
         self.stride = cohort.engine.batches_per_close
         """Every slice is a multiple of this many batches."""

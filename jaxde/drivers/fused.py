@@ -36,10 +36,8 @@ class FusedDriver(Driver):
     @functools.cached_property
     def _slice(self) -> Program:
         cohort, fixed = self.cohort, {"advance": self.backend.advance, "block": self._block}
-        inputs, placed = (
-            (cohort, self._evaluation, np.int32(0), self.shapes),
-            cohort.mesh and (cohort.split, cohort.replicated),
-        )
+        inputs = (cohort, self._evaluation, np.int32(0), self.shapes)
+        placed = cohort.mesh and (cohort.split, cohort.replicated)
         return self.program(slice_, *inputs, evaluates=True, donates_last=True, out_shardings=placed, **fixed)
 
     def programs(self) -> list[Program]:

@@ -118,10 +118,8 @@ class Loop:
             limits = hook.before_slice(first, limits)
         states, started = self._start(first, limits.end) if states is None else states, time.perf_counter()
         done = driver.advance(states, steps, limits.end)
-        record, count = (
-            jax.tree.map(np.array, without_points(done.record)),
-            min(driver.cohort.size, self.ledger.runs - first),
-        )
+        record = jax.tree.map(np.array, without_points(done.record))
+        count = min(driver.cohort.size, self.ledger.runs - first)
         rows = Rows(first + np.arange(count), jax.tree.map(lambda leaf: leaf[:count], record))
         self.ledger.write(rows, done.record.parts["points"])
         done, seconds = done._replace(record=record), time.perf_counter() - started

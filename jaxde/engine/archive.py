@@ -1,6 +1,5 @@
 """The points of a run that no other dominates."""
 
-import functools
 from typing import Any
 
 import jax
@@ -70,10 +69,6 @@ def chosen(archive: Solutions, size: int) -> Solutions:
 
 def merged(fronts: Solutions) -> Solutions:
     """Merge fronts that are stacked along a first axis into one of the same size."""
-    size, points = (
-        fronts.x.shape[1],
-        jax.tree.map(functools.partial(jax.lax.collapse, start_dimension=0, stop_dimension=2), fronts),
-    )
-    return chosen(
-        in_pieces(_added, Solutions.vacant(_rows_for(size), points.x[0], points.f.shape[1], points.f), points), size
-    )
+    size, points = fronts.x.shape[1], jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), fronts)
+    empty = Solutions.vacant(_rows_for(size), points.x[0], points.f.shape[1], points.f)
+    return chosen(in_pieces(_added, empty, points), size)

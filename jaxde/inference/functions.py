@@ -94,10 +94,8 @@ def on_the_host(fun: Any, args: Any, of: Any, region: Region, likelihood: bool) 
             of = of if isinstance(of, OnHost) else on_host(of)
             if of.vectorized:
                 raise ValueError("of takes one point at a time: leave out its vectorized=True")
-            shapes, threads = (
-                _layout_of(of(layout.unflatten(x.copy())), layout.dtype),
-                max(threads, count_of(of.workers)),
-            )
+            shapes = _layout_of(of(layout.unflatten(x.copy())), layout.dtype)
+            threads = max(threads, count_of(of.workers))
             quantities = ending.enter_context(
                 _shared(dataclasses.replace(of, fun=partial(_as_residuals, of.fun)), (), layout, lock)
             )

@@ -23,10 +23,8 @@ class ObjectivesReader:
     """The layout of the objectives, once the function has returned any."""
 
     def __call__(self, returned: Any, count: int | None = None, xp: Any = jnp) -> Value:
-        given, leading = (
-            returned if isinstance(returned, Constrained) else Constrained(returned),
-            () if count is None else (count,),
-        )
+        given = returned if isinstance(returned, Constrained) else Constrained(returned)
+        leading = () if count is None else (count,)
         if xp is np and is_bare_failure(given.f):
             return read_value(np.full(count or 1, np.nan), count, xp)
         tree = _with_arrays(given.f, count, xp)

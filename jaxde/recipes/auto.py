@@ -95,11 +95,9 @@ def descents_and_evolution(job: Job) -> Stage[Any]:
 
 def with_integers(job: Job) -> Stage[Any]:
     """The integers and the reals in turns, and then methods that move both at once."""
-    compass, cma, finish = (
-        CompassSearch(),
-        sized.cma(job, tuning.WIDE_SPREAD, tuning.MIXED_DOUBLINGS),
-        sized.finish(job),
-    )
+    compass = CompassSearch()
+    cma = sized.cma(job, tuning.WIDE_SPREAD, tuning.MIXED_DOUBLINGS)
+    finish = sized.finish(job)
     descent = sized.descent(job) if len(job.reals) else None
     fit = min(sized.long_descent(job) * len(job.reals) // job.dim, sized.share(job, tuning.MIXED_DESCENT_SHARE))
     last = min(tuning.LAST_COMPASS * len(job.integers), finish // 4)
@@ -158,10 +156,8 @@ def under_noise(job: Job) -> Stage[Any]:
         return job.in_batches(round(default_population(job.dim) * growth))
 
     first_part = dataclasses.replace(job, budget=share(job), capacity=share(job.at_capacity))
-    evolution, size = (
-        sized.shrinking(UntilConverged, RDE(), first_part, last=tuning.LAST_MEMBERS_IF_HARD),
-        samples(job.budget),
-    )
+    evolution = sized.shrinking(UntilConverged, RDE(), first_part, last=tuning.LAST_MEMBERS_IF_HARD)
+    size = samples(job.budget)
     cma = NoisyCMAStage.of(tuning.NOISY_SPREAD, size, room=samples(job.capacity))
     averaging = Averaging(cma, most_episodes=job.budget // (size * (tuning.NOISY_GENERATIONS + job.dim)))
     return chain(Phase(evolution, max_evals=share(job), until=evolution.is_within_noise), Phase(averaging, where_left))

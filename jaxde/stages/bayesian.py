@@ -92,11 +92,9 @@ class BayesianSearch(Stage[BayesianState]):
 
     def _candidates(self, state: BayesianState, context: StepContext, count: int) -> Array:
         """Most are a random way from one of the best points."""
-        random, shape, is_known = (
-            context.random(ASKING),
-            (count, context.spec.dim),
-            lax.iota(jnp.int32, self.room) < state.size,
-        )
+        random = context.random(ASKING)
+        shape = (count, context.spec.dim)
+        is_known = lax.iota(jnp.int32, self.room) < state.size
         ranks = (state.size // 4 * random.uniform(count) ** 3).astype(jnp.int32)
         parents = take(state.shares, take(state.fitness.order(is_known, context.best), ranks))
         steps = _LEAST_STEP ** random.uniform(count, 1) * jnp.minimum(jnp.exp(state.logs[None, :-1]), 1) / 2

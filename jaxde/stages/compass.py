@@ -71,11 +71,9 @@ class CompassSearch(Stage[CompassState]):
         return state._replace(joint=start.x, is_joining=is_first, length=jnp.where(is_first, 0, state.length))
 
     def _next_round(self, state: CompassState, context: StepContext) -> CompassState:
-        box, base, both_ways = (
-            context.box,
-            context.best_x[None],
-            jnp.array([[1], [-1]], context.spec.dtype) * state.steps[None],
-        )
+        box = context.box
+        base = context.best_x[None]
+        both_ways = jnp.array([[1], [-1]], context.spec.dtype) * state.steps[None]
         labels = box.lower[None] + jnp.mod(state.first_labels[None] + both_ways - box.lower[None], 2 * box.half_width)
         unit = context.whole_steps[None]
         probes = jnp.where(context.spec.is_label[None], labels, box.clip(base + both_ways * unit))

@@ -137,14 +137,10 @@ class Evolution(Stage[EvolutionState]):
     def _with_known(self, state: EvolutionState, known: Known, context: StepContext) -> EvolutionState:
         """Up to half of the very first population is known points, told as if they had just been evaluated."""
         count = jnp.minimum((state.clock.size - context.spec.given) // 2, known.count)
-        count, context = (
-            jnp.where(state.clock.generations == 0, count, 0),
-            dataclasses.replace(context, lanes=self.sizes.first // 2),
-        )
-        notes, (x, fitness) = (
-            zeros_of(jax.eval_shape(lambda: self.ask(state, context).notes)),
-            known.sample(context.lanes, count),
-        )
+        count = jnp.where(state.clock.generations == 0, count, 0)
+        context = dataclasses.replace(context, lanes=self.sizes.first // 2)
+        notes = zeros_of(jax.eval_shape(lambda: self.ask(state, context).notes))
+        (x, fitness) = known.sample(context.lanes, count)
         state = self._observed(state, context, Pool(x, fitness), count, notes)
         points = with_piece(state.pool.points, 1 + count, context.box.clip(context.x0))
         return state._replace(pool=Pool(points, state.pool.scores))

@@ -74,10 +74,8 @@ class GaussianWalk(Detour[GaussianWalkState]):
     def newcomers(
         self, before: GaussianWalkState, after: GaussianWalkState, context: DetourContext, told: EvaluatedBatch
     ) -> Newcomers:
-        partners, generation = (
-            take(before.partners, context.next_of_round(before.told, len(before.points))),
-            context.upcoming,
-        )
+        partners = take(before.partners, context.next_of_round(before.told, len(before.points)))
+        generation = context.upcoming
         better = told.fitness.relaxed(generation.level).beats(generation.fitness(context.population.at(partners)))
         return Newcomers(partners, told.points, told.fitness, told.mask & better)
 

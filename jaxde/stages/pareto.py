@@ -85,18 +85,14 @@ def _trials(context: StepContext, random: Stream, members: Solutions, anywhere: 
 
     Toward the end, more and more take a short step from a point of the archive instead.
     """
-    count, progress, u = (
-        jnp.sum(members.is_filled, dtype=jnp.int32),
-        _progress(context),
-        random.uniform(10, context.lanes),
-    )
+    count = jnp.sum(members.is_filled, dtype=jnp.int32)
+    progress = _progress(context)
+    u = random.uniform(10, context.lanes)
     leaders = jnp.maximum(count * (_FIRST_LEADERS + (_LAST_LEADERS - _FIRST_LEADERS) * progress), 2).astype(jnp.int32)
     ranks = *distinct_indices(u[:3], jnp.maximum(count, 3)), uniform_index(u[3], leaders)
     parent, plus, minus, leader = (take(members.x, each) for each in ranks)
-    (archived, on_front), (move, base, length, late) = (
-        _from_archive(context, u[4]),
-        u[5:9, :, None].astype(context.spec.dtype),
-    )
+    (archived, on_front) = _from_archive(context, u[4])
+    (move, base, length, late) = u[5:9, :, None].astype(context.spec.dtype)
 
     polishes = (late < _LAST_POLISHING * progress**2) & (on_front > 0)
     copies, is_label = (move > 1 - _COPYING) & ~polishes, context.spec.is_label[None]

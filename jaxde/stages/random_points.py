@@ -113,10 +113,8 @@ class Hops(Scatter):
     title = "random steps of every length"
 
     def _draws(self, state: ScatterState, context: StepContext) -> Centre:
-        numbers, count = (
-            context.spent - state.began_at + context.lane_numbers,
-            jnp.maximum(context.end - state.began_at, 1),
-        )
+        numbers = context.spent - state.began_at + context.lane_numbers
+        count = jnp.maximum(context.end - state.began_at, 1)
         lengths = jnp.exp(numbers.astype(context.spec.dtype) * (-_RANGE_OF_HOPS / count).astype(context.spec.dtype))
         shares = context.random(ASKING).uniform(context.lanes, context.spec.dim, dtype=context.spec.dtype)
         return Centre(_hops(state.origin, lengths, shares, context), lengths)
@@ -135,10 +133,8 @@ class Filled(StageWrapper):
 
     def ask(self, state: WrapperState, context: StepContext) -> Proposal:
         asked, random, kind = super().ask(state, context), context.random(FILLING), context.spec.dtype
-        shares, lengths = (
-            random.uniform(context.lanes, context.spec.dim, dtype=kind),
-            random.uniform(context.lanes, dtype=kind),
-        )
+        shares = random.uniform(context.lanes, context.spec.dim, dtype=kind)
+        lengths = random.uniform(context.lanes, dtype=kind)
         hops = _hops(context.best_x, jnp.exp(-_RANGE_OF_FILLING * lengths), shares, context)
         hops = jnp.where(context.best.failed, context.box.at(shares), hops)
         fills = asked.live > 0 if asked.wants_jacobian is None else (asked.live > 0) & ~asked.wants_jacobian

@@ -74,11 +74,9 @@ class GradientDescent(Stage[GradientDescentState]):
 
     def tell(self, state: GradientDescentState, context: StepContext, told: EvaluatedBatch) -> GradientDescentState:
         assert told.jacobian is not None
-        line_search, kind, one = (
-            LineSearch(context, self.reach),
-            context.spec.value_type,
-            jnp.ones(1, context.spec.dtype),
-        )
+        line_search = LineSearch(context, self.reach)
+        kind = context.spec.value_type
+        one = jnp.ones(1, context.spec.dtype)
         parts, tolerances = told.values.parts.astype(kind), told.values.eq_tol.astype(kind)
         places = jax.tree.map(lambda rows: rows[: self.lengths], Place(told.points, parts, tolerances, told.fitness))
         walk, moves = line_search.tried(

@@ -89,10 +89,8 @@ class Candidate(NamedTuple):
 
     def sides(self, context: StepContext) -> Array:
         """Two points on opposite sides of it, as far as the box allows."""
-        x, direction = (
-            self.point.x[None],
-            2 * context.random(TELLING).uniform(1, context.spec.dim, dtype=context.spec.dtype) - 1,
-        )
+        x = self.point.x[None]
+        direction = 2 * context.random(TELLING).uniform(1, context.spec.dim, dtype=context.spec.dtype) - 1
         length = resolution(context) * _WIDENING ** self.widenings.astype(x.dtype)
         step = length * direction / jnp.max(jnp.abs(direction)) * context.box.half_width
         steps = jnp.concatenate([step, -step])
@@ -126,11 +124,9 @@ class Candidate(NamedTuple):
 
     def waypoints(self, found: Found, context: StepContext) -> Array:
         """Points on the straight ways to its two rivals."""
-        rivals, x, shares = (
-            self._rivals(found, context),
-            self.point.x[None, None],
-            jnp.array([_ON_THE_WAY], context.spec.dtype),
-        )
+        rivals = self._rivals(found, context)
+        x = self.point.x[None, None]
+        shares = jnp.array([_ON_THE_WAY], context.spec.dtype)
         shares = jnp.where(take(found.f, rivals)[:, None] < self.point.fitness.f, shares, 1 - shares)[:, :, None]
         return context.box.clip(((1 - shares) * x + shares * take(found.x, rivals)[:, None]).reshape(WAYPOINTS, -1))
 

@@ -90,11 +90,9 @@ class MinimaSearch(Stage[MinimaSearchState]):
     def init(self, context: StepContext) -> MinimaSearchState:
         found = context.recorded["minima"]
         found = found._replace(x=context.space.coordinates(found.x))
-        survey, nothing, zero = (
-            Survey.planned(self.room, context),
-            Point(context.best_x, context.spec.worst()),
-            jnp.int32(0),
-        )
+        survey = Survey.planned(self.room, context)
+        nothing = Point(context.best_x, context.spec.worst())
+        zero = jnp.int32(0)
         candidate = Candidate.at(nothing, survey.typical_rise, context)
         probes = jnp.zeros((WAYPOINTS, context.spec.dim), context.spec.dtype), context.spec.worst(WAYPOINTS)
         task = jnp.int32(_SURVEYING)

@@ -60,10 +60,8 @@ class Audit(NamedTuple):
         spec = context.spec
         unraced = RaceResult(jnp.int32(_LUCKIEST), jnp.array(True), spec.worst())
         nothing = Estimate.of(spec.worst(1), jnp.zeros(1, bool))
-        raced, constraints = (
-            spec.worst(ENTRANTS * most_heats),
-            ConstraintReadings.none(spec) if spec.constraints else None,
-        )
+        raced = spec.worst(ENTRANTS * most_heats)
+        constraints = ConstraintReadings.none(spec) if spec.constraints else None
         return Audit(entrants, heats, length, jnp.int32(0), raced, unraced, nothing, constraints)
 
     @property

@@ -71,10 +71,8 @@ class Process(NamedTuple):
     def hessian(self, loads: Array) -> Array:
         """The Hessian of the quadratic terms, for values that the inverse turns into these loads."""
         along = product(loads, product(self.points, self.axes.T) ** 2)
-        mixed, separable = (
-            product(self.points.T * loads[None], self.points),
-            product(self.axes.T * along[None], self.axes),
-        )
+        mixed = product(self.points.T * loads[None], self.points)
+        separable = product(self.axes.T * along[None], self.axes)
         return 2 * (self.weights[_QUADRATIC] * mixed + self.weights[_SEPARABLE] * separable)
 
     def slope_covariance(self) -> Array:

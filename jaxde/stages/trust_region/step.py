@@ -102,10 +102,8 @@ def _linearised(model: Model, z: Array) -> tuple[Walls, Array]:
     """The constraints as walls, each moved in by the model's deviation at `z`, and their slopes' lengths."""
     (changes, slopes), form = model.changes(z), model.form
     sizes, margins = or_one(length_of(slopes[1:])), model.process.deviation(z) * model.scales[1:]
-    heights, is_equality = (
-        (model.base + changes - product(slopes, z))[1:],
-        np.arange(form.constraints) >= form.inequalities,
-    )
+    heights = (model.base + changes - product(slopes, z))[1:]
+    is_equality = np.arange(form.constraints) >= form.inequalities
     allowed = jnp.where(is_equality, jnp.maximum(0.99 * model.tolerances - margins, 0), -margins)
     low, high = jnp.where(is_equality, (-allowed - heights) / sizes, -jnp.inf), (allowed - heights) / sizes
     return Walls(slopes[1:] / sizes[:, None], jnp.clip(low, -_FAR, 2), jnp.clip(high, -2, _FAR)), sizes

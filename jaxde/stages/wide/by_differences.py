@@ -28,10 +28,8 @@ class ByDifferences(StageWrapper):
         return dataclasses.replace(context, lanes=context.lanes // self._width(context.spec))
 
     def ask(self, state: WrapperState, context: StepContext) -> Proposal:
-        asked, numbers = (
-            super().ask(state, self._view(context)),
-            jnp.arange(self._width(context.spec) - 1, dtype=jnp.int32),
-        )
+        asked = super().ask(state, self._view(context))
+        numbers = jnp.arange(self._width(context.spec) - 1, dtype=jnp.int32)
 
         def with_probes(x: Array) -> Array:
             return jnp.concatenate(

@@ -61,10 +61,8 @@ class Newton(Stage[NewtonState]):
 
     def _at(self, start: Centre, context: StepContext) -> NewtonState:
         kind, worst = context.spec.dtype, context.spec.worst().f
-        middle, trust = (
-            Folding.of(context.box).unfolded(start.x[None])[0, context.spec.reals],
-            start.spread_or(_FIRST_TRUST),
-        )
+        middle = Folding.of(context.box).unfolded(start.x[None])[0, context.spec.reals]
+        trust = start.spread_or(_FIRST_TRUST)
         axes = 2 * trust * jnp.finfo(kind).eps ** 0.25 * jnp.eye(len(middle), dtype=kind)
         tries = jnp.broadcast_to(middle, (len(_MULTIPLES) + len(_SHARES), len(middle)))
         return NewtonState(start.x, middle, axes, tries, middle, worst, trust, worst, jnp.int32(0))
