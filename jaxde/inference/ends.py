@@ -20,7 +20,7 @@ LOCAL, GLOBAL, DOWNHILL = range(3)
 ROUNDS = np.array([LOCAL, LOCAL, GLOBAL, LOCAL, LOCAL, GLOBAL, LOCAL, GLOBAL, LOCAL, DOWNHILL, LOCAL], np.int32)
 """Going downhill from every end finds any better minimum that one has strayed into."""
 
-_SETTLED = 1e-3  # of an interval's width
+_SETTLED, _BEYOND = 1e-3, 0.01  # of an interval's width
 _BETTER, _NO_RISE = 0.01, 0.05  # of the way from the fit's value to the limit
 
 
@@ -126,6 +126,13 @@ class Ends(NamedTuple):
         at, fit = allowed.space.coordinates(self.seen.x), allowed.space.coordinates(allowed.fit.x[None])
         gaps = jnp.min(jnp.abs(at[None] - allowed.bounds[:, None]), axis=0)
         return jnp.where(gaps <= _SETTLED * jnp.abs(at - fit), allowed.fit.x[None], self.seen.x)
+
+    def beyond(self, allowed: Allowed) -> Array:
+        """A point a little past each end, away from the other end, to see whether the function fails there."""
+        space, count = allowed.space, len(self.nfev) // 2
+        at = space.coordinates(self.seen.x)
+        others = jnp.concatenate([jnp.roll(at[:-1], count, axis=0), at[-1:]])
+        return space.seen(space.searched.clip(at + _BEYOND * (at - others)), at[:0])
 
     def ran_into_box(self, allowed: Allowed, off_bounds: Seen, of_parameters: bool) -> Array:
         """An end has, if it is a bound itself, or if it matters that some variable has gone to one."""

@@ -14,7 +14,7 @@ _DECADES_FOR_LOG = 2
 
 @pytree
 class Intervals(tables.Tabular):
-    """An interval for each quantity. It is a pytree, whose first seven fields are shaped like `x` or `of(x)`.
+    """An interval for each quantity. It is a pytree, whose first nine fields are shaped like `x` or `of(x)`.
 
     Attributes:
         value: The quantities at the fit.
@@ -22,6 +22,9 @@ class Intervals(tables.Tabular):
         upper: Their greatest values.
         lower_at_box: Which lower ends ran into the box, so that the data alone would allow more.
         upper_at_box: The same for the upper ends.
+        lower_at_failures: Which lower ends lie beside points where `fun` fails, as where its solver gives up.
+            The data may allow more.
+        upper_at_failures: The same for the upper ends.
         lower_settled: Which lower ends neither a last descent nor a last global search could move.
             The others may lie further out: raise `max_evals`.
         upper_settled: The same for the upper ends.
@@ -38,6 +41,8 @@ class Intervals(tables.Tabular):
     upper: PyTree
     lower_at_box: PyTree
     upper_at_box: PyTree
+    lower_at_failures: PyTree
+    upper_at_failures: PyTree
     lower_settled: PyTree
     upper_settled: PyTree
     found_better: Array
@@ -51,14 +56,17 @@ class Intervals(tables.Tabular):
     def _columns(self, *fields: str) -> list[np.ndarray]:
         return [tables.by_entry(getattr(self, field), np.ndim(self.limit)) for field in fields]
 
+    def _doubts(self, side: str) -> dict[str, np.ndarray]:
+        """Each reason why the data may not have set the ends on one side, with the ends that it holds for."""
+        at_box, at_failures, is_settled = self._columns(f"{side}_at_box", f"{side}_at_failures", f"{side}_settled")
+        return {"ran into the box": at_box, "ran into failures of fun": at_failures, "not settled": ~is_settled}
+
     def table(self) -> tables.Table:
         """List each quantity's name, value and ends, with a note on any end that the data have not set."""
         (value, lower, upper), notes = self._columns("value", "lower", "upper"), []
         for side in ("lower", "upper"):
-            at_box, is_settled = self._columns(f"{side}_at_box", f"{side}_settled")
-            notes.append(
-                np.select([at_box, ~is_settled], [f"{side} end ran into the box", f"{side} end not settled"], "")
-            )
+            doubts = self._doubts(side)
+            notes.append(np.select(list(doubts.values()), [f"{side} end {words}" for words in doubts], ""))
         note = np.strings.strip(notes[0] + "; " + notes[1], "; ")
         note = np.where(np.asarray(self.found_better)[..., None], "a better fit was found", note)
         names = np.array(list(tables.named(self.value, np.ndim(self.limit), "x" if self._of_parameters else "of")))
@@ -76,7 +84,7 @@ class Intervals(tables.Tabular):
     def plot(self, ax: Any = None, *, along: Any = None) -> Any:
         """Draw a band if `of` returned one vector, and otherwise a bar for each quantity.
 
-        A triangle marks an end that ran into the box, and a cross one that was not settled.
+        A triangle marks an end that ran into the box, and a cross one that ran into failures or was not settled.
 
         Args:
             ax: Matplotlib's axes to draw on. By default those of a new figure.
@@ -106,7 +114,7 @@ class Intervals(tables.Tabular):
             is_wide = lower.min() > 0 and upper.max() > 10**_DECADES_FOR_LOG * lower.min()
             ax.set(ylim=(len(places) - 0.5, -0.5), xscale="log" if is_wide else "linear")
         for side, triangle in zip(("lower", "upper"), "v^" if is_band else "<>", strict=True):
-            at_box, is_settled = self._columns(f"{side}_at_box", f"{side}_settled")
-            for marked, marker in ((at_box, triangle), (~is_settled & ~at_box, "x")):
+            at_box, at_failures, is_unsettled = self._doubts(side).values()
+            for marked, marker in ((at_box, triangle), (at_failures | is_unsettled & ~at_box, "x")):
                 ax.plot(*(places[marked], table[side][marked])[:: 1 if is_band else -1], marker, color=colour)
         return ax

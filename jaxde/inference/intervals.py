@@ -57,7 +57,7 @@ def intervals(
         progress: Show a progress bar. Outside `jit` only.
 
     Returns:
-        `lower` and `upper`, shaped like `x` or `of(x)`, and which of them ran into the box or were not settled.
+        `lower` and `upper`, shaped like `x` or `of(x)`, and which of them the data have not set.
         If it finds a better point than the fit's, they are NaN, `found_better` is true, and `x` is that point.
 
     Example:
@@ -89,13 +89,17 @@ def intervals(
             ends = rounds.in_callers_program(search, ends, budgets)
         else:
             ends = rounds.from_python(search, ends, budgets, threads, progress)
-        found = _summary(
-            ends, allowed, searches.seen(allowed, _off_bounds(ends, allowed)), region.layout, quantities, level
-        )
+        off_bounds, beyond = (searches.seen(allowed, x) for x in _near_ends(ends, allowed))
+        found = _summary(ends, allowed, off_bounds, beyond, region.layout, quantities, level)
         return jax.tree.map(np.asarray, found) if is_on_host(fun) else found
 
 
-_start, _off_bounds = jax.jit(Ends.at_fit), jax.jit(Ends.off_bounds)
+_start = jax.jit(Ends.at_fit)
+
+
+@jax.jit
+def _near_ends(ends: Ends, allowed: Allowed) -> tuple[Array, Array]:
+    return ends.off_bounds(allowed), ends.beyond(allowed)
 
 
 @jax.jit
@@ -105,12 +109,13 @@ def _is_sound(allowed: Allowed) -> Array:
 
 @partial(jax.jit, static_argnames="level")
 def _summary(
-    ends: Ends, allowed: Allowed, off_bounds: Seen, layout: Layout, of: Layout | None, level: float
+    ends: Ends, allowed: Allowed, off_bounds: Seen, beyond: Seen, layout: Layout, of: Layout | None, level: float
 ) -> Intervals:
     at_fit, is_better, shaped = allowed.fit.quantities[:-1], ends.found_better(allowed), of or layout
     points, is_sound = ends.seen.x[:-1].reshape(2, len(at_fit), -1), ~is_better & _is_sound(allowed)
     values = ends.values[:-1].reshape(2, -1) if of else jnp.diagonal(points, axis1=1, axis2=2)
     at_box = ends.ran_into_box(allowed, off_bounds, of is None).reshape(2, -1) & is_sound
+    at_failures = ~jnp.isfinite(beyond.quantities[:-1, -1]).reshape(2, -1) & ~at_box & is_sound
     is_settled = ~(ends.needs_local | ends.needs_global)[:-1].reshape(2, -1) & is_sound
     return Intervals(
         value=shaped.unflatten(at_fit if of else allowed.fit.x),
@@ -118,6 +123,8 @@ def _summary(
         upper=shaped.unflatten(jnp.where(is_sound, values[1], jnp.nan)),
         lower_at_box=shaped.unflatten_flags(at_box[0]),
         upper_at_box=shaped.unflatten_flags(at_box[1]),
+        lower_at_failures=shaped.unflatten_flags(at_failures[0]),
+        upper_at_failures=shaped.unflatten_flags(at_failures[1]),
         lower_settled=shaped.unflatten_flags(is_settled[0]),
         upper_settled=shaped.unflatten_flags(is_settled[1]),
         found_better=is_better,

@@ -121,7 +121,8 @@ def _check_distance(distance: float, farthest: float) -> None:
         raise ValueError("fun has no finite value or derivatives at x: try jaxde.intervals, which searches")
     if distance > farthest:
         how = "it is a saddle" if np.isinf(distance) else f"one lies about {distance:.2g} standard errors away"
-        remedy = "search for longer" if farthest == _FARTHEST_RESULT else "pass the result, which knows the bounds"
+        remedy = "search for longer, see that fun does not fail nearby"
+        remedy = remedy if farthest == _FARTHEST_RESULT else "pass the result, which knows the bounds"
         raise ValueError(f"x is no minimum of fun, as {how}: {remedy}, and give the same args as to the fit")
 
 

@@ -181,3 +181,19 @@ def test_what_has_no_intervals_is_refused(given, error, message):
 def test_they_have_no_derivative():
     with pytest.raises(TypeError, match="no derivatives"):
         jax.grad(lambda heights: jaxde.intervals(line, fit_of(), args=(heights,)).upper["slope"])(HEIGHTS)
+
+
+@pytest.mark.parametrize("is_on_host", [slow(False), slow(True)])
+def test_an_end_that_failures_cut_short_is_marked(is_on_host):
+    best = dict(zip(("offset", "slope"), np.linalg.lstsq(DESIGN, HEIGHTS)[0], strict=True))
+    xp, edge = np if is_on_host else jnp, best["slope"] + 0.05
+
+    def gives_up(p):
+        return jaxde.Residuals(xp.where(p["slope"] > edge, np.nan, p["offset"] + p["slope"] * TIMES - HEIGHTS))
+
+    found = jaxde.intervals(
+        jaxde.on_host(gives_up) if is_on_host else gives_up, ended_at(best, -9, {"offset": 9, "slope": 9})
+    )
+    assert found.upper["slope"] == pytest.approx(edge, abs=0.005)
+    # The least offset needs a greater slope, so it is cut short too.
+    assert list(found.table()["note"]) == [f"{side} end ran into failures of fun" for side in ("lower", "upper")]
