@@ -12,7 +12,7 @@ from bench.costly.bbob import RIVALS, ours
 from bench.studies import remembered
 from bench.tables import DATA, machine, markdown, publish, verdicts
 
-DIM, RUNS, CALLS = 10, 7, 200
+DIM, RUNS, CALLS, WIDE = 10, 7, 200, 32
 
 
 def ellipsoid(ripple: float, seed: int, dim: int = DIM) -> Any:
@@ -68,6 +68,7 @@ def main() -> None:
         "jaxde": medians(functools.partial(ours, None)),
         f"jaxde, {peers.BATCH} at a time": medians(functools.partial(ours, peers.BATCH)),
         f"jaxde, with {10 * CALLS:,} calls": medians(functools.partial(ours, None), 10 * CALLS),
+        f"jaxde, {WIDE} at a time, with {10 * CALLS:,} calls": medians(functools.partial(ours, WIDE), 10 * CALLS),
     }
     rows, seconds = [(name, *(f"{it:.2g}" for it in each)) for name, each in (own | theirs).items()], own_seconds()
     publish("costly", "ripple", markdown(["", *PROBLEMS], rows))

@@ -81,8 +81,9 @@ def descents_and_evolution(job: Job) -> Stage[Any]:
         opening = _many_descents(job, descent)
     else:
         opening = _constrained_opening(job, descent) if job.constraints else _opening(job, descent, local_cma)
+    is_plain = job.form.width == 1 and not job.batch  # and then a descent is a better opening than the model
     return chain(
-        _first(job),
+        given_points(job) if is_plain else sized.model_or_x0(job, tuning.FIRST_MODELLED * job.dim),
         *_near_a_good_start(job, descent, local_cma),
         *opening,
         *_across_bounds(descent, finish, finish),
@@ -101,6 +102,7 @@ def with_integers(job: Job) -> Stage[Any]:
     descent = sized.descent(job) if len(job.reals) else None
     fit = min(sized.long_descent(job) * len(job.reals) // job.dim, sized.share(job, tuning.MIXED_DESCENT_SHARE))
     last = min(tuning.LAST_COMPASS * len(job.integers), finish // 4)
+    modelled = sized.share(job, tuning.MIXED_MODEL_SHARE)
 
     def in_turns() -> Iterator[Phase]:
         yield Phase(compass)
@@ -116,7 +118,8 @@ def with_integers(job: Job) -> Stage[Any]:
         return Phase(descent, other_integers, max_evals, reserve, repeats=True, remark=remark) if descent else None
 
     return chain(
-        *_first_with_integers(job),
+        sized.model_or_x0(job, min(modelled, tuning.FIRST_MODELLED * job.dim)),
+        sized.bayesian(job, modelled),
         *in_turns(),
         refitting(sized.share(job, tuning.REFITTING_SHARE), finish),
         Phase(cma, at_best, min(sized.share(job, tuning.MIXED_CMA_SHARE), tuning.MIXED_CMA * job.dim), finish, True),
@@ -161,24 +164,6 @@ def under_noise(job: Job) -> Stage[Any]:
     cma = NoisyCMAStage.of(tuning.NOISY_SPREAD, size, room=samples(job.capacity))
     averaging = Averaging(cma, most_episodes=job.budget // (size * (tuning.NOISY_GENERATIONS + job.dim)))
     return chain(Phase(evolution, max_evals=share(job), until=evolution.is_within_noise), Phase(averaging, where_left))
-
-
-def _first(job: Job) -> Phase | None:
-    """The model evaluates `x0` itself. On a plain value, one point at a time, a descent is the better opening."""
-    if not sized.is_modelled(job) or (job.form.width == 1 and not job.batch):
-        return given_points(job)
-    return Phase(sized.trust_region(job), max_evals=job.in_batches(job.given + tuning.FIRST_MODELLED * job.dim))
-
-
-def _first_with_integers(job: Job) -> Iterator[Phase | None]:
-    """The trust region would take labels as ordered."""
-    most = sized.share(job, tuning.MIXED_MODEL_SHARE)
-    if sized.is_modelled(job):
-        yield Phase(sized.trust_region(job), max_evals=job.given + min(most, tuning.FIRST_MODELLED * job.dim))
-        return
-    yield given_points(job)
-    if job.capacity <= tuning.SMALL * job.dim and job.dim <= tuning.BAYESIAN_UP_TO:
-        yield Phase(sized.bayesian(job), max_evals=min(most, tuning.BAYESIAN_POINTS))
 
 
 def _across_bounds(stage: Stage[Any], max_evals: int, reserve: int = 0) -> Iterator[Phase]:

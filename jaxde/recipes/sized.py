@@ -12,7 +12,7 @@ from jaxde.core.value import Form
 from jaxde.operators import epsilon
 from jaxde.recipes import tuning
 from jaxde.stages.bayesian import BayesianSearch
-from jaxde.stages.chain import Phase
+from jaxde.stages.chain import Phase, given_points
 from jaxde.stages.cma.rates import default_population
 from jaxde.stages.cma.strategy import CMAStage
 from jaxde.stages.descent.differences import Descent
@@ -85,8 +85,19 @@ def trust_region(job: Job) -> TrustRegion:
     return TrustRegion(room, job.form if room * job.form.residuals <= tuning.MOST_MODELLED_NUMBERS else Form())
 
 
-def bayesian(job: Job) -> BayesianSearch:
-    return BayesianSearch(*tuning.BAYESIAN, room=tuning.BAYESIAN_POINTS)
+def model_or_x0(job: Job, most: int) -> Phase | None:
+    """The first phase: the points of `x0`, or a trust region that evaluates those and `most` more."""
+    if not is_modelled(job):
+        return given_points(job)
+    return Phase(trust_region(job), max_evals=job.in_batches(job.given + most))
+
+
+def bayesian(job: Job, most: int) -> Phase | None:
+    """The model for a small budget where the trust region does not serve, as it would take labels to be ordered."""
+    if is_modelled(job) or job.capacity > tuning.SMALL * job.dim or job.dim > tuning.BAYESIAN_UP_TO:
+        return None
+    search = BayesianSearch(*tuning.BAYESIAN, room=tuning.BAYESIAN_POINTS)
+    return Phase(search, max_evals=min(most, tuning.BAYESIAN_POINTS))
 
 
 def isotropic(job: Job) -> IsotropicStrategy:

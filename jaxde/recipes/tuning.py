@@ -8,7 +8,7 @@ BAYESIAN_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
 
 # The trust region: the most variables and lanes, and the most points and numbers in its sample.
 MODELLED_UP_TO, MOST_MODELLED_LANES, MOST_MODELLED_POINTS, MOST_MODELLED_NUMBERS = 20, 64, 200, 2**18
-FIRST_MODELLED = 25  # its first turn, in evaluations for each variable
+FIRST_MODELLED, WIDE_FIRST_MODELLED = 25, 50  # its first turn, in evaluations for each variable
 
 # Descents.
 FEW_STEP_LENGTHS, STEP_LENGTHS, FIRST_STEP, HOPELESS = 1, 3, 0.5, 100

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxde.recipes import sized, tuning
 from jaxde.stages.axes import AxisSearch
-from jaxde.stages.chain import Phase, chain, given_points, has_nothing, has_succeeded
+from jaxde.stages.chain import Phase, chain, has_nothing, has_succeeded
 from jaxde.stages.cma.strategy import CMAStage
 from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.random_points import HOPS, SCATTER, scattered
@@ -33,7 +33,7 @@ def in_wide_batches(job: Job) -> Stage[Any]:
     opening, finish = (
         a_round * int(rounds + more * job.dim) for rounds, more in (tuning.WIDE_OPENING, tuning.WIDE_FINISH)
     )
-    before = given_points(job), hops
+    before = sized.model_or_x0(job, tuning.WIDE_FIRST_MODELLED * job.dim), hops
     first = Phase(together, spread=HOPS.close_spread if hops else None)
     if job.budget < 2 * opening or job.may_stop_early:  # an evolution would settle only at the budget's end
         return chain(*before, first)

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde.objective.host import watchdog
 from jaxde.objective.host.workers import started_workers
 from tests.support import python
 
@@ -132,3 +133,14 @@ def test_a_timeout_fails_the_point_and_ends_the_program_that_it_started(workers,
 def test_a_timeout_that_cannot_be_kept_is_refused(settings):
     with pytest.raises(ValueError, match="timeout"):
         jaxde.on_host(abs, **settings)
+
+
+def test_the_watchdog_ends_even_if_the_other_processes_cannot_be_listed(monkeypatch):
+    def refuse():
+        raise PermissionError
+
+    guard = watchdog.start()
+    monkeypatch.setattr("psutil.process_iter", refuse)
+    with pytest.raises(PermissionError):
+        watchdog.kill_group(guard.pid)
+    assert guard.wait(timeout=30) == -signal.SIGKILL

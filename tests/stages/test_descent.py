@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,6 +85,17 @@ def test_thousands_of_variables_need_no_matrix():
 def test_it_follows_a_valley_whose_last_digits_are_rough(spoilt):
     result = spy.minimize(lambda x: spoilt(optimize.rosen(x.T), x), [-2] * 3, 2, algorithm=ONE_DESCENT, target=1e-6)
     assert result.fun <= 1e-6 and result.nfev < 1000
+
+
+def test_printed_values_are_found_to_be_rough_whatever_their_slope():
+    """At one slope in seven, the rounded values of evenly spaced points would lie on a straight line."""
+
+    def bowl(x, height):
+        return np.vectorize(lambda value: float(f"{value:.5g}"))(height * np.sum((x - 1.5) ** 2, axis=1))
+
+    for height in np.linspace(10, 14, 25):
+        result = spy.minimize(partial(bowl, height=height), [-2] * 3, 2, algorithm=ONE_DESCENT, target=1e-6)
+        assert result.fun <= 1e-6
 
 
 @pytest.mark.slow

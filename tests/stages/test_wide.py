@@ -14,7 +14,11 @@ from jaxde.inputs.region import read_region
 from jaxde.objective.traced import Objective
 from jaxde.stages.axes import AxisSearch
 from jaxde.stages.chain import Phase, chain
+from jaxde.stages.descent.gradients import GradientDescent
 from jaxde.stages.random_points import SCATTER
+from jaxde.stages.samples import anywhere, at_or_near_best
+from jaxde.stages.wide.by_differences import ByDifferences
+from jaxde.stages.wide.many_starts import ManyStarts
 from jaxde.stages.wide.newton import Newton
 from jaxde.stages.wide.self_adaptive import SelfAdaptiveStrategy
 from tests.stages.moment import Just
@@ -48,6 +52,27 @@ def test_all_axes_are_searched_at_once():
 def test_the_strategy_gains_more_than_half_a_decade_in_each_round_on_a_kinked_valley():
     stage = chain(Phase(SelfAdaptiveStrategy(0.4, 0.2, 1.5, 0.25), repeats=True))
     assert in_rounds(lambda x: ellipsoid(x) + np.abs(x - CENTRE).sum(1) ** 2, 30, 200, stage).fun < 1e-9
+
+
+def in_five_digits(values):
+    return np.vectorize(lambda value: float(f"{value:.5g}"))(values)
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [lambda f, x: f, lambda f, x: f * (1 + 1e-6 * np.sin(1e9 * x @ CENTRE)), lambda f, x: in_five_digits(f)],
+    ids=["exact", "ripple", "five digits"],
+)
+def test_a_descent_with_its_probes_in_the_batch_copes_with_rough_last_digits(spoilt):
+    """Its batch is so narrow that measuring the roughness takes three rounds."""
+    descent = ManyStarts(ByDifferences(GradientDescent(0), 1), 100.0, 1, 4, at_or_near_best, anywhere)
+    bowl = lambda x: ((x - CENTRE) @ TURN) ** 2 @ [1, 10, 100]  # noqa: E731
+    assert in_rounds(lambda x: spoilt(bowl(x), x), 150, 4, descent).fun < 1e-2
+
+
+@pytest.mark.slow
+def test_with_few_evaluations_a_model_comes_first_in_wide_batches_too():
+    assert in_rounds(lambda x: in_five_digits(ellipsoid(x)), 12, 16).fun < 1e-2
 
 
 @pytest.mark.parametrize("batch", [256, wide(4100)])

@@ -17,7 +17,7 @@ from jaxde_kernels.lanes import select, when
 from jaxde_kernels.linear import length_of
 
 _MOST_MISSES = 3
-_CLOSE, _SHARPER = 0.2, 1e-3
+_CLOSE = 0.2
 
 
 class DescentState(NamedTuple):
@@ -80,7 +80,7 @@ class Descent(Stage[DescentState]):
 
     def _places(self, state: DescentState, context: StepContext) -> Array:
         scale = 1 if state.reach is None else state.reach / self.reach
-        return probe_places(state.walk.here.x, state.sides == 1, context, scale, state.error)
+        return probe_places(state.walk.here.x, state.sides == 1, state.error, context, scale)
 
     def _round(self, state: DescentState, context: StepContext) -> tuple[Array, Array]:
         """Whether the round that is due measures the roughness, and its length."""
@@ -146,7 +146,7 @@ class Descent(Stage[DescentState]):
         )
         eps = jnp.finfo(context.spec.dtype).eps
         gives_up = (state.sides == 2) & ((state.error <= eps) | ~state.has_moved) | walk.here.fitness.failed
-        error = jnp.where(state.sides == 2, jnp.maximum(_SHARPER * state.error, eps), state.error)
+        error = jnp.where(state.sides == 2, roughness.lowered(state.error), state.error)
         sharper = state._replace(
             walk=walk._replace(misses=jnp.int32(0)),
             sides=jnp.int32(2),

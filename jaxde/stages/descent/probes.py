@@ -11,12 +11,11 @@ _LEAST_IF_ROUGH = 0.1
 
 
 def probe_places(
-    x: Array, is_one_sided: Array | bool, context: StepContext, scale: Array | float = 1, error: Array | None = None
+    x: Array, is_one_sided: Array | bool, error: Array, context: StepContext, scale: Array | float = 1
 ) -> Array:
     """Where each probe takes its real variable: all of them one way, and then all the other.
 
-    `scale` is under 1 if the search is known to need shorter steps than suit the box. `error` is the values' relative
-    one, if that may be more than rounding.
+    `error` is the values' relative error. `scale` is under 1 if the search needs shorter steps than suit the box.
     """
     x, box, eps = x[None], context.box, float(jnp.finfo(context.spec.dtype).eps)
     unit = jnp.where(box.half_width > 0, box.half_width, 1)
@@ -24,11 +23,9 @@ def probe_places(
     size = jnp.minimum(jnp.abs(x) / unit, 1)
     typical = jnp.sqrt(jnp.mean(size**2))
     size = jnp.where(typical > 0, jnp.maximum(jnp.maximum(size, typical), eps**0.5 * scale), scale)
-    if error is None:
-        nudge = jnp.where(is_one_sided, eps**0.5, eps**0.4) * size * box.half_width
-    else:  # other errors than rounding do not vanish with the coordinates
-        size = jnp.where(error > eps, jnp.maximum(size, _LEAST_IF_ROUGH * scale), size)
-        nudge = error ** jnp.where(is_one_sided, 0.5, 0.4).astype(x.dtype) * size * box.half_width
+    # Other errors than rounding do not vanish with the coordinates.
+    size = jnp.where(error > eps, jnp.maximum(size, _LEAST_IF_ROUGH * scale), size)
+    nudge = error ** jnp.where(is_one_sided, 0.5, 0.4).astype(x.dtype) * size * box.half_width
     nudge = jnp.minimum(jnp.maximum(nudge, 4 * eps * jnp.abs(x)), box.half_width / 2)
     nudge = jnp.where(box.holds(x + nudge), nudge, -nudge)
     other = jnp.where(box.holds(x - nudge), x - nudge, x + 2 * nudge)
