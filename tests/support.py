@@ -41,6 +41,10 @@ def host_sphere(x):
     return np.sum((x - 0.3) ** 2, axis=-1)
 
 
+def in_five_digits(values):
+    return np.vectorize(lambda value: float(f"{value:.5g}"))(values)
+
+
 def solved(x, at=0.3):
     return np.allclose(x, at, rtol=0, atol=1e-3)
 

@@ -11,7 +11,7 @@ from jaxde.stages.chain import chain
 from jaxde.stages.descent.differences import Descent
 from jaxde.stages.descent.quadratic_program import QuadraticProgram, solve
 from tests.stages.moment import Just
-from tests.support import solved, spy
+from tests.support import in_five_digits, solved, spy
 
 ONE_DESCENT = Just(stage=chain(Descent(lengths=1, reach=0.3)))
 
@@ -77,7 +77,7 @@ def test_thousands_of_variables_need_no_matrix():
     [
         lambda f, x: f * (1 + 1e-6 * np.sin(1e7 * x.sum(-1))),
         lambda f, x: f * (1 + 1e-4 * np.sin(1e7 * x.sum(-1))),
-        lambda f, x: np.vectorize(lambda value: float(f"{value:.5g}"))(f),
+        lambda f, x: in_five_digits(f),
         lambda f, x: f.astype(np.float32),
     ],
     ids=["faint ripple", "ripple", "five digits", "float32"],
@@ -91,7 +91,7 @@ def test_printed_values_are_found_to_be_rough_whatever_their_slope():
     """At one slope in seven, the rounded values of evenly spaced points would lie on a straight line."""
 
     def bowl(x, height):
-        return np.vectorize(lambda value: float(f"{value:.5g}"))(height * np.sum((x - 1.5) ** 2, axis=1))
+        return in_five_digits(height * np.sum((x - 1.5) ** 2, axis=1))
 
     for height in np.linspace(10, 14, 25):
         result = spy.minimize(partial(bowl, height=height), [-2] * 3, 2, algorithm=ONE_DESCENT, target=1e-6)

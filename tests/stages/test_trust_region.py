@@ -7,7 +7,7 @@ import pytest
 
 import jaxde
 from bench.quality.designs import DESIGNS
-from tests.support import slow, solved
+from tests.support import in_five_digits, slow, solved
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
 BEST, BOX = np.array([0.5, -0.2, 0.1, -0.6]), ([-1.0] * 4, 1)
@@ -21,16 +21,12 @@ def rippled(x):
     return ellipsoid(x) * (1 + 1e-3 * np.sin(1e7 * x @ TURN[0]))
 
 
-def printed(values):
-    return np.vectorize(lambda value: float(f"{value:.5g}"))(values)
-
-
 def search(fun, max_evals=100, **settings):
     return jaxde.minimize(jaxde.on_host(fun), *BOX, max_evals=max_evals, **settings)
 
 
 @pytest.mark.parametrize("batch_size", [None, slow(8)])
-@pytest.mark.parametrize("fun", [rippled, lambda x: printed(ellipsoid(x))], ids=["rippled", "printed"])
+@pytest.mark.parametrize("fun", [rippled, lambda x: in_five_digits(ellipsoid(x))], ids=["rippled", "printed"])
 def test_rough_last_digits_do_not_keep_it_from_the_minimum(fun, batch_size):
     assert np.median(search(fun, runs=5, batch_size=batch_size).fun) < 1e-3
 
@@ -80,7 +76,7 @@ def test_a_fit_to_printed_output_has_the_parameters_that_made_it():
     times = np.linspace(0, 3, 20)
 
     def model(p):
-        return printed(p[0] * np.exp(p[1] * times) + p[2] * np.cos(times) + p[3] * np.sin(3 * times))
+        return in_five_digits(p[0] * np.exp(p[1] * times) + p[2] * np.cos(times) + p[3] * np.sin(3 * times))
 
     result = search(lambda p: jaxde.Residuals(model(p) - model(BEST)), max_evals=60, runs=5)
     assert np.median(np.abs(result.x - BEST).max(axis=1)) < 0.01

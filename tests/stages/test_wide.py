@@ -22,7 +22,7 @@ from jaxde.stages.wide.many_starts import ManyStarts
 from jaxde.stages.wide.newton import Newton
 from jaxde.stages.wide.self_adaptive import SelfAdaptiveStrategy
 from tests.stages.moment import Just
-from tests.support import host_sphere, sphere, spy, wide
+from tests.support import host_sphere, in_five_digits, sphere, spy, wide
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
 CENTRE = np.array([1.2, -2.3, 0.4])
@@ -52,10 +52,6 @@ def test_all_axes_are_searched_at_once():
 def test_the_strategy_gains_more_than_half_a_decade_in_each_round_on_a_kinked_valley():
     stage = chain(Phase(SelfAdaptiveStrategy(0.4, 0.2, 1.5, 0.25), repeats=True))
     assert in_rounds(lambda x: ellipsoid(x) + np.abs(x - CENTRE).sum(1) ** 2, 30, 200, stage).fun < 1e-9
-
-
-def in_five_digits(values):
-    return np.vectorize(lambda value: float(f"{value:.5g}"))(values)
 
 
 @pytest.mark.parametrize(
