@@ -50,10 +50,10 @@ MOST_FRUITLESS_IN_A_FIT = 5000  # its descents are quick, and where they seldom 
 # Wide batches. The first two are in rounds: a constant, and as many again for each variable.
 WIDE_OPENING, WIDE_FINISH, WIDE_SPREAD = (150, 15), (10, 0.5), 0.4
 # Shares of the lanes: for descents on a plain value and on more, and the usual and the largest for Newton's method.
-DESCENTS_SHARE, DERIVATIVES_SHARE, NEWTON_SHARES = (0.3, 0.6), 0.85, (0.1, 0.3)
+DESCENTS_SHARE, DERIVATIVES_SHARE, NEWTON_SHARES = (0.33, 0.6), 0.85, (0.1, 0.3)
 FEWEST_LANES, MOST_NEWTONS, MOST_STRATEGIES, LANES_PER_STRATEGY = 8, 16, 8, 40  # the last for each D²
-# A descent's step lengths and probes for each variable, and the copies that must fit for that form to be chosen.
-DESCENT_FORMS = ((3, 2, 2), (3, 1, 1), (2, 1, 1), (1, 2, 1))
+# A descent's step lengths, whether it probes both sides of every variable, and the copies that must fit for that form.
+DESCENT_FORMS = ((3, True, 2), (3, False, 1), (2, False, 1), (1, True, 1))
 WIDE_FIRST_STEP, WIDE_HOPELESS, STENCIL_WIDTH, MOST_AXIS_PROBES = 0.3, 100.0, 2.0, 32
 # The self-adaptive strategy's fields, its most variables, and the rounds from which CMA-ES takes its place.
 SELF_ADAPTIVE, SELF_ADAPTIVE_UP_TO, CMA_ROUNDS = (0.2, 1.5, 0.25), 300, 60

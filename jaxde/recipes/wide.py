@@ -56,13 +56,13 @@ def _descents(job: Job, batch: int) -> ManyStarts:
     share = tuning.DERIVATIVES_SHARE if job.jacobian_cost else tuning.DESCENTS_SHARE[not is_plain]
     room, most = int(share * batch), max(job.most_rows // max(job.dim, job.parts), 1)
 
-    def descent(lengths: int, sides: int) -> Stage[Any]:
+    def descent(lengths: int, is_two_sided: bool) -> Stage[Any]:
         inner = GradientDescent(job.jacobian_cost, tuning.WIDE_FIRST_STEP, lengths)
-        return inner if job.jacobian_cost else ByDifferences(inner, sides)
+        return inner if job.jacobian_cost else ByDifferences(inner, len(job.reals) if is_two_sided else 1)
 
     forms = () if job.jacobian_cost else tuning.DESCENT_FORMS
-    fitting = (form for *form, copies in forms if copies * descent(*form).needs(job).lanes <= room)
-    stage = descent(*next(fitting, (1, 1)))
+    choices = ((descent(lengths, is_two_sided), copies) for lengths, is_two_sided, copies in forms)
+    stage = next((stage for stage, copies in choices if copies * stage.needs(job).lanes <= room), descent(1, False))
     each = stage.needs(job).lanes
     return ManyStarts(stage, tuning.WIDE_HOPELESS, min(max(room // each, 1), most), each, at_or_near_best, scattered)
 

@@ -54,16 +54,45 @@ def test_the_strategy_gains_more_than_half_a_decade_in_each_round_on_a_kinked_va
     assert in_rounds(lambda x: ellipsoid(x) + np.abs(x - CENTRE).sum(1) ** 2, 30, 200, stage).fun < 1e-9
 
 
-@pytest.mark.parametrize(
-    "spoilt",
-    [lambda f, x: f, lambda f, x: f * (1 + 1e-6 * np.sin(1e9 * x @ CENTRE)), lambda f, x: in_five_digits(f)],
-    ids=["exact", "ripple", "five digits"],
-)
-def test_a_descent_with_its_probes_in_the_batch_copes_with_rough_last_digits(spoilt):
-    """Its batch is so narrow that measuring the roughness takes three rounds."""
-    descent = ManyStarts(ByDifferences(GradientDescent(0), 1), 100.0, 1, 4, at_or_near_best, anywhere)
-    bowl = lambda x: ((x - CENTRE) @ TURN) ** 2 @ [1, 10, 100]  # noqa: E731
-    assert in_rounds(lambda x: spoilt(bowl(x), x), 150, 4, descent).fun < 1e-2
+def descent_alone(lengths, second_probes):
+    stage, lanes = ByDifferences(GradientDescent(0, lengths=lengths), second_probes), lengths * (4 + second_probes)
+    return lanes, ManyStarts(stage, 100.0, 1, lanes, at_or_near_best, anywhere)
+
+
+def valley(x):
+    return ((x - CENTRE) @ TURN) ** 2 @ [1, 100, 1e4]
+
+
+def rippled(x):
+    return valley(x) * (1 + 1e-6 * np.sin(1e9 * x @ CENTRE))
+
+
+@pytest.mark.parametrize("form", [(1, 1), (3, 1), wide((3, 3))])
+def test_a_descent_with_its_probes_in_the_batch_copes_with_rough_last_digits(form):
+    """With one length, measuring the roughness takes two rounds. With three, it fits beside the first point."""
+    for formula in (valley, rippled, lambda x: in_five_digits(valley(x))):
+        assert in_rounds(formula, 40, *descent_alone(*form)).fun < 1e-5
+
+
+def test_measuring_the_roughness_costs_exact_values_no_round():
+    in_rounds(valley, 2, *descent_alone(3, 1))
+    (first, _), (second, _) = spy.batches
+    downhill = -TURN @ ([1, 100, 1e4] * ((first[0] - CENTRE) @ TURN))
+    step = second[0] - first[0]
+    np.testing.assert_allclose(step / np.linalg.norm(step), downhill / np.linalg.norm(downhill), atol=1e-4)
+
+
+def test_the_roughness_is_measured_again_if_the_first_start_fails():
+    def fails_at_first(x):
+        first = spy.points[0] if spy.batches else x[0]
+        return np.where(np.linalg.norm(x - first, axis=1) < 1, np.nan, rippled(x))
+
+    assert in_rounds(fails_at_first, 50, *descent_alone(1, 1)).fun < 1e-5
+
+
+@pytest.mark.slow
+def test_auto_in_wide_batches_follows_a_narrow_valley_with_rough_values():
+    assert in_rounds(rippled, 45, 12).fun < 1e-5
 
 
 @pytest.mark.slow

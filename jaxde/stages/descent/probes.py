@@ -44,11 +44,14 @@ def changes_at_probes(parts: Array, at_point: Array) -> Array:
     return jnp.nan_to_num(parts - at_point[None], nan=0, posinf=0, neginf=0)
 
 
+def probe_steps(x: Array, places: Array, context: StepContext) -> Array:
+    """How far each probe moves its variable, in half sides: a column for each of the two ways."""
+    reals = context.spec.reals
+    return ((places.reshape(2, -1) - x[reals][None]) / context.box.half_width[:, reals])[:, :, None]
+
+
 def slopes(x: Array, places: Array, changes: Array, is_one_sided: Array | bool, context: StepContext) -> Array:
     """The slopes of the line through one probe, or of the parabola through two: a row for each part, per half side."""
-    reals = context.spec.reals
-    runs = ((places.reshape(2, -1) - x[reals][None]) / context.box.half_width[:, reals])[:, :, None].astype(
-        changes.dtype
-    )
-    (near, far), (run, other) = changes.reshape(2, len(reals), -1) / runs, runs
-    return context.spec.with_reals(jnp.where(is_one_sided, near, near + (near - far) * (run / (other - run))).T, 0)
+    steps = probe_steps(x, places, context).astype(changes.dtype)
+    (near, far), (step, other) = changes.reshape(2, len(context.spec.reals), -1) / steps, steps
+    return context.spec.with_reals(jnp.where(is_one_sided, near, near + (near - far) * (step / (other - step))).T, 0)
