@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxde.checkpoints.checkpoint import Forecast
 from jaxde.checkpoints.user_code import UserCode
 from jaxde.core.checks import LONGEST_RUN, check_args, optional_count
 from jaxde.core.pytree import PyTree
+from jaxde.core.value import Value
 from jaxde.drivers.cohort import Cohort
 from jaxde.drivers.driver import Driver
 from jaxde.drivers.placement import Placement
@@ -18,6 +20,7 @@ from jaxde.engine.engine import Engine
 from jaxde.engine.record import Record
 from jaxde.objective.values import Reader, read_value
 from jaxde.recipes.plan import Plan
+from jaxde.stages.spec import Job
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -31,7 +34,8 @@ class Function(Source):
     devices: Sequence[Any] | None = None
     has_aux: bool = False
     read: Reader = read_value
-    is_timed: bool = False
+    seconds: float | None = None
+    """The time limit of the whole call."""
     forecast: Forecast = Forecast()
 
     def __post_init__(self) -> None:
@@ -40,10 +44,16 @@ class Function(Source):
         self.device: Any = None
         self.where: Placement
 
-    def expected(self, settings: Settings) -> int:
-        """The evaluations to plan for. Under a time limit alone, a search may run on beyond them."""
+    @property
+    def is_timed(self) -> bool:
+        return self.seconds is not None
+
+    def _job_for(self, settings: Settings, like: Value, **more: Any) -> Job:
+        """The job of the evaluations that are expected. Under a time limit alone, a search may run on beyond them."""
         most = usual_budget(settings.region) if settings.budget == LONGEST_RUN else settings.budget
-        return min(self.forecast.budget or most, most)
+        expected = min(self.forecast.budget or most, most)
+        seconds_each = (self.seconds or math.inf) / (expected * (self.runs or 1))
+        return settings.job(like, expected, seconds_each=seconds_each, **more)
 
     def own_settings(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which jaxde does its own work for this function."""

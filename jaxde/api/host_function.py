@@ -54,7 +54,7 @@ class HostFunction(Function):
         # By default, the least with which all runs together fill whole rounds of the workers.
         batch = settings.batch_size or (workers // math.gcd(workers, runs) if workers > runs else None)
         like = jax.eval_shape(self._form.read, np.zeros(self._form.width))
-        return settings.job(like, self.expected(settings), batch=batch, skips_idle=True, **cpu.JOB)
+        return self._job_for(settings, like, batch=batch, skips_idle=True, **cpu.JOB)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -44,7 +44,7 @@ class JaxFunction(Function):
         if not hasattr(self, "where"):
             self._trace(settings)
         more = {"jacobian_cost": self._objective.jacobian_cost, "batch": settings.batch_size or self.forecast.batch}
-        return settings.job(self._objective.like, self.expected(settings), **more, **self.where.backend.JOB)
+        return self._job_for(settings, self._objective.like, **more, **self.where.backend.JOB)
 
     def _trace(self, settings: Settings) -> None:
         self._settings, region, traced = settings, settings.region, inside_transformation()

@@ -48,16 +48,16 @@ class Search:
     def __init__(self, fun: Any, lower: PyTree, upper: PyTree, is_saved: bool = False, **keywords: Any) -> None:
         """Check and plan a call. `is_saved` says that it will get a checkpoint."""
         seconds = keywords.pop("max_time", None)
-        self._seconds = None if seconds is None else number_within("max_time", seconds, 0.001, 1e9)
+        seconds = None if seconds is None else number_within("max_time", seconds, 0.001, 1e9)
         self._began, is_sliced = time.perf_counter(), not inside_transformation()
         own = {name: keywords.pop(name, default) for name, default in _OF_THE_SOLVER.items()}
         kind = HostFunction if isinstance(fun, OnHost) and is_sliced else JaxFunction
-        self._function = function = kind(fun=fun, is_sliced=is_sliced, is_timed=seconds is not None, **keywords)
+        self._function = function = kind(fun=fun, is_sliced=is_sliced, seconds=seconds, **keywords)
         if function.is_timed and own["max_evals"] is None:
             own["max_evals"] = LONGEST_RUN
         if kind is HostFunction:  # or scalar bounds would take on a narrower type
             own["x0"] = jax.tree.map(_in_float64, own["x0"])
-        self._call = Call(function, lower, upper, own, self._seconds) if is_saved else None
+        self._call = Call(function, lower, upper, own, seconds) if is_saved else None
         self._new_solver = lambda: Solver(lower, upper, like=function, **own)
         self._plan_for(Forecast())
         self._check_memory(pauses=False)
@@ -149,17 +149,17 @@ class Search:
     def _plan_with_forecast(self, path: Path | None) -> Timer | None:
         """Plan anew with what the checkpoint has learnt, or with a measured width. Returns the timer, if one is due."""
         function, (forecast, used), began = self._function, stored_forecast(path), time.perf_counter()
-        if self._seconds is None:
+        if function.seconds is None:
             forecast = Forecast(form=forecast.form)
         elif not used and self.settings.batch_size is None and self.settings.method == Auto():
             with unguarded(), off_mesh():
-                width, used = function.measured_width(self.plan, self._seconds)
+                width, used = function.measured_width(self.plan, function.seconds)
             forecast = forecast._replace(batch=width)
         since, expected = self._began + time.perf_counter() - began, self.plan.job.budget
         if forecast != Forecast():
             self._plan_for(forecast)
             self._open_ledger()
-        return None if self._seconds is None else Timer(self._seconds, used, expected, since)
+        return None if function.seconds is None else Timer(function.seconds, used, expected, since)
 
     def _drive(self, hooks: list[Hook], path: Path | None, timer: Timer | None) -> None:
         """Take the runs to their ends. They set out from the file, and after a change of plan from their records."""

@@ -4,6 +4,7 @@ A call from Python costs some microseconds for every array that it passes, and a
 of array that a loop updates.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -59,6 +60,7 @@ class Packed:
         return self.tree.unflatten(leaves)
 
 
+@functools.cache  # NumPy is slow to name a type
 def _vector_for(dtype: np.dtype) -> str:
     """Flags and all types of 32 bits share one vector of words."""
     return (_WORD if dtype.itemsize == _WORD.itemsize or dtype.kind == "b" else dtype).name
@@ -66,7 +68,7 @@ def _vector_for(dtype: np.dtype) -> str:
 
 def _stored(flat: Any) -> Any:
     """Words are stored inverted: XLA launches a kernel for each bare slice, but merges slices that have work to do."""
-    if _vector_for(flat.dtype) != _WORD.name:
+    if _vector_for(flat.dtype) != _vector_for(_WORD):
         return flat
     return ~(flat.astype(_WORD) if flat.dtype.kind == "b" else flat.view(_WORD))
 

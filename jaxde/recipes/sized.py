@@ -72,11 +72,16 @@ def hops(job: Job) -> Phase | None:
     return Phase(HOPS, max_evals=count) if count and job.given and not job.has_spread else None
 
 
+def _are_few_and_slow(job: Job, most_per_variable: int) -> bool:
+    """Whether the evaluations are so few, and a time limit leaves each long enough to fit a model."""
+    return job.capacity <= most_per_variable * job.dim and job.seconds_each >= tuning.MODELLED_FROM_SECONDS
+
+
 def is_modelled(job: Job) -> bool:
     """Whether evaluations are so few that each is worth the fitting of a model. Derivatives are worth more."""
     rung = tuning.SMALL if job.dim < tuning.LARGE_FROM else tuning.TINY * (job.dim <= tuning.MODELLED_UP_TO)
     fits = (job.batch or 1) <= tuning.MOST_MODELLED_LANES and job.constraints <= tuning.MOST_MODELLED_POINTS
-    return job.capacity <= rung * job.dim and fits and not (job.jacobian_cost or job.labels)
+    return _are_few_and_slow(job, rung) and fits and not (job.jacobian_cost or job.labels)
 
 
 def trust_region(job: Job) -> TrustRegion:
@@ -94,7 +99,7 @@ def model_or_x0(job: Job, most: int) -> Phase | None:
 
 def bayesian(job: Job, most: int) -> Phase | None:
     """The model for a small budget where the trust region does not serve, as it would take labels to be ordered."""
-    if is_modelled(job) or job.capacity > tuning.SMALL * job.dim or job.dim > tuning.BAYESIAN_UP_TO:
+    if is_modelled(job) or not _are_few_and_slow(job, tuning.SMALL) or job.dim > tuning.BAYESIAN_UP_TO:
         return None
     search = BayesianSearch(*tuning.BAYESIAN, room=tuning.BAYESIAN_POINTS)
     return Phase(search, max_evals=min(most, tuning.BAYESIAN_POINTS))

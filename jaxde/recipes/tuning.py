@@ -8,6 +8,7 @@ BAYESIAN_UP_TO, HOPPING_FROM, MANY_FROM = 12, 10, 200
 
 # The trust region: the most variables and lanes, and the most points and numbers in its sample.
 MODELLED_UP_TO, MOST_MODELLED_LANES, MOST_MODELLED_POINTS, MOST_MODELLED_NUMBERS = 20, 64, 200, 2**18
+MODELLED_FROM_SECONDS = 0.02  # for each evaluation under a time limit, as fitting takes some milliseconds
 FIRST_MODELLED, WIDE_FIRST_MODELLED = 25, 50  # its first turn, in evaluations for each variable
 
 # Descents.

@@ -1,6 +1,7 @@
 """What is known of a search before it runs: the part that is compiled in, and the part that only shapes the plan."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -97,6 +98,8 @@ class Job(ProblemSpec):
     """Whether idle lanes cost nothing."""
     has_spread: bool = False
     """Whether the search sets out from a small part of the box."""
+    seconds_each: float = math.inf
+    """The time that a time limit leaves for each evaluation of the budget, with the optimiser's work on it."""
 
     @property
     def spec(self) -> ProblemSpec:

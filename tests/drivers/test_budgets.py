@@ -8,6 +8,8 @@ import pytest
 
 import jaxde
 from jaxde import Status
+from jaxde.api.search import Search
+from jaxde.drivers.stepped import SteppedDriver
 from tests.support import drive, host_sphere, quickly, solved, sphere, spy, wide
 
 
@@ -49,6 +51,30 @@ def test_max_time_is_spent_as_a_budget_would_be(algorithm, runs, noise, clock):
     result = jaxde.minimize(jaxde.on_host(slow), [-1] * 3, 1, max_time=60 * runs, **settings)
     assert abs(clock[0] / (60 * runs) - 1) < 0.05 and (result.status == Status.MAX_TIME).all()
     assert np.abs(result.x - 0.3).max() < (0.02 if noise else 1e-3) and (not noise or (result.stderr < noise).all())
+
+
+def test_slices_that_are_slow_to_launch_leave_most_of_the_time_to_the_function(clock, monkeypatch):
+    def advance(*given, at_once=SteppedDriver.advance):
+        clock[0] += 0.015
+        return at_once(*given)
+
+    def quick(x):
+        clock[0] += 0.001
+        return host_sphere(x)
+
+    monkeypatch.setattr(SteppedDriver, "advance", advance)
+    result = jaxde.minimize(jaxde.on_host(quick), [-1] * 3, 1, algorithm="de", max_time=1)
+    assert result.nfev > 600 and clock[0] < 1.1
+
+
+@pytest.mark.parametrize(("labels", "model"), [(False, "trust region"), (True, "Gaussian process")])
+@pytest.mark.parametrize(
+    ("limits", "is_modelled"),
+    [({}, True), ({"max_time": 60}, True), ({"max_time": 0.2}, False), ({"max_time": 60, "runs": 300}, False)],
+)
+def test_a_model_is_fitted_only_if_the_time_limit_leaves_time_for_that(limits, is_modelled, labels, model):
+    plan = Search(jaxde.on_host(host_sphere), [0] * 3, 4, max_evals=100, categorical=[labels, 0, 0], **limits).plan
+    assert (model in " ".join(plan.stage.describe(plan.job))) == is_modelled
 
 
 def test_a_compiled_search_ends_by_the_clock_or_its_budget_and_goes_on_with_more_time(tmp_path):

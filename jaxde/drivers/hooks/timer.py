@@ -15,8 +15,9 @@ from jaxde.stages.evolution import Evolution
 
 # Shares of a cohort's time.
 _SLICE, _PILOT, _LAST_REPLAN, _MEMORY, _HOME_STRETCH, _OVERRUN = 0.02, 0.04, 0.25, 0.1, 0.04, 0.02
-# In seconds. Launching a slice takes a millisecond or two, which must not pass for the speed of the search.
-_SHORTEST_SLICES, _SECONDS_TO_MEASURE = (0.006, 0.015), 0.03
+# Launching a slice takes milliseconds, which must neither eat up the time nor pass for the speed of the search.
+_SHORTEST_SLICES, _SECONDS_TO_MEASURE = (0.006, 0.015), 0.03  # in seconds
+_LAUNCHES, _LONGEST_SLICE = 6, 0.1  # a slice lasts so many launches, but no more than that share of the whole time
 _MISPLANNED, _MOST_REPLANS, _RAMP = 3, 2, 8
 _MOST_SETTING_UP = 0.15  # of the whole time
 
@@ -44,7 +45,6 @@ class Timer(Hook):
     def __init__(self, allowed: float, used: float, most_expected: int, setting_up_since: float) -> None:
         """No search is planned for more evaluations than `most_expected`, though it may run on beyond them."""
         self._most_expected, self._typical, self._starting = most_expected, _Share(), 0.0
-        self._shortest = min(max(_SLICE * allowed, _SHORTEST_SLICES[0]), _SHORTEST_SLICES[1])
         self.allowed, self._used, self._since = allowed, used, math.inf
         self._short_slices, self._setting_up_since = 0, setting_up_since
         self._lock, self._replans, self._is_settled = threading.RLock(), 0, False
@@ -56,7 +56,11 @@ class Timer(Hook):
     def begin(self, loop: Loop) -> None:
         super().begin(loop)
         # A program's first run is slow, which would pass for the speed of the search.
-        jax.block_until_ready(loop.driver.advance(loop.driver.start(0, None), 0, None).record)
+        states = jax.block_until_ready(loop.driver.advance(loop.driver.start(0, None), 0, None).states)
+        began = time.perf_counter()
+        jax.block_until_ready(loop.driver.advance(states, 0, None).record)
+        least = min(_LAUNCHES * (time.perf_counter() - began), _LONGEST_SLICE * self.allowed)
+        self._shortest = max(least, min(max(_SLICE * self.allowed, _SHORTEST_SLICES[0]), _SHORTEST_SLICES[1]))
         self._shares, loop.steps = {first: _Share() for first in loop.unfinished()}, 1
         self._weights, self._since = float(len(self._shares)), time.perf_counter()
         # The time before a search counts, unless it was so long that it must have gone to compiling.
