@@ -72,7 +72,8 @@ def test_a_study_on_an_accelerator_compiles_each_optimiser_once(lockstep, tmp_pa
     assert compiled.count("step") <= 1 and compiled.count("start") <= 1 and "slice" not in compiled
 
 
-def test_a_function_that_keeps_coming_back_is_fused(fusing_after):
+def test_a_function_that_keeps_coming_back_is_fused(fusing_after, monkeypatch):
+    monkeypatch.setenv("JAXDE_CACHE", "off")  # or the loop is loaded from an earlier run of the tests
     fusing_after(3.5 * Search(sphere, LOWER, UPPER, algorithm="de", max_evals=3000).plan.usual_steps)
     calls = [compiled_by(lambda: quickly(lambda x: sphere(jnp.tanh(x)), key=key)) for key in range(6)]  # noqa: B023
     assert ["slice" in compiled for compiled in calls] == [False] * 3 + [True] + [False] * 2
