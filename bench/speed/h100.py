@@ -8,8 +8,6 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
-from concurrent import futures
-from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -22,7 +20,7 @@ import jaxde
 from bench.speed import thunks
 from bench.speed.dispatch import host_time
 from bench.speed.probes import seconds
-from bench.speed.process import measure, process
+from bench.speed.process import measure
 from bench.tables import Target, machine, markdown, publish, verdicts
 
 RUNS = 256
@@ -94,16 +92,9 @@ def outside_jit(algorithm: str) -> dict[str, Any]:
         return _counts(round_) | {"is_fused": is_fused, "compile": first, "further": compile_for(10)}
 
 
-def census(algorithm: str, released: bool = False) -> dict[str, Any]:
+def census(algorithm: str) -> dict[str, Any]:
     probes = {"inside": inside_jit} | ({} if algorithm.startswith(("evosax", "pareto")) else {"outside": outside_jit})
-    return {name: measure(probe, cores=2, released=released, algorithm=algorithm) for name, probe in probes.items()}
-
-
-def host_times(algorithm: str) -> list[float]:
-    """Today's µs for a round, and the release's. They take turns, as the machine's speed drifts within seconds."""
-    with process(cores=2) as now, process(cores=2, released=True) as before:
-        turns = [[side(host_time, algorithm=algorithm)["µs"] for side in (now, before)] for _ in range(15)]
-    return np.median(turns, axis=0).tolist()
+    return {name: measure(probe, cores=2, algorithm=algorithm) for name, probe in probes.items()}
 
 
 def _span(ends: list[int]) -> str:
@@ -117,10 +108,10 @@ def table(censuses: dict[str, dict[str, Any]]) -> str:
         if outside := it.get("outside"):
             counts = _span(outside["launches"]), _span(outside["waits"])
             way = "One loop" if outside["is_fused"] else "Stepped"
-            host, compiling = it.get("host"), (f"{outside[each]:.0f}" for each in ("compile", "further"))
+            host, compiling = it.get("host"), (f"{outside[each]:.1f}" for each in ("compile", "further"))
             rows.append((label, way, *counts, f"{host:.0f}" if host else "", *compiling))
         counts, compiling = (_span(it["inside"][each]) for each in ("launches", "waits")), it["inside"]["compile"]
-        rows.append((label, "Inside `jit`", *counts, "", f"{compiling:.0f}", ""))
+        rows.append((label, "Inside `jit`", *counts, "", f"{compiling:.1f}", ""))
     header = ["", "How it runs", "Launches", "Waits", "The host's µs", "Compiling, s", "For a second function, s"]
     return markdown(header, rows)
 
@@ -140,17 +131,10 @@ def targets_for_counts(censuses: dict[str, dict[str, Any]]) -> list[Target]:
 
 
 def beside_the_release(name: str) -> tuple[dict[str, Any], list[Target]]:
-    """The two compile at the same time, on the same cores, so that the machine's drift is the same for both."""
-    with futures.ThreadPoolExecutor(2) as pool:
-        now, before = pool.map(partial(census, name), (False, True))
-    now["host"], host_before = host_times(name)
-    return now, [
-        (f"`{name}` over the release's: the host's time for a round", now["host"] / host_before, "≤", 0.5),
-        *(
-            (f"The same: compiling {where} `jit`", now[where]["compile"] / before[where]["compile"], "≤", 1)
-            for where in before
-        ),
-    ]
+    """Only the search inside `jit` is compared, as the other probes use jaxde's private names."""
+    now = census(name) | {"host": measure(host_time, cores=2, algorithm=name)["µs"]}
+    before = measure(inside_jit, cores=2, released=True, algorithm=name)["compile"]
+    return now, [(f"Compiling `{name}` inside `jit`, over the release's", now["inside"]["compile"] / before, "≤", 1)]
 
 
 def main(names: list[str]) -> int:
