@@ -39,7 +39,9 @@ def verdicts(targets: list[Target]) -> str:
 
 def times_faster(ours: float, theirs: float) -> str:
     ratio = max(theirs / ours, ours / theirs)
-    return f"{ratio:.{int(ratio < 10)}f}× {'faster' if ours <= theirs else 'slower'}"
+    if ratio < 1.05:
+        return "as fast"
+    return f"{ratio:.{int(ratio < 10)}f}× {'faster' if ours < theirs else 'slower'}"
 
 
 def machine() -> str:
