@@ -8,7 +8,6 @@ from jax import Array
 from jaxde.stages.descent import roughness
 from jaxde.stages.descent.probes import changes_at_probes
 from jaxde.stages.stage import EvaluatedBatch, StepContext
-from jaxde_kernels.masked import put
 
 
 class Gauge(NamedTuple):
@@ -38,21 +37,16 @@ class Gauge(NamedTuple):
         """Where its points begin in the batch that is due. That is past the end once it needs no more."""
         return jnp.maximum(context.lanes - (len(self.parts) - self.told), 0)
 
-    def _rows(self, context: StepContext) -> Array:
-        return self.told + context.lane_numbers - self.first_lane(context)
-
     def among(self, points: Array, context: StepContext) -> Array:
-        rows = self._rows(context)
+        rows = self.told + context.lane_numbers - self.first_lane(context)
         own = jnp.where(rows[:, None] > 0, roughness.gauge_points(self.origin, rows - 1, context), self.origin[None])
         return jnp.where(rows[:, None] >= self.told, own, points)
 
     def after(self, told: EvaluatedBatch, context: StepContext) -> "Gauge":
-        rows, readings = self._rows(context), told.values.parts[:, : self.parts.shape[1]].astype(self.parts.dtype)
-        is_own = told.mask & (rows >= self.told)
-        read = self._replace(
-            parts=put(self.parts, rows, readings, is_own), told=self.told + jnp.sum(is_own, dtype=jnp.int32)
-        )
-        has_ended = jnp.any(is_own) & (read.told == len(self.parts))
+        first, readings = self.first_lane(context), told.values.parts[:, : self.parts.shape[1]].astype(self.parts.dtype)
+        parts = told.collected(self.parts, self.told - first, readings, context.lane_numbers >= first)
+        read = self._replace(parts=parts, told=self.told + jnp.maximum(told.live - first, 0))
+        has_ended = (told.live > first) & (read.told == len(self.parts))
         return read._replace(error=jnp.where(has_ended, read._measured(context), self.error))
 
     def _measured(self, context: StepContext) -> Array:
